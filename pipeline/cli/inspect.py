@@ -16,7 +16,7 @@ def inspect(
     """Show what is understood and assumed of a file, and a config to start from."""
     from ..compute.schedulers import local_workspace
     from ..config.loading import load_config
-    from ..spectra.describing import describe_file
+    from ..spectra.inspecting import describe_file
 
     config = load_config({"species": "", "lines": [{"file": file}]}, parse_settings(settings))
     facts = describe_file(config.lines[0], local_workspace(config.compute, None))

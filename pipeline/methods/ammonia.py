@@ -10,9 +10,9 @@ from ...kernels.strengths import line_strength
 from ..config.schema import Config
 from ..errors import InputError
 from ..notes import Notes
-from ..spectra.identify import OpenedLine
+from ..spectra.line.identify import OpenedLine
 from ..spectra.scene import Scene
-from ..spectra.windows import Wants
+from ..spectra.signal.windows import Wants
 from . import checks
 from .base import Method, Recipe
 from .hyperfine_ratio import PeakRatios, check_ratio_settings, require_groups

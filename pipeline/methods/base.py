@@ -8,10 +8,10 @@ import numpy as np
 from ...kernels.jit import Array
 from ..config.schema import Config
 from ..notes import Notes
-from ..spectra.identify import OpenedLine
+from ..spectra.line.identify import OpenedLine
 from ..spectra.observation import Reading
 from ..spectra.scene import Scene
-from ..spectra.windows import Wants
+from ..spectra.signal.windows import Wants
 from ..workspace import Tile
 
 Maps = dict[str, Array]

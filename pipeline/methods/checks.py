@@ -7,7 +7,7 @@ from ..config.schema import Config, Fit
 from ..errors import InputError
 from ..notes import Notes
 from ..species.model import Species, Transition
-from ..spectra.identify import OpenedLine
+from ..spectra.line.identify import OpenedLine
 
 
 def own_lines(lines: Sequence[OpenedLine]) -> list[tuple[OpenedLine, Transition]]:

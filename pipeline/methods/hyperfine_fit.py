@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from ..config.schema import Config
 from ..errors import InputError
 from ..notes import Notes
-from ..spectra.identify import OpenedLine
+from ..spectra.line.identify import OpenedLine
 from ..spectra.scene import Scene
-from ..spectra.windows import Wants
+from ..spectra.signal.windows import Wants
 from . import checks
 from .base import Method, Recipe
 from .profile import LeastSquares, line_sign

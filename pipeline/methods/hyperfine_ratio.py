@@ -13,9 +13,9 @@ from ..config.schema import Config, Fit
 from ..errors import InputError
 from ..notes import Notes
 from ..species.selection import SpectralLine
-from ..spectra.identify import OpenedLine
+from ..spectra.line.identify import OpenedLine
 from ..spectra.scene import Scene
-from ..spectra.windows import Wants
+from ..spectra.signal.windows import Wants
 from . import checks
 from .base import Method, Patch, Recipe
 from .profile import Problem, ProfileSolver, line_sign, main_gaps, main_share

@@ -13,9 +13,9 @@ from ..config.schema import Config
 from ..cubes.samples import hull
 from ..errors import InputError
 from ..notes import Notes
-from ..spectra.identify import OpenedLine
+from ..spectra.line.identify import OpenedLine
 from ..spectra.scene import Scene
-from ..spectra.windows import Wants
+from ..spectra.signal.windows import Wants
 from . import checks
 from .assumed import AtAssumedTex, assumed_recipe, with_least_tex
 from .base import Maps, Method, Patch, Recipe

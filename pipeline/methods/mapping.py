@@ -19,10 +19,10 @@ from ..errors import InputError
 from ..notes import Notes
 from ..species.library import species_of
 from ..spectra.conditions import Assumed
-from ..spectra.identify import OpenedLine, open_lines
+from ..spectra.line.identify import OpenedLine, open_lines
 from ..spectra.observation import Observation
 from ..spectra.scene import Scene, set_scene
-from ..spectra.windows import check_window
+from ..spectra.signal.windows import check_window
 from ..workspace import Task, Tile, Workspace
 from .base import Maps, Patch, Recipe, line_suffix
 from .peak import thick_line, with_peak_tex

@@ -21,10 +21,10 @@ from ..species.lamda import Lamda, parse_lamda, read_lamda
 from ..species.library import LARGEST_CATALOGUE_MB
 from ..species.model import Transition
 from ..species.selection import SpectralLine, select_line
-from ..spectra.groups import needs_group
-from ..spectra.identify import OpenedLine
+from ..spectra.line.groups import needs_group
+from ..spectra.line.identify import OpenedLine
 from ..spectra.scene import Scene
-from ..spectra.windows import Wants
+from ..spectra.signal.windows import Wants
 from ..text import read_text
 from . import checks, excitation, several
 from .assumed import upper_limits

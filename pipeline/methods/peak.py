@@ -7,7 +7,7 @@ import numpy as np
 from ...kernels import column
 from ...kernels.jit import Array
 from ..errors import InputError
-from ..spectra.identify import OpenedLine
+from ..spectra.line.identify import OpenedLine
 from .base import Patch
 
 

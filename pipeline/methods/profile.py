@@ -21,7 +21,7 @@ from ..config.schema import Fit
 from ..cubes.samples import hull
 from ..errors import InputError
 from ..species.selection import SpectralLine
-from ..spectra.noise import padded_correlations
+from ..spectra.noise.model import padded_correlations
 from ..spectra.observation import Observation
 from ..spectra.scene import Scene
 from . import checks

@@ -13,9 +13,9 @@ from ...kernels.radiative import radio_velocity
 from ..config.schema import Config
 from ..errors import InputError
 from ..notes import Notes
-from ..spectra.identify import OpenedLine
+from ..spectra.line.identify import OpenedLine
 from ..spectra.scene import Scene
-from ..spectra.windows import Wants
+from ..spectra.signal.windows import Wants
 from . import checks, several
 from .assumed import upper_limits
 from .base import Maps, Method, Patch, Recipe, line_suffix

@@ -10,7 +10,7 @@ from ...kernels.jit import Array
 from ...kernels.noise import threshold_of_best
 from ..config.schema import Config
 from ..errors import InputError
-from ..spectra.identify import OpenedLine
+from ..spectra.line.identify import OpenedLine
 from ..spectra.observation import Reading
 from . import checks
 from .base import Maps, Patch

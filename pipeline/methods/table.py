@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from ..config.schema import Config, Fit
-from ..spectra.groups import needs_group
-from ..spectra.identify import OpenedLine
+from ..spectra.line.groups import needs_group
+from ..spectra.line.identify import OpenedLine
 from . import (
     absorption,
     ammonia,

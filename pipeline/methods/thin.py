@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from ...kernels import column
 from ..config.schema import Config
 from ..notes import Notes
-from ..spectra.identify import OpenedLine
+from ..spectra.line.identify import OpenedLine
 from ..spectra.scene import Scene
 from . import checks
 from .assumed import assumed_recipe

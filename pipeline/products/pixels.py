@@ -11,8 +11,8 @@ from ...kernels.jit import Array
 from ...kernels.partition import log_partition
 from ..methods.base import line_suffix
 from ..methods.mapping import LazyMaps
+from ..spectra.noise.sampling import take_sample
 from ..spectra.observation import Observation
-from ..spectra.sampling import take_sample
 from ..workspace import Tile
 from .fitsmaps import MapFiles
 from .registry import describe, flags_in_words

@@ -18,7 +18,7 @@ from ..cubes.derived import polynomial_basis
 from ..cubes.samples import Samples, hull
 from ..species.selection import SpectralLine
 from ..workspace import Tile
-from .noise import NoiseModel
+from .noise.model import NoiseModel
 
 
 class Selector(Protocol):

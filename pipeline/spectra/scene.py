@@ -22,13 +22,13 @@ from ..notes import Notes
 from ..species.model import Species, Transition
 from ..species.selection import select_line
 from ..workspace import Workspace
-from .characterising import characterise, given_level, seen_sign
 from .conditions import Assumed
-from .identify import OpenedLine
-from .masking import with_masks
-from .noise import NoiseModel
+from .line.identify import OpenedLine
+from .noise.characterising import characterise, given_level, seen_sign
+from .noise.model import NoiseModel
 from .observation import Observation
-from .windows import Wants, in_group_frame, settle_windows, swept
+from .signal.masks import with_masks
+from .signal.windows import Wants, in_group_frame, settle_windows, swept
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels.jit import Array
-from ...kernels.noise import difference_rms, difference_variance, noise_power
-from ..cubes.samples import Samples
+from ....kernels.jit import Array
+from ....kernels.noise import difference_rms, difference_variance, noise_power
+from ...cubes.samples import Samples
 
 _SAMPLES = 300_000
 _WIDEST_STRIP = 128

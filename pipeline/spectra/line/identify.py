@@ -3,17 +3,17 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from ...kernels.radiative import radio_frequency, radio_velocity
-from ..config.schema import Config, LineSettings
-from ..cubes.cube import Cube
-from ..cubes.opening import in_kelvins, lacks_efficiency, normalise, open_stored, require_line_unit
-from ..errors import InputError
-from ..notes import Notes
-from ..species.library import built_in_name, built_in_names, get_species
-from ..species.model import Species, Transition
-from ..species.names import find_transitions, list_lines, pick_one, species_key
-from ..species.selection import group_offset, with_hyperfine_table
-from ..workspace import Workspace
+from ....kernels.radiative import radio_frequency, radio_velocity
+from ...config.schema import Config, LineSettings
+from ...cubes.cube import Cube
+from ...cubes.opening import in_kelvins, lacks_efficiency, normalise, open_stored, require_line_unit
+from ...errors import InputError
+from ...notes import Notes
+from ...species.library import built_in_name, built_in_names, get_species
+from ...species.model import Species, Transition
+from ...species.names import find_transitions, list_lines, pick_one, species_key
+from ...species.selection import group_offset, with_hyperfine_table
+from ...workspace import Workspace
 
 MOST_LINES = 64
 # All in km/s. A line is in the band if a source this fast would put it there.

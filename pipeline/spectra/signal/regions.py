@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels.jit import Array
-from ..config.schema import MaskSettings
-from ..cubes.cube import Cube
-from ..cubes.sources import FileSource
-from ..workspace import Tile, Workspace
-from .observation import Observation
+from ....kernels.jit import Array
+from ...config.schema import MaskSettings
+from ...cubes.cube import Cube
+from ...cubes.sources import FileSource
+from ...workspace import Tile, Workspace
+from ..observation import Observation
 
 _BYTES_PER_SAMPLE = 40
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels.jit import Array
-from ...kernels.survey import QUANTUM, channel_evidence
-from ..cubes.cube import Cube
-from ..cubes.derived import Baselined, polynomial_basis
-from ..cubes.samples import Samples, runs
-from ..workspace import Workspace
-from .noise import block_rms, noise_blocks
+from ....kernels.jit import Array
+from ....kernels.survey import QUANTUM, channel_evidence
+from ...cubes.cube import Cube
+from ...cubes.derived import Baselined, polynomial_basis
+from ...cubes.samples import Samples, runs
+from ...workspace import Workspace
+from ..noise.model import block_rms, noise_blocks
 
 _MAD_TO_SIGMA = 1.4826
 _CORE_SIGMAS = 5.0

@@ -6,19 +6,19 @@ from pathlib import Path
 
 import numpy as np
 
-from ...kernels.jit import Array
-from ...kernels.noise import variance_inflation
-from ..config.schema import LineSettings
-from ..config.values import describe_ranges
-from ..cubes.auxiliary import Field, Grid
-from ..cubes.brightness import parse_brightness
-from ..cubes.cube import Cube
-from ..cubes.opening import kelvin_per_unit
-from ..cubes.samples import Samples
-from ..errors import InputError
+from ....kernels.jit import Array
+from ....kernels.noise import variance_inflation
+from ...config.schema import LineSettings
+from ...config.values import describe_ranges
+from ...cubes.auxiliary import Field, Grid
+from ...cubes.brightness import parse_brightness
+from ...cubes.cube import Cube
+from ...cubes.opening import kelvin_per_unit
+from ...cubes.samples import Samples
+from ...errors import InputError
+from ..observation import Observation
 from . import sampling
-from .noise import FEWEST_FREE_CHANNELS, NoiseModel
-from .observation import Observation
+from .model import FEWEST_FREE_CHANNELS, NoiseModel
 
 # Noise below this fraction of the peak is rounding, or the far wings of a simulated line.
 _NOISE_FREE = 1e-4

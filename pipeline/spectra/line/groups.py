@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from ...kernels.jit import Array
-from ...kernels.radiative import radio_velocity
-from ..config.values import Ranges
-from ..cubes.cube import Cube
-from ..errors import InputError
-from ..species.hyperfine import group_gap
-from ..species.model import Transition
-from ..species.selection import describe_groups, group_offset
+from ....kernels.jit import Array
+from ....kernels.radiative import radio_velocity
+from ...config.values import Ranges
+from ...cubes.cube import Cube
+from ...errors import InputError
+from ...species.hyperfine import group_gap
+from ...species.model import Transition
+from ...species.selection import describe_groups, group_offset
 
 # A window that holds this much of a line's strength holds all of it.
 _WHOLE = 0.985

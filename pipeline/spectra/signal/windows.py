@@ -5,20 +5,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...kernels.jit import Array
-from ...kernels.radiative import radio_frequency
-from ..config.values import Ranges, describe_ranges
-from ..cubes.cube import Cube
-from ..errors import InputError
-from ..notes import Notes
-from ..species.model import Transition
-from ..species.selection import group_offset, select_line
-from ..workspace import Workspace
+from ....kernels.jit import Array
+from ....kernels.radiative import radio_frequency
+from ...config.values import Ranges, describe_ranges
+from ...cubes.cube import Cube
+from ...errors import InputError
+from ...notes import Notes
+from ...species.model import Transition
+from ...species.selection import group_offset, select_line
+from ...workspace import Workspace
+from ..line.groups import ask_for_group, infer_group, named_group, needs_group, too_narrow_for_all
+from ..line.identify import OpenedLine
+from ..line.pattern import Pattern, pattern_of
+from ..line.siblings import at_source_velocity, channels_of, siblings_of, warn_of_intruders
 from .channels import Band, widened
-from .groups import ask_for_group, infer_group, named_group, needs_group, too_narrow_for_all
-from .identify import OpenedLine
-from .locating import Location, Pattern, locate, pattern_of
-from .neighbours import at_source_velocity, channels_of, neighbours_of, warn_of_intruders
+from .locating import Location, locate
 from .survey import Survey, survey_cube
 
 
@@ -36,14 +37,14 @@ class Wants:
 class _Search:
     line: OpenedLine
     pattern: Pattern
-    neighbours: tuple[Transition, ...]
+    siblings: tuple[Transition, ...]
     drift: tuple[float, float]  # the range of a velocity map that the window follows
     survey: Survey | None = None
     location: Location | None = None
 
     def locate(self, within: Array | None, gap: float) -> Location | None:
         assert self.survey
-        crowd = pattern_of([*self.line.transitions, *self.neighbours]) if self.neighbours else self.pattern
+        crowd = pattern_of([*self.line.transitions, *self.siblings]) if self.siblings else self.pattern
         return locate(self.line.cube, self.survey, self.pattern, crowd, within, gap)
 
 
@@ -80,7 +81,7 @@ def _start_search(
 ) -> _Search:
     settings, cube, first = line.settings, line.cube, line.transitions[0]
     likeliest = settings.group if settings.group not in (None, "all") else named_group(cube, first)
-    search = _Search(line, pattern_of(line.transitions, likeliest), neighbours_of(line), drift)
+    search = _Search(line, pattern_of(line.transitions, likeliest), siblings_of(line), drift)
     in_doubt = (
         settings.group is None and needs_group(first) and len(line.transitions) == 1 and (is_first or not wants.fitted)
     )
@@ -215,10 +216,10 @@ def _settle(search: _Search, is_first: bool, costly: bool, wants: Wants, notes: 
         changes["window"] = window = settings.window or _found_window(search, location, group, notes)
         covered = swept(window, search.drift)
         may_join = wants.every_line and line.own and not (settings.hyperfine or line.species._metastable)
-        if len(line.transitions) > 1 or (may_join and search.neighbours):
+        if len(line.transitions) > 1 or (may_join and search.siblings):
             velocity = search.location.velocity if search.location else (covered[0][0] + covered[-1][1]) / 2
-            line = at_source_velocity(line, search.neighbours * may_join, velocity, covered, notes)
-        left_out = [other for other in search.neighbours if other not in line.transitions]
+            line = at_source_velocity(line, search.siblings * may_join, velocity, covered, notes)
+        left_out = [other for other in search.siblings if other not in line.transitions]
         band = _band(search, line, group, covered, left_out)
         warn_of_intruders(line, left_out, covered, band.chosen, notes)
         if settings.noise_window is None and band.chosen.any():

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...kernels.jit import Array
-from ..config.values import Ranges
-from ..cubes.cube import Cube
-from ..cubes.samples import runs
-from .noise import FEWEST_FREE_CHANNELS
+from ....kernels.jit import Array
+from ...config.values import Ranges
+from ...cubes.cube import Cube
+from ...cubes.samples import runs
+from ..noise.model import FEWEST_FREE_CHANNELS
 from .survey import Survey
 
 # km/s of baseline that a profile fit takes on each side of a found window.
@@ -36,7 +36,7 @@ class Band:
     window: Ranges
     chosen: Array  # (channel,) in the window of any of the file's transitions
     own: Array  # those, and the channels of the line's other hyperfine groups
-    neighbours: Array  # the same window about the species' lines that are not mapped
+    siblings: Array  # the same window about the species' lines that are not mapped
     survey: Survey | None
 
     @property
@@ -50,8 +50,8 @@ class Band:
     def noise_window(self, nearest_only: bool) -> Ranges:
         """The nearest channels are the likeliest to share the window's noise, and the quickest to prepare."""
         free = ~(self.own | _padded(self.strays) | (self.survey.busy if self.survey else False))
-        if (free & ~self.neighbours).sum() >= 2 * FEWEST_FREE_CHANNELS:
-            free &= ~self.neighbours
+        if (free & ~self.siblings).sum() >= 2 * FEWEST_FREE_CHANNELS:
+            free &= ~self.siblings
         if nearest_only:
             channels = np.flatnonzero(free)
             by_distance = channels[np.argsort(np.abs(channels - np.flatnonzero(self.chosen).mean()), kind="stable")]
@@ -66,7 +66,7 @@ class Band:
         if self.survey is None:
             return ()
         others, signal = (
-            self.strays & self.survey.found & ~self.neighbours & self.cube.select(widened(self.window, _NEARBY)),
+            self.strays & self.survey.found & ~self.siblings & self.cube.select(widened(self.window, _NEARBY)),
             self.survey.signal,
         )
         return (

@@ -14,11 +14,11 @@ from ..errors import InputError
 from ..notes import Notes
 from ..species.model import Species, Transition
 from ..workspace import Workspace
-from .characterising import characterise
-from .groups import needs_group
-from .identify import known_lines
-from .noise import FEWEST_FREE_CHANNELS
-from .survey import survey_cube
+from .line.groups import needs_group
+from .line.identify import known_lines
+from .noise.characterising import characterise
+from .noise.model import FEWEST_FREE_CHANNELS
+from .signal.survey import survey_cube
 
 
 class _Silent(Notes):

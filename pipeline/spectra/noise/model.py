@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...kernels.jit import Array
-from ...kernels.noise import (
+from ....kernels.jit import Array
+from ....kernels.noise import (
     add_power,
     clipped_rms,
     difference_rms,
@@ -15,9 +15,9 @@ from ...kernels.noise import (
     outlier_factor,
     variance_inflation,
 )
-from ..cubes.auxiliary import Field, values_in
-from ..cubes.samples import Samples
-from ..workspace import Tile
+from ...cubes.auxiliary import Field, values_in
+from ...cubes.samples import Samples
+from ...workspace import Tile
 
 FEWEST_FREE_CHANNELS = 8
 _MOST_BLOCKS = 16

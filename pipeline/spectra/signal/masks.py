@@ -5,14 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from ..config.schema import LineSettings, MaskSettings
-from ..cubes.auxiliary import Field, Grid, Mask
-from ..cubes.cube import Cube
-from ..cubes.opening import in_kelvins, normalise, open_stored
-from ..errors import InputError
-from .characterising import characterise
-from .observation import MovingWindow, Observation, Selector
-from .signal import signal_mask
+from ...config.schema import LineSettings, MaskSettings
+from ...cubes.auxiliary import Field, Grid, Mask
+from ...cubes.cube import Cube
+from ...cubes.opening import in_kelvins, normalise, open_stored
+from ...errors import InputError
+from ..noise.characterising import characterise
+from ..observation import MovingWindow, Observation, Selector
+from .regions import signal_mask
 
 _AXIS_KEYS = ("rest_frequency", "spectral_unit", "velocity_convention")
 # Rest frequencies this near, as a fraction, are those of one line.

@@ -4,24 +4,24 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...kernels.jit import Array
-from ...kernels.radiative import radio_frequency
-from ..config.values import Ranges
-from ..cubes.cube import Cube
-from ..notes import Notes
-from ..species.model import Transition
+from ....kernels.jit import Array
+from ....kernels.radiative import radio_frequency
+from ...config.values import Ranges
+from ...cubes.cube import Cube
+from ...notes import Notes
+from ...species.model import Transition
 from .identify import MOST_LINES, OpenedLine
-from .locating import expected_strength
+from .pattern import expected_strength
 
 # km/s from the band.
 _REACH = 3000.0
 # A line counts if gas this warm (K) would give it this share of the strongest mapped one.
 _WARM, _NOTABLE = 150.0, 0.02
-# This share of a neighbour's window may lie in the mapped one before its core does.
+# This share of a sibling's window may lie in the mapped one before its core does.
 _WINGS = 0.3
 
 
-def neighbours_of(line: OpenedLine) -> tuple[Transition, ...]:
+def siblings_of(line: OpenedLine) -> tuple[Transition, ...]:
     """Strongest first."""
     cube, first = line.cube, line.transitions[0]
     if cube.is_map:
@@ -52,15 +52,15 @@ def _in_band(cube: Cube, transition: Transition, velocity: float) -> bool:
 
 
 def at_source_velocity(
-    line: OpenedLine, neighbours: Sequence[Transition], velocity: float, window: Ranges, notes: Notes
+    line: OpenedLine, siblings: Sequence[Transition], velocity: float, window: Ranges, notes: Notes
 ) -> OpenedLine:
     """The line with the transitions that its band holds, now that the source's velocity is known.
 
-    Where `transition` lists them, a neighbour joins only if it is blended with one.
+    Where `transition` lists them, a sibling joins only if it is blended with one.
     """
     cube = line.cube
     kept = [transition for transition in line.transitions if _in_band(cube, transition, velocity)]
-    waiting = [other for other in neighbours if _in_band(cube, other, velocity)]
+    waiting = [other for other in siblings if _in_band(cube, other, velocity)]
     while waiting and len(kept) < MOST_LINES:
         taken = channels_of(cube, kept, window)
         joining = (o for o in waiting if not line.settings.transition or (channels_of(cube, [o], window) & taken).any())
@@ -80,9 +80,9 @@ def at_source_velocity(
 
 
 def warn_of_intruders(
-    line: OpenedLine, neighbours: Sequence[Transition], window: Ranges, chosen: Array, notes: Notes
+    line: OpenedLine, siblings: Sequence[Transition], window: Ranges, chosen: Array, notes: Notes
 ) -> None:
-    shares = ((other, channels_of(line.cube, [other], window)) for other in neighbours)
+    shares = ((other, channels_of(line.cube, [other], window)) for other in siblings)
     if names := [other.name for other, own in shares if (own & chosen).sum() > _WINGS * own.sum()]:
         notes.warn(
             f"{line.cube.name}: {line.species.name} {', '.join(names[:4])} reaches into the window, so N may be too "

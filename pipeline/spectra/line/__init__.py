@@ -1,0 +1,1 @@
+"""Which line does a file hold?"""

@@ -1,0 +1,1 @@
+"""What is the noise, and what lies under the line?"""

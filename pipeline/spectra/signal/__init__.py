@@ -1,0 +1,1 @@
+"""Where is the signal: in the band, and in each pixel?"""
