@@ -7,6 +7,23 @@ from .jit import Array, kernel
 
 
 @kernel
+def subtract_polynomials(planes: Array, basis: Array, coefficients: Array) -> None:
+    """planes (channel, pixel) -= basis (channel, term) times coefficients (term, pixel)."""
+    left = np.empty(planes.shape[1])
+    for c in range(planes.shape[0]):
+        plane = planes[c]
+        for x in range(plane.size):
+            left[x] = plane[x]
+        for k in range(basis.shape[1]):
+            term, row = basis[c, k], coefficients[k]
+            for x in range(plane.size):
+                left[x] -= term * row[x]
+        for x in range(plane.size):
+            # What is left of a constant spectrum is rounding; make it the padding that it was.
+            plane[x] = left[x] if not abs(left[x]) < 2e-7 * abs(plane[x]) else 0.0
+
+
+@kernel
 def subtract_baselines(planes: Array, basis: Array, free: Array) -> None:
     """Fit a polynomial to each pixel's line-free channels and subtract it in place.
 
@@ -42,16 +59,13 @@ def subtract_baselines(planes: Array, basis: Array, free: Array) -> None:
         for j in range(terms):
             for k in range(terms):
                 coefficients[j, x] += inverse[j, k] * projections[k, x] if solvable else np.nan
-    model = np.empty(pixels)
-    for c in range(channels):
-        for x in range(pixels):
-            model[x] = planes[c, x]
-        for k in range(terms):
-            for x in range(pixels):
-                model[x] -= basis[c, k] * coefficients[k, x]
-        for x in range(pixels):
-            # What is left of a constant spectrum is rounding; make it the padding that it was.
-            planes[c, x] = model[x] if not abs(model[x]) < 1e-10 * abs(planes[c, x]) else 0.0
+    subtract_polynomials(planes, basis, coefficients.astype(np.float32))
+
+
+def baseline_variance(loads: Array, covariance: Array) -> Array:
+    """b^T C b in each pixel, for loads b (term, pixel or 1) and the coefficients' covariance C (term^2, pixel)."""
+    terms = range(len(loads))
+    return np.asarray(sum(loads[j] * loads[k] * covariance[j * len(terms) + k] for j in terms for k in terms))
 
 
 def baseline_coupling(basis: Array, free: Array, profile: Array, correlation: Array) -> Array:

@@ -35,7 +35,7 @@ class Conditions(NamedTuple):
     trot: float  # NaN: T_ex describes all levels
     background: float
     continuum: float
-    filling: float
+    filling: float  # observed over emitted brightness: the filling factor over 1 + z
     calibration: float
     abundance_ratio: float
     sigma: float  # an assumed velocity dispersion, km/s

@@ -26,6 +26,19 @@ def _strongest_stretch(running: Array) -> tuple[int, int]:
 
 
 @kernel
+def core_ranges(spectra: Array, velocity: Array, widths: Array) -> Array:
+    """(2, pixel) km/s: the ends of the strongest stretch of each of spectra (pixel, channel), NaN where left out."""
+    running, ends = np.zeros(velocity.size + 1), np.empty((2, spectra.shape[0]))
+    for pixel in range(spectra.shape[0]):
+        for c in range(velocity.size):
+            running[c + 1] = running[c] + (0.0 if np.isnan(spectra[pixel, c]) else spectra[pixel, c])
+        start, length = _strongest_stretch(running)
+        last = start + length - 1
+        ends[0, pixel], ends[1, pixel] = velocity[start] - widths[start] / 2, velocity[last] + widths[last] / 2
+    return ends
+
+
+@kernel
 def measure_cores(
     spectra: Array,
     sign: Array,

@@ -11,8 +11,9 @@ import os
 import pickle
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from types import CodeType, ModuleType
 from typing import Any, TypeVar
 
 import numba
@@ -35,13 +36,51 @@ def cache_directory() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "coldens"
 
 
+# Each kernel and formula, by identity, and its Python function.
+_SOURCES: dict[int, Callable[..., Any]] = {}
+
+
 @functools.cache
-def source_digest() -> str:
-    """A hash of every kernel's source: a kernel holds the code of those that it calls."""
-    digest = hashlib.sha256(f"{sys.version} {numba.__version__} {np.__version__} {__name__}".encode())
-    for source in sorted(Path(__file__).parent.glob("*.py")):
-        digest.update(source.read_bytes())
-    return digest.hexdigest()[:16]
+def _environment() -> str:
+    """A hash of the compiler and of this file's options."""
+    versions = f"{sys.version} {numba.__version__} {np.__version__} {__name__}"
+    return hashlib.sha256(versions.encode() + Path(__file__).read_bytes()).hexdigest()[:16]
+
+
+def _describe(value: Any, seen: set[int]) -> Iterator[str]:
+    """All of a global value that can end up in machine code: for a function, its own and that of what it uses."""
+    if id(value) in _SOURCES:
+        if id(value) not in seen:
+            seen.add(id(value))
+            function = _SOURCES[id(value)]
+            yield f"{function.__qualname__} {function.__defaults__} {getattr(value, 'targetoptions', {}).keys()}"
+            yield str(sorted(getattr(value, "targetoptions", {}).get("fastmath") or ()))
+            yield from _describe_code(function.__code__, function.__globals__, seen)
+    elif isinstance(value, type):
+        yield f"{value.__name__} {getattr(value, '_fields', '')}"
+    elif callable(value):
+        # An overload or an intrinsic, whose code lies elsewhere in its module.
+        yield Path(sys.modules[value.__module__].__file__ or "").read_text() if __package__ in value.__module__ else ""
+    else:
+        yield repr(value.tolist() if isinstance(value, np.ndarray) else value)
+
+
+def _describe_code(code: CodeType, names: dict[str, Any], seen: set[int]) -> Iterator[str]:
+    yield f"{code.co_code.hex()} {code.co_names} {code.co_varnames}"
+    for constant in code.co_consts:
+        yield from _describe_code(constant, names, seen) if isinstance(constant, CodeType) else [repr(constant)]
+    for value in (names[name] for name in code.co_names if name in names):
+        if not isinstance(value, ModuleType):
+            yield from _describe(value, seen)
+        elif value.__name__.startswith(__package__):
+            for name in code.co_names:
+                yield from _describe(getattr(value, name, None), seen)
+
+
+def _describe_type(kind: Any) -> str:
+    """Numba's name for a record leaves out the names of its fields."""
+    parts = kind if isinstance(kind, tuple) else getattr(kind, "types", ())
+    return f"{kind} {getattr(kind, 'fields', '')} {[_describe_type(part) for part in parts]}"
 
 
 def read_cached(path: Path) -> bytes | None:
@@ -75,16 +114,17 @@ class _SharedCache:
     at the other's code. Here each file is named by all that it depends on, and there is no index.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.name = f"{function.__module__}.{function.__qualname__}"
+    def __init__(self, dispatcher: Any) -> None:
+        self.dispatcher = dispatcher
 
     @property
     def cache_path(self) -> str:
-        return str(cache_directory() / f"kernels-{source_digest()}")
+        return str(cache_directory() / f"kernels-{_environment()}")
 
     def _path(self, signature: Any, codegen: Any) -> Path:
-        key = hashlib.sha256(f"{signature} {codegen.magic_tuple()}".encode()).hexdigest()[:24]
-        return Path(self.cache_path) / f"{self.name}-{key}"
+        parts = [_describe_type(tuple(signature)), str(codegen.magic_tuple()), *_describe(self.dispatcher, set())]
+        key = hashlib.sha256(" ".join(parts).encode()).hexdigest()[:24]
+        return Path(self.cache_path) / f"{self.dispatcher.__name__}-{key}"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         # Numba's own cache loads every typing table here, which only a compiler needs and takes 0.4 s.
@@ -102,7 +142,7 @@ class _SharedCache:
 
 def _compile(function: Function, **options: Any) -> Function:
     dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
-    dispatcher._cache = _SharedCache(function)
+    dispatcher._cache, _SOURCES[id(dispatcher)] = _SharedCache(dispatcher), function
     return dispatcher
 
 
@@ -123,4 +163,5 @@ def vectorised(function: Function) -> Function:
 
 def formula(function: Function) -> Function:
     """Plain NumPy when Python calls it, and compiled in place when a kernel does."""
+    _SOURCES[id(function)] = function
     return register_jitable(error_model="numpy", forceinline=True)(function)

@@ -66,12 +66,52 @@ def add_moments(slab: Slab, velocity: Array, width: Array, sums: Array, extremes
 
 
 @kernel
+def keep_highest(slab: Slab, highest: Array) -> None:
+    """Raise highest (pixel,) to the largest T among the slab's channels."""
+    for row in range(slab.rows):
+        for first in range(0, slab.columns, STRIP):
+            n = min(STRIP, slab.columns - first)
+            top = highest[row * slab.columns + first :][:n]
+            for c in range(slab.starts.size):
+                source, gain, offset = slab_row(slab, c, row, first, n), slab.gain[c], slab.offset[c]
+                for x in range(n):
+                    value = kelvin(source[x], gain, offset, slab.blank)
+                    top[x] = value if value > top[x] else top[x]
+
+
+@kernel
+def restrict(planes: Array, chosen: Array, velocity: Array, weights: Array, correlation: Array, facts: Array) -> None:
+    """Blank the samples of planes (channel, pixel) that are not chosen, and describe each pixel's choice.
+
+    weights: (channel,) float32. facts: (4, pixel) float32, filled with the number of channels, the first and the
+    last one's velocity, and the variance of the sum of unit noise with those weights.
+    """
+    channels, pixels = planes.shape
+    count, low, high, variance = facts[0], facts[1], facts[2], facts[3]
+    for x in range(pixels):
+        count[x], low[x], high[x], variance[x] = _ZERO, _INFINITY, -_INFINITY, _ZERO
+    for c in range(channels):
+        plane, own, v = planes[c], chosen[c], np.float32(velocity[c])
+        for x in range(pixels):
+            plane[x] = plane[x] if own[x] else np.float32(np.nan)
+            count[x] += _ONE if own[x] else _ZERO
+            low[x] = v if own[x] & (v < low[x]) else low[x]
+            high[x] = v if own[x] else high[x]
+        for lag in range(min(correlation.size, c) + 1):
+            other = chosen[c - lag]
+            term = np.float32(weights[c] * weights[c - lag] * (2 * correlation[lag - 1] if lag else 1.0))
+            for x in range(pixels):
+                variance[x] += term if own[x] & other[x] else _ZERO
+
+
+@kernel
 def finish_moments(
-    sums: Array, extremes: Array, noise: Array, error_scale: Array, middle: float, sign: float, maps: Array
+    sums: Array, extremes: Array, noise: Array, error_scale: Array, ends: Array, middle: float, sign: float, maps: Array
 ) -> None:
     """Fill maps (MOMENT_MAPS, pixel); all are NaN where the pixel was not observed.
 
     noise: (pixel,) K. error_scale: (pixel,) sigma_W over the noise, km/s.
+    ends: (2, pixel) km/s of its window, which noise could otherwise throw the mean velocity out of.
     sign: 1 takes the highest channel as the peak, -1 the lowest, 0 the one that goes with W.
     A spectrum that is one constant throughout is padding, not a noiseless measurement.
     """
@@ -85,7 +125,7 @@ def finish_moments(
         mean = sums[1, pixel] / area
         maps[MOMENT0, pixel] = area
         maps[MOMENT0_ERROR, pixel] = rms * error_scale[pixel]
-        maps[MOMENT1, pixel] = middle + mean if area != 0 else np.nan
+        maps[MOMENT1, pixel] = min(max(middle + mean, ends[0, pixel]), ends[1, pixel]) if area != 0 else np.nan
         maps[MOMENT2, pixel] = np.sqrt(sums[2, pixel] / area - mean * mean) if area != 0 else np.nan
         maps[PEAK, pixel] = high if (sign if sign != 0 else area) >= 0 else low
         maps[NOISE, pixel] = rms

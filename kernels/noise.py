@@ -2,11 +2,12 @@
 
 import math
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 
 from .decoding import Slab, kelvin, slab_row
-from .jit import Array, formula, kernel, vectorised
+from .jit import Array, formula, inner, kernel, vectorised
 
 # Pixels handled at a time, so that their sums stay in the first-level cache.
 STRIP = 2048
@@ -14,9 +15,8 @@ _ZERO, _ONE, _INFINITY = np.float32(0), np.float32(1), np.float32(np.inf)
 
 
 @formula
-def _power(value: np.float32) -> np.float32:
-    square = value * value
-    return square if square < _INFINITY else _ZERO
+def _known(value: np.float32) -> np.float32:
+    return value if value * value < _INFINITY else _ZERO
 
 
 @formula
@@ -25,18 +25,19 @@ def _used(value: np.float32) -> np.float32:
 
 
 @kernel
-def add_power(slab: Slab, power: Array, count: Array) -> None:
-    """Add each channel's T^2 to power (pixel,), and count the finite samples.
+def add_power(slab: Slab, power: Array, count: Array, total: Array, highest: Array) -> None:
+    """Add each channel's T^2 to power and T to total, count the finite samples, and keep the largest |sum of four|.
 
-    Four channels go at once, which quarters the traffic to the sums. They are added in order, so that it does
-    not matter how the channels are split into slabs.
+    All are (pixel,). Four channels go at once, which quarters the traffic to the sums. They are added in order,
+    so that it does not matter how the channels are split into slabs, if that is by fours.
     """
     channels, blank = slab.starts.size, slab.blank
     for row in range(slab.rows):
         for first in range(0, slab.columns, STRIP):
             width = min(STRIP, slab.columns - first)
             start = row * slab.columns + first
-            sums, counts = power[start : start + width], count[start : start + width]
+            squares, counts = power[start : start + width], count[start : start + width]
+            sums, top = total[start : start + width], highest[start : start + width]
             for c in range(0, channels - 3, 4):
                 r0, r1 = slab_row(slab, c, row, first, width), slab_row(slab, c + 1, row, first, width)
                 r2, r3 = slab_row(slab, c + 2, row, first, width), slab_row(slab, c + 3, row, first, width)
@@ -45,14 +46,21 @@ def add_power(slab: Slab, power: Array, count: Array) -> None:
                 for x in range(width):
                     t0, t1 = kelvin(r0[x], g0, o0, blank), kelvin(r1[x], g1, o1, blank)
                     t2, t3 = kelvin(r2[x], g2, o2, blank), kelvin(r3[x], g3, o3, blank)
-                    sums[x] = sums[x] + _power(t0) + _power(t1) + _power(t2) + _power(t3)
                     counts[x] += (_used(t0) + _used(t1)) + (_used(t2) + _used(t3))
+                    t0, t1, t2, t3 = _known(t0), _known(t1), _known(t2), _known(t3)
+                    squares[x] = squares[x] + t0 * t0 + t1 * t1 + t2 * t2 + t3 * t3
+                    four = (t0 + t1) + (t2 + t3)
+                    sums[x] += four
+                    top[x] = abs(four) if abs(four) > top[x] else top[x]
             for c in range(channels - channels % 4, channels):
                 r0, g0, o0 = slab_row(slab, c, row, first, width), slab.gain[c], slab.offset[c]
                 for x in range(width):
                     t0 = kelvin(r0[x], g0, o0, blank)
-                    sums[x] += _power(t0)
                     counts[x] += _used(t0)
+                    t0 = _known(t0)
+                    squares[x] += t0 * t0
+                    sums[x] += t0
+                    top[x] = abs(t0 + t0) if abs(t0 + t0) > top[x] else top[x]
 
 
 @formula
@@ -116,6 +124,14 @@ def dot(a: Array, b: Array) -> float:
     return total
 
 
+@vectorised
+def sum_of(values: Array) -> float:
+    total = 0.0
+    for i in range(values.size):
+        total += values[i]
+    return total
+
+
 @formula
 def correlated_dot(a: Array, b: Array, correlation: Array) -> float:
     """sum_ij a_i b_j rho_|i-j|: the covariance of two weighted sums of unit noise.
@@ -148,17 +164,23 @@ def variance_inflation(correlation: Array, power: int) -> float:
     return total
 
 
+def box_noise(correlation: Array, longest: int) -> Array:
+    """The standard deviation of a sum of 0, 1, ... `longest` neighbouring channels of unit noise."""
+    lags = np.zeros(longest + 1)
+    lags[2 : correlation.size + 2] = correlation[: max(longest - 1, 0)]
+    variance = np.arange(longest + 1) + 2 * np.cumsum(np.cumsum(lags))
+    return np.sqrt(np.maximum(variance, 0.1 * np.arange(longest + 1)))
+
+
 def noise_power(correlation: Array) -> Array:
     """1 + 2 sum rho_k cos(k w), for w from 0 to pi: the spectrum of unit noise."""
     return 1 + 2 * np.cos(np.outer(np.linspace(0, np.pi, 129), np.arange(1, correlation.size + 1))) @ correlation
 
 
-def student_threshold(sigmas: float, freedom: float) -> float:
+def student_threshold(sigmas: float, freedom: Any) -> Any:
     """The signal-to-noise ratio that is as rare as `sigmas`, when the noise is itself an estimate."""
-    if not math.isfinite(freedom):
-        return sigmas
-    freedom = max(freedom, 3.0)
-    return math.sqrt(freedom * math.expm1(min(sigmas**2 * (freedom - 1.5) / (freedom - 1) ** 2, 200.0)))
+    freedom = np.clip(freedom, 3.0, 1e12)
+    return np.sqrt(freedom * np.expm1(np.minimum(sigmas**2 * (freedom - 1.5) / (freedom - 1) ** 2, 80.0)))
 
 
 def tail_probability(sigmas: float) -> float:
@@ -193,25 +215,33 @@ def difference_variance(order: int, correlation: Array) -> float:
     return float(sum_errors(taps, correlation)[0] ** 2)
 
 
+@vectorised
+def _mean_below(squares: Array, limit: float) -> float:
+    total, kept = 0.0, 0.0
+    for i in range(squares.size):
+        total += squares[i] if squares[i] <= limit else 0.0
+        kept += 1.0 if squares[i] <= limit else 0.0
+    return total / max(kept, 1.0)
+
+
+@inner
+def roughness_of(t: Array, lag: int, squares: Array) -> float:
+    """The clipped rms of a spectrum's third differences, which a resolved line hardly touches."""
+    n = 0
+    for c in range(t.size - 3 * lag):
+        difference = float(t[c + 3 * lag]) - 3.0 * t[c + 2 * lag] + 3.0 * t[c + lag] - t[c]
+        squares[n] = difference * difference
+        n += abs(difference) > 0
+    variance = np.inf
+    for _ in range(5):
+        variance = _mean_below(squares[:n], 12.25 * variance)
+    return np.sqrt(variance)
+
+
 @kernel
 def difference_rms(spectra: Array) -> Array:
-    """The clipped rms of third differences, which a resolved line hardly touches. spectra: (pixel, channel)."""
-    rms = np.empty(spectra.shape[0])
-    squares = np.empty(spectra.shape[1])
+    """`roughness_of` each of spectra (pixel, channel)."""
+    rms, squares = np.empty(spectra.shape[0]), np.empty(spectra.shape[1])
     for pixel in range(rms.size):
-        t, n = spectra[pixel], 0
-        for c in range(t.size - 3):
-            difference = float(t[c + 3]) - 3.0 * t[c + 2] + 3.0 * t[c + 1] - t[c]
-            if abs(difference) > 0:
-                squares[n] = difference * difference
-                n += 1
-        variance = np.inf
-        for _ in range(5):
-            total, kept = 0.0, 0
-            for i in range(n):
-                if squares[i] <= 12.25 * variance:
-                    total += squares[i]
-                    kept += 1
-            variance = total / max(kept, 1)
-        rms[pixel] = np.sqrt(variance)
+        rms[pixel] = roughness_of(spectra[pixel], np.int64(1), squares)
     return rms

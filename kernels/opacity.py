@@ -24,6 +24,8 @@ NTOT, NTOT_ERROR, NTOT_ERROR_STAT, NTOT_LIMIT, TAU, TAU_ERROR, TEX, TEX_ERROR = 
 LIMIT_SIGMAS = 3.0
 # The opacity of a saturated channel in data without noise.
 DEEPEST = 14.0
+# The peak optical depth of a Gaussian line whose thin column is 10% low.
+THICK_TAU = 0.305
 
 
 class Measured(NamedTuple):
@@ -68,6 +70,12 @@ def upper_limit(area: float, area_error: float, per_intensity: float) -> float:
     return max(area * per_intensity, 0.0) + LIMIT_SIGMAS * area_error * abs(per_intensity)
 
 
+def column_under_limit(limit: Array, area: Array, area_error: Array, sign: float) -> tuple[Array, Array]:
+    """The column of W itself, which may be negative, and its noise: the inverse of `upper_limit`."""
+    per_intensity = limit / (np.maximum(sign * area, 0) + LIMIT_SIGMAS * area_error)
+    return per_intensity * sign * area, per_intensity * area_error
+
+
 @formula
 def _unsaturated(brightness: float, opaque: float, noise: float) -> tuple[float, bool]:
     """The brightness, held one sigma short of an opaque line's, and whether it had to be."""
@@ -102,7 +110,7 @@ def thin_columns(
         if conditions.shape[1] > 1:
             at = conditions_at(conditions, pixel)
             factors = _factors(line, at, form)
-        usable = at.tex > 0 and 0 < at.filling <= 1 and abs(factors.per_intensity) < 1e30
+        usable = at.tex > 0 and at.filling > 0 and abs(factors.per_intensity) < 1e30
         if not (usable and factors.opaque * sign > 0):
             bits[pixel] |= flags.NO_SOLUTION
             continue
@@ -148,7 +156,7 @@ def correct_by_channel(
     profile: Array,
     correlation: Array,
     noisy: bool,
-    baseline_factor: float,
+    baseline_factor: Array,
     maps: Array,
     bits: Array,
 ) -> None:
@@ -156,7 +164,7 @@ def correct_by_channel(
 
     spectra: (pixel, channel) K, NaN where left out. noise: (pixel,) K. width: (channel,) km/s.
     profile: (channel,) relative noise. The logarithm turns noise into opacity, half its variance in each
-    channel; if the data are `noisy`, that is taken off. A fitted baseline raises errors by its factor.
+    channel; if the data are `noisy`, that is taken off. A fitted baseline raises each pixel's error by a factor.
     """
     weights = np.empty(width.size)
     at = conditions_at(conditions, 0)
@@ -180,7 +188,7 @@ def correct_by_channel(
             opacity += (optical_depth(brightness, factors.opaque) - 0.5 * spread**2 / (1 + 0.5 * spread**2)) * width[c]
             per_gain += slope * brightness
             weights[c] = slope * profile[c]
-        error = baseline_factor * noise[pixel] * np.sqrt(correlated_dot(weights, weights, correlation))
+        error = baseline_factor[pixel] * noise[pixel] * np.sqrt(correlated_dot(weights, weights, correlation))
         _store_opacity(at, factors, opacity, error, per_gain, maps[:, pixel])
 
 

@@ -36,6 +36,14 @@ def radio_frequency(velocity: Any, rest_frequency: float) -> Any:
     return rest_frequency * (1 - velocity / LIGHT_SPEED_KMS)
 
 
+def doppler_stretch(velocity: Any) -> Any:
+    """1 + z = nu_0/nu at a radio velocity.
+
+    I_nu/nu^3 is conserved, so the source's T_R is the observed one times this, and so is its dv.
+    """
+    return 1 / (1 - velocity / LIGHT_SPEED_KMS)
+
+
 @formula
 def radiation_temperature(frequency: Any, temperature: Any) -> Any:
     """J(T) = T0 / (exp(T0/T) - 1), with T0 = h nu / k."""

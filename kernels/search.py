@@ -83,7 +83,7 @@ def new_finder(bands: Bands, allowed: Array, sigmas: float, freedom: float, sign
     width = n + 2 * 2**scales
     buffers = np.zeros(width + 2 * reach, np.float32), np.zeros((scales + 1, width), np.float32)
     return Finder(
-        shifts + reach, taps.astype(np.float32), norms, student_threshold(level, freedom), float(sign), *buffers
+        shifts + reach, taps.astype(np.float32), norms, float(student_threshold(level, freedom)), float(sign), *buffers
     )
 
 

@@ -28,3 +28,11 @@ class Notes:
         if text not in kept:
             kept.append(text)
             log.log(level, "%s", text)
+
+
+class SilentNotes(Notes):
+    """Keeps them, and prints none."""
+
+    @staticmethod
+    def _add(kept: list[str], level: int, text: str) -> None:
+        kept.append(text)

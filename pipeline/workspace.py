@@ -18,7 +18,7 @@ Consumer = Callable[[int, Any], object]
 
 
 class Tile(NamedTuple):
-    """A block of pixels, with all their channels: whole rows, or part of one, and so one stretch of a plane."""
+    """A block of pixels, with all their channels."""
 
     top: int
     bottom: int
@@ -41,11 +41,24 @@ class Tile(NamedTuple):
     def size(self) -> int:
         return math.prod(self.shape)
 
+    def grown(self, margin: int, shape: tuple[int, ...]) -> "Tile":
+        """With this many more pixels on each side, as far as a map of that shape has them."""
+        bottom, right = min(self.bottom + margin, shape[0]), min(self.right + margin, shape[1])
+        return Tile(max(self.top - margin, 0), bottom, max(self.left - margin, 0), right)
+
+    def within(self, outer: "Tile") -> "Tile":
+        """Its place in a larger tile."""
+        return Tile(self.top - outer.top, self.bottom - outer.top, self.left - outer.left, self.right - outer.left)
+
 
 def even_pieces(length: int, longest: int) -> list[tuple[int, int]]:
     """(start, stop) of the fewest near-equal pieces that are no longer than `longest`."""
     count = math.ceil(length / max(longest, 1))
     return [(length * i // count, length * (i + 1) // count) for i in range(count)]
+
+
+def _lattice(shape: tuple[int, int], height: int, width: int) -> list[Tile]:
+    return [Tile(*rows, *columns) for rows in even_pieces(shape[0], height) for columns in even_pieces(shape[1], width)]
 
 
 @functools.cache
@@ -65,14 +78,21 @@ class Workspace:
         self.scratch = scratch
 
     def tiles(self, shape: tuple[int, int], pixel_bytes: int, most_pixels: int = 1 << 16) -> list[Tile]:
-        """Tiles within the memory budget. They span whole rows if they can, since rows are contiguous."""
+        """Tiles within the memory budget. Each is whole rows, or part of one, and so one stretch of a plane."""
+        pixels = self._tile_pixels(shape, pixel_bytes, most_pixels)
+        return _lattice(shape, pixels // shape[1], pixels)
+
+    def tiles_with_margin(self, shape: tuple[int, int], pixel_bytes: int, margin: int) -> list[Tile]:
+        """Tiles for a task that also reads a margin around its own: whole rows, unless those are mostly margin."""
+        pixels = self._tile_pixels(shape, pixel_bytes, 1 << 16)
+        if pixels // shape[1] >= min(max(4 * margin, 1), shape[0]):
+            return self.tiles(shape, pixel_bytes + pixel_bytes // 2)
+        side = max(math.isqrt(pixels) - 2 * margin, 2 * margin, 1)
+        return _lattice(shape, side, side)
+
+    def _tile_pixels(self, shape: tuple[int, int], pixel_bytes: int, most_pixels: int) -> int:
         shared = max(math.ceil(math.prod(shape) / self.workers), 64)
-        pixels = max(min(self.task_bytes // pixel_bytes, most_pixels, shared), 1)
-        return [
-            Tile(*rows, *columns)
-            for rows in even_pieces(shape[0], pixels // shape[1])
-            for columns in even_pieces(shape[1], pixels)
-        ]
+        return max(min(self.task_bytes // pixel_bytes, most_pixels, shared), 1)
 
     def scratch_file(self, size: int) -> Path:
         """A new file of this many bytes, which every worker can see."""

@@ -63,6 +63,7 @@ def batch(
     from ..compute import arrays
     from ..compute import batch as batches
     from ..config.tables import read_sources
+    from ..config.versions import CONFIG_VERSION
 
     directory = Path(os.path.abspath(output))
     if (table is not None) + (pattern is not None) != (template is not None) or (settings and not template):
@@ -77,9 +78,9 @@ def batch(
     if array:
         arrays.queue_named(array)
     if template:
-        sources = batches.plan_batch(
-            template, read_sources(table) if table else batches.rows_from_glob(pattern or ""), parse_settings(settings)
-        )
+        listed = read_sources(table) if table else batches.rows_from_glob(pattern or "")
+        version = CONFIG_VERSION if overwrite else batches.version_begun(directory)
+        sources = batches.plan_batch(template, listed, parse_settings(settings), version)
     if template and not status:
         batches.refuse_foreign_files(directory, [template, table or template], overwrite)
         batches.save_batch(directory, sources)

@@ -51,10 +51,10 @@ def _carry_out(
     import tomli_w
 
     from ..compute import running
-    from ..config.loading import changed_keys
+    from ..config.loading import stated_keys
 
     loaded = running.load_run(config, settings | ({"output.directory": os.path.abspath(output)} if output else {}))
-    checked = changed_keys(running.dry_run(loaded))
+    checked = stated_keys(running.dry_run(loaded))
     if as_json:
         print_json(checked)
     else:

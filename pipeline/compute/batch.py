@@ -13,9 +13,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..config.keys import set_key
-from ..config.loading import changed_keys, read_toml, validate, with_texts
+from ..config.loading import read_toml, stated_keys, validate, with_texts
 from ..config.schema import Config
 from ..config.tables import MOST_SOURCES, Row, source_name
+from ..config.versions import CONFIG_VERSION
 from ..errors import InputError, explain
 from ..products.directory import is_complete
 from ..products.record import to_json
@@ -80,13 +81,23 @@ def _source(template: dict[str, Any], settings: Mapping[str, Any], base: Path, r
         raw["lines"] += [{} for _ in range(min(wanted, 100) - len(raw["lines"]))]
         for key, value in (*shared.items(), *row.settings.items()):
             set_key(raw, key, value)
-        return Source(row.name, folder, changed_keys(validate(raw, base, row.name)), None)
+        return Source(row.name, folder, stated_keys(validate(raw, base, row.name)), None)
     except InputError as error:
         return Source(row.name, folder, None, str(error))
 
 
-def plan_batch(template: Path, rows: list[Row], settings: Mapping[str, Any]) -> list[Source]:
+def version_begun(directory: Path) -> int:
+    """The config version of the batch in a directory, so that an upgrade does not change defaults half-way."""
+    with contextlib.suppress(InputError):
+        return min((s.config["version"] for s in load_batch(directory) if s.config), default=CONFIG_VERSION)
+    return CONFIG_VERSION
+
+
+def plan_batch(template: Path, rows: list[Row], settings: Mapping[str, Any], version: int) -> list[Source]:
+    """`version` stands in where the template states none."""
     raw = read_toml(template)
+    if raw.setdefault("version", version) == version < CONFIG_VERSION:
+        log.info("This batch was begun with the defaults of config version %d, and keeps them.", version)
     raw["lines"] = [raw["lines"]] if isinstance(raw.get("lines"), dict) else raw.get("lines") or [{}]
     if not isinstance(raw["lines"], list):
         raise InputError(f"{template}: lines must be [[lines]] tables.")
@@ -127,7 +138,9 @@ def load_batch(directory: Path) -> list[Source]:
     try:
         manifest = json.loads((directory / MANIFEST).read_bytes())
         if manifest["format_version"] == BATCH_VERSION:
-            return [Source(**source) for source in manifest["sources"]]
+            sources = [Source(**source) for source in manifest["sources"]]
+            # Release 0.1 did not write its version.
+            return [source._replace(config=source.config and {"version": 1} | source.config) for source in sources]
     except (OSError, ValueError, KeyError, TypeError):
         raise InputError(f"{directory}: holds no batch. Give a template with --table or --glob.") from None
     raise InputError(f"{directory}: a newer coldens wrote this batch. Upgrade coldens.")

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from ...kernels.jit import read_cached, write_cached
-from ..config.loading import changed_keys
+from ..config.loading import stated_keys
 from ..config.schema import Config
 from ..methods.mapping import LazyMaps
 from ..products.fingerprint import identity
@@ -21,14 +21,17 @@ from ..workspace import Tile, Workspace
 
 CHECKPOINT_VERSION = 1
 # Raised by any release that changes a map's values, so that old chunks are not mixed with new.
-RESULTS_REVISION = 1
+RESULTS_REVISION = 2
 
 
-def run_key(config: Config, inputs: list[Record]) -> str:
+def run_key(config: Config, inputs: list[Record], revision: int = RESULTS_REVISION) -> str:
     """A hash of all that the maps' values depend on."""
-    settings = {key: value for key, value in changed_keys(config).items() if key not in ("compute", "output")}
+    settings = {key: value for key, value in stated_keys(config).items() if key not in ("compute", "output")}
+    if config.version == 1:
+        # Release 0.1 had one version, and left it out.
+        del settings["version"]
     return hashlib.sha256(
-        json.dumps([RESULTS_REVISION, settings, list(map(identity, inputs))], sort_keys=True).encode()
+        json.dumps([revision, settings, list(map(identity, inputs))], sort_keys=True).encode()
     ).hexdigest()
 
 
@@ -52,6 +55,8 @@ class Checkpoints:
         except (OSError, ValueError):
             current = False
         if not current:
+            if any(self.folder.glob("*.chunk")):
+                logging.getLogger("coldens").info("Starting over: the saved chunks are of another run or release.")
             shutil.rmtree(self.folder, ignore_errors=True)
         restored = []
         for path in sorted(self.folder.glob("*.chunk")):

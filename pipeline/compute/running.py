@@ -17,7 +17,7 @@ from ..products.finishing import RUN_CONFIG, file_names, finish
 from ..products.fitsmaps import MapFiles
 from ..products.moving import moved_paths
 from ..products.record import Record, make_record, own_version, read_record
-from .checkpoints import compute_maps, run_key
+from .checkpoints import RESULTS_REVISION, compute_maps, run_key
 from .schedulers import local_workspace, open_workspace
 
 
@@ -50,7 +50,9 @@ def finished_record(config: Config) -> Record | None:
     with contextlib.suppress(InputError):
         if directory and is_complete(directory):
             record = read_record(directory)
-            if record.get("request") == run_key(config, [fingerprint(path) for path in input_paths(config)]):
+            inputs = [fingerprint(path) for path in input_paths(config)]
+            # A result stays finished when a later release changes the values.
+            if record.get("request") in (run_key(config, inputs, past + 1) for past in range(RESULTS_REVISION)):
                 return record
     return None
 
@@ -60,7 +62,7 @@ def dry_run(config: Config) -> Config:
     for path in input_paths(config):
         fingerprint(path)
     require_exporter(config.output.dataset)
-    config, lines = check_run(config, None, local_workspace(config.compute, None), Notes())
+    config, lines, _ = check_run(config, None, local_workspace(config.compute, None), Notes())
     settings = [
         line.settings.model_copy(update={"transition": tuple(t.name for t in line.transitions)}) for line in lines
     ]
@@ -77,11 +79,11 @@ def run_config(config: Config, overwrite: bool, config_path: Path | None = None)
         if directory.was_interrupted and not overwrite and (record := finished_record(config)):
             return record
         directory.refuse_if_taken()
-        config, lines = check_run(config, None, local_workspace(config.compute, directory.scratch), notes)
+        config, lines, reason = check_run(config, None, local_workspace(config.compute, directory.scratch), notes)
         inputs = [prints.get(path) or fingerprint(path) for path in input_paths(config)]
         warn_of_changes(config_path, inputs, notes)
         with open_workspace(config.compute, directory.scratch) as workspace:
-            maps = plan_maps(config, lines, workspace, notes)
+            maps = plan_maps(config, lines, reason, workspace, notes)
             record = make_record(maps, inputs) | {"request": request}
             record["files"] = file_names(record)
             directory.begin(record["files"], input_paths(config))

@@ -22,8 +22,8 @@ from .values import (
     unit_text,
     word_or_path,
 )
+from .versions import CONFIG_VERSION, DEFAULTS
 
-CONFIG_VERSION = 1
 Word = BeforeValidator(lambda value: re.sub(r"[_ ]", "-", value.strip().lower()) if isinstance(value, str) else value)
 MethodName = Literal[
     "auto",
@@ -53,10 +53,17 @@ class LineSettings(Section):
     """A CLASS-style table of velocity offsets and relative strengths, in place of the species' own."""
     window: VelocityRanges = None
     """`[low, high]` in km/s, or a list of ranges; channels whose centres lie inside. Default: found."""
+    pixel_windows: bool | None = None
+    """Whether each pixel gets its own channels within `window`. Default: true where no `window`, `window_center` or
+    mask of channels is given, and false in version 1."""
+    flag_window: VelocityRanges = None
+    """With `pixel_windows`, a pixel with signal in these ranges, km/s, gets flag 8192. Default: where other signal is
+    found near a found window."""
     window_center: FilePath = None
     """A velocity map. `window` is then relative to each pixel's velocity."""
     noise_window: VelocityRanges = None
-    """The line-free channels, km/s; `[]` if there are none. Default: all that hold no line."""
+    """The channels that give the noise and the baseline, km/s, less any that hold a line in the pixel; `[]` if there
+    are none. Default: found."""
     fit_window: VelocityRanges = None
     """The channels that a profile fit uses, km/s. Default: a given `window`, or a margin about a found one."""
     noise: NoiseLevel = None
@@ -73,6 +80,9 @@ class LineSettings(Section):
     """The data are divided by it."""
     baseline: Annotated[int | None, Field(ge=0, le=9)] = None
     """The order of a polynomial to remove. Default: none."""
+    remove_continuum: bool | None = None
+    """Without `baseline`: whether to take a straight line out of the pixels that show a continuum. Default: true,
+    unless the line fills the band; false in version 1."""
     bin: Annotated[int, Field(ge=1)] = 1
     """The number of neighbouring channels to average."""
     mask: Annotated[Path | str | None, word_or_path("signal")] = None
@@ -105,7 +115,7 @@ class Physics(Section):
     tex_error: Annotated[float | Path, number_or_map("K", least=0)] = 0.0
     """* The error of an assumed T_ex, K."""
     background: Annotated[float | Path, number_or_map("K", least=0)] = 2.7255
-    """* The background's Planck temperature, K."""
+    """* The background's Planck temperature, K. With `source.redshift`, the default is 1 + z times this."""
     continuum: Annotated[float | Path, number_or_map("K", least=0)] = 0.0
     """* Rayleigh-Jeans brightness above the background, K, for absorption."""
     filling_factor: Annotated[float | Path | None, number_or_map(above=0, most=1)] = None
@@ -221,8 +231,12 @@ class NonLte(Section):
 
 
 class SourceSettings(Section):
+    velocity: Annotated[float | Path | None, number_or_map("km/s")] = None
+    """* Where to look for the line, km/s. Default: at the brightest one."""
+    redshift: Annotated[float | None, number(above=-0.1, most=30)] = None
+    """Velocities are then relative to it."""
     distance: Annotated[float | None, number("pc", above=0)] = None
-    """Distance, pc, for the number of molecules."""
+    """Distance, pc, for the number of molecules. Default: the angular-diameter distance of `redshift`."""
     abundance: Annotated[float | None, number(above=0, most=1)] = None
     """N of the species over N(H2), for the mass."""
     h2_column: Annotated[float | Path | None, number_or_map("cm-2", above=0)] = None
@@ -263,7 +277,7 @@ class Compute(Section):
 
 class Config(Section):
     version: int = CONFIG_VERSION
-    """The config format's version."""
+    """Sets the defaults. Version 1 has those of coldens 0.1."""
     species: str
     """A built-in name, or any name together with `catalogue` or `[molecule]`."""
     catalogue: FilePath = None
@@ -287,8 +301,9 @@ class Config(Section):
     @model_validator(mode="before")
     @classmethod
     def _known_version(cls, raw: Any) -> Any:
-        if isinstance(raw, dict) and raw.get("version", CONFIG_VERSION) != CONFIG_VERSION:
-            raise ValueError(f"version {raw['version']!r} is not {CONFIG_VERSION}; a newer coldens may have written it")
+        if isinstance(raw, dict) and raw.get("version", CONFIG_VERSION) not in tuple(DEFAULTS):
+            known = " or ".join(map(str, DEFAULTS))
+            raise ValueError(f"version {raw['version']!r} is not {known}; a newer coldens may have written it")
         return raw
 
     @model_validator(mode="after")

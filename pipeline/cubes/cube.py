@@ -39,6 +39,7 @@ class Cube:
     assumptions: tuple[str, ...] = ()
     header_frequency: float | None = None
     descends: bool = False  # the file's channels run from high velocity to low
+    redshift: float = 0.0  # `rest_frequency` and `velocity` are in the frame of a source this far away
 
     @property
     def is_map(self) -> bool:
@@ -77,6 +78,16 @@ class Cube:
         if velocity is not None and self.rest_frequency and self.rest_frequency != frequency:
             velocity = radio_velocity(radio_frequency(velocity, self.rest_frequency), frequency)
         return dataclasses.replace(self, velocity=velocity, rest_frequency=frequency)
+
+    def seen_from(self, redshift: float) -> "Cube":
+        """The same cube with the frequencies that a source at this redshift emitted."""
+        emitted = self.rest_frequency and self.rest_frequency * (1 + redshift) / (1 + self.redshift)
+        return dataclasses.replace(self, rest_frequency=emitted, redshift=redshift)
+
+    def named_near(self, frequency: float) -> float:
+        """The header's rest frequency, which may be a line's own or redshifted: the reading nearer to this one."""
+        named = self.named_frequency or 0.0
+        return min(named, named * (1 + self.redshift), key=lambda reading: abs(reading - frequency))
 
     def cut(self, channels: slice = EVERYTHING, rows: slice = EVERYTHING, columns: slice = EVERYTHING) -> "Cube":
         def part(values: Array | None) -> Array | None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...kernels.baseline import subtract_baselines
+from ...kernels.baseline import subtract_baselines, subtract_polynomials
 from ...kernels.jit import Array
 from .samples import Samples
 
@@ -31,18 +31,36 @@ def polynomial_basis(channels: int, order: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Baselined:
-    """Less a polynomial fitted to the `free` channels."""
+    """Less a polynomial fitted to all channels."""
 
     samples: Samples
     order: int
-    free: Array
     streams = False
 
     def read(self, channels: slice, rows: slice, columns: slice) -> Array:
         part = self.samples.cut(rows=rows, columns=columns)
         planes = part.planes()
-        subtract_baselines(planes, polynomial_basis(self.free.size, self.order), self.free)
+        subtract_baselines(planes, polynomial_basis(len(planes), self.order), np.ones(len(planes), bool))
         return planes.reshape(part.shape)[channels]
+
+
+@dataclass(frozen=True, eq=False)
+class Levelled:
+    """Less each pixel's own baseline."""
+
+    samples: Samples
+    basis: Array  # (channel, term)
+    coefficients: Samples  # (term, y, x)
+
+    @property
+    def streams(self) -> bool:
+        return self.samples.source.streams
+
+    def read(self, channels: slice, rows: slice, columns: slice) -> Array:
+        part = self.samples.cut(channels, rows, columns)
+        planes, basis = part.planes(), np.ascontiguousarray(self.basis[channels])
+        subtract_polynomials(planes, basis, self.coefficients.cut(rows=rows, columns=columns).planes())
+        return planes.reshape(part.shape)
 
 
 @dataclass(frozen=True, eq=False)

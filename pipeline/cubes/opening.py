@@ -178,7 +178,8 @@ def kelvin_per_unit(cube: Cube, unit: Brightness) -> Array:
         solid_angle = cube.beam.solid_angle if beams is None else gaussian_solid_angle(beams[:, 0], beams[:, 1])
     elif unit.per == "pixel" and not (solid_angle := cube.sky.pixel_solid_angle):
         raise InputError(f"{cube.name}: its unit is per pixel, but it has no sky coordinates to give a pixel's size.")
-    return brightness_from_flux(unit.size, radio_frequency(cube.axis, cube.rest_frequency), solid_angle)
+    observed = radio_frequency(cube.axis, cube.rest_frequency) / (1 + cube.redshift)
+    return brightness_from_flux(unit.size, observed, solid_angle)
 
 
 def in_kelvins(cube: Cube, settings: LineSettings) -> Cube:

@@ -79,7 +79,8 @@ class Samples:
         """The same samples, read once and held in memory."""
         return Samples.in_memory(self.array())
 
-    def _slab(self, weights: Array | float) -> Slab:
+    def slab(self, weights: Array | float = 1.0) -> Slab:
+        """All channels at once, undecoded."""
         stored = self.source.read(_forward(self.channels), _forward(self.rows), _forward(self.columns))
         size, kind = stored.itemsize, _KERNEL_TYPES.get(stored.dtype.str)
         zero, blank = self.zero, self.blank
@@ -114,17 +115,17 @@ class Samples:
 
     def slabs(self, selected: Array, weights: Array | None = None) -> Iterator[tuple[slice, Slab]]:
         """The selected channels, a few at a time, undecoded; `weights` scales each channel."""
-        channels = min(max(_SLAB_SAMPLES // self.pixels, 16), 256)
+        channels = min(max(_SLAB_SAMPLES // self.pixels, 16), 256) // 4 * 4
         for start, stop in runs(selected):
             for first in range(start, stop, channels):
                 part = slice(first, min(first + channels, stop))
-                yield part, self.cut(part)._slab(1.0 if weights is None else weights[part])
+                yield part, self.cut(part).slab(1.0 if weights is None else weights[part])
 
     def planes(self) -> Array:
         """(channel, pixel) float32."""
         planes = np.empty((len(self.channels), self.pixels), np.float32)
         if not self.source.streams:
-            decode(self._slab(1.0), planes)
+            decode(self.slab(), planes)
             return planes
         for part, slab in self.slabs(np.ones(len(self.channels), bool)):
             decode(slab, planes[part])
@@ -143,5 +144,5 @@ class Samples:
     def fill_spectra(self, spectra: Array, start: int) -> None:
         """Write into spectra (pixel, channel), from this channel on."""
         everything = np.ones(len(self.channels), bool)
-        for part, slab in self.slabs(everything) if self.source.streams else [(slice(0, None), self._slab(1.0))]:
+        for part, slab in self.slabs(everything) if self.source.streams else [(slice(0, None), self.slab())]:
             decode_spectra(slab, spectra, start + part.start)

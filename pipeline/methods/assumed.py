@@ -4,11 +4,27 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...kernels import column, flags, opacity
+from ...kernels import column, flags, moments, opacity
 from ...kernels.jit import Array
-from ..spectra.observation import Reading
+from ..species.selection import SpectralLine
+from ..spectra.reading import Reading
 from ..spectra.scene import Scene
 from .base import Maps, Patch, Recipe
+
+# Noise raises the highest channel by about this many sigma.
+_PEAK_BIAS = 1.5
+
+
+def thick_tau(line: SpectralLine) -> float:
+    """The peak optical depth at which the thin column is 10% low. Weak hyperfine groups lose less than the peak."""
+    shares = np.array([line.strengths[members].sum() for members in line.groups.values()])
+    return float(opacity.THICK_TAU * shares.max() / (shares @ shares))
+
+
+def too_thick(reading: Reading, tau: Array, sigmas: float) -> Array:
+    """Whether tau is above `thick_tau` even if this much of the peak is noise."""
+    doubt = np.nan_to_num(sigmas * reading.rms / np.abs(reading.moments[moments.PEAK]))
+    return tau * (1 - doubt) > thick_tau(reading.observation.line)
 
 
 def thin_maps(patch: Patch, conditions: Array, sign: float, form: int, fit_peak: bool, bits: Array) -> Array:
@@ -73,7 +89,7 @@ class AtAssumedTex:
                 noise,
                 *channels,
                 observation.noise.noisy,
-                observation.baseline_factor,
+                reading.baseline_factor,
                 maps,
                 bits,
             )
@@ -85,7 +101,10 @@ class AtAssumedTex:
         if self.minimum:
             conditions = with_least_tex(reading, conditions, self.sign, self.form)
             patch.mark(~patch.marked(flags.UNOBSERVED | flags.UNDETECTED), flags.LOWER_LIMIT)
-        return dict(zip(opacity.COLUMN_MAPS, self.columns(patch, conditions, patch.bits), strict=True))
+        maps = self.columns(patch, conditions, patch.bits)
+        if not self.by_channel:
+            patch.mark(too_thick(reading, maps[opacity.TAU], _PEAK_BIAS), flags.LOWER_LIMIT)
+        return dict(zip(opacity.COLUMN_MAPS, maps, strict=True))
 
 
 def assumed_recipe(scene: Scene, sign: float, by_channel: bool, form: int = column.EXACT) -> Recipe:

@@ -9,7 +9,7 @@ from ...kernels.jit import Array
 from ..config.schema import Config
 from ..notes import Notes
 from ..spectra.line.identify import OpenedLine
-from ..spectra.observation import Reading
+from ..spectra.reading import Reading
 from ..spectra.scene import Scene
 from ..spectra.signal.windows import Wants
 from ..workspace import Tile

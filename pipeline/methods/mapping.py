@@ -1,109 +1,40 @@
-"""From a config to lazy maps: one task a tile, each returning all of its maps as one stack."""
+"""From a config to lazy maps, with one task a tile."""
 
 import dataclasses
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...kernels import flags, moments
-from ...kernels.column import Conditions
-from ...kernels.jit import Array
-from ...kernels.noise import student_threshold
-from ...kernels.totals import quotient
-from ..config.schema import Config, MonteCarlo
-from ..cubes.auxiliary import Field, values_in
+from ...kernels import moments
+from ...kernels.column import Conditions, opaque_brightness
+from ...kernels.noise import student_threshold, threshold_of_best
+from ...kernels.radiative import optical_depth
+from ..config.schema import Config
+from ..config.versions import DEFAULTS
+from ..cubes.samples import Samples
 from ..errors import InputError
 from ..notes import Notes
 from ..species.library import species_of
-from ..spectra.conditions import Assumed
 from ..spectra.line.identify import OpenedLine, open_lines
-from ..spectra.observation import Observation
+from ..spectra.line.redshift import with_redshift_resolved
 from ..spectra.scene import Scene, set_scene
 from ..spectra.signal.windows import check_window
 from ..workspace import Task, Tile, Workspace
-from .base import Maps, Patch, Recipe, line_suffix
-from .peak import thick_line, with_peak_tex
-from .percentiles import PERCENTILES, drawn_names, percentile_maps
+from .assumed import thick_tau, too_thick
+from .base import line_suffix
+from .job import Job
+from .peak import thick_line
+from .percentiles import PERCENTILES, drawn_names
 from .table import METHODS, OF_SEVERAL_LINES, pick_method
 
-# A pixel's share of the noise blocks, the moment sums and the conditions, for each line.
-_BYTES_PER_LINE = 320
 
-
-@dataclass(frozen=True, eq=False)
-class Job:
-    """All that a tile's task needs; it holds paths and small arrays only."""
-
-    observations: tuple[Observation, ...]
-    assumed: Assumed
-    recipe: Recipe
-    detection: float
-    thick: int | None  # the observation whose peak gives T_ex
-    fit_peak: bool
-    monte_carlo: MonteCarlo
-    h2_column: tuple[Field, Field] | None
-    names: tuple[str, ...]
-    cubes: dict[str, int]  # each output cube's name, and its observation
-
-    def _solve(self, patch: Patch) -> Maps:
-        if self.thick is not None:
-            patch = patch._replace(conditions=with_peak_tex(patch, self.thick, self.fit_peak))
-        return self.recipe.solve(patch)
-
-    def evaluate(self, tile: Tile, wants_models: bool) -> tuple[Patch, Maps]:
-        hold = bool(self.monte_carlo.samples or wants_models)
-        signs = [1.0 if index == self.thick else self.recipe.sign for index in range(len(self.observations))]
-        readings = [
-            observation.read(tile, sign, hold) for observation, sign in zip(self.observations, signs, strict=True)
-        ]
-        patch = Patch(
-            tile, readings, self.assumed.table(tile), readings[0].flags(), self.detection, wants_models=wants_models
-        )
-        maps = self._solve(patch)
-        maps["flags"] = patch.bits
-        for index, reading in enumerate(readings):
-            weak = ~reading.detected(self.detection) if index else patch.marked(flags.UNDETECTED)
-            for row, name in enumerate(moments.MOMENT_MAPS):
-                shape = row in (moments.MOMENT1, moments.MOMENT2)
-                maps[name + line_suffix(index)] = (
-                    np.where(weak, np.float32(np.nan), reading.moments[row]) if shape else reading.moments[row]
-                )
-        return patch, maps
-
-    def _cube(self, name: str, patch: Patch, maps: Maps) -> Array:
-        reading = patch.readings[self.cubes[name]]
-        observation, model = reading.observation, maps.get(f"model{line_suffix(self.cubes[name])}")
-        if name.startswith("mask"):
-            planes = np.zeros((observation.window.size, patch.bits.size), bool)
-            planes[observation.span] = (
-                observation.window[observation.span, None] if reading.chosen is None else reading.chosen
-            )
-            return planes & reading.observed & ~reading.empty
-        return reading.samples.planes() - model if name.startswith("residual") else np.asarray(model)
-
-    def __call__(self, tile: Tile) -> Array:
-        """(plane, y, x) float32: the maps, then the channels of each cube."""
-        with np.errstate(all="ignore"):
-            patch, maps = self.evaluate(tile, "model" in self.cubes)
-            if self.monte_carlo.samples:
-                maps |= percentile_maps(self._solve, patch, drawn_names(self.recipe.names), self.monte_carlo)
-            filling = Conditions(*patch.conditions).filling
-            maps["filling_factor"] = np.broadcast_to(filling, tile.size)
-            if self.h2_column:
-                h2 = (values_in(field, tile) for field in self.h2_column)
-                maps["abundance"], maps["abundance_error"] = quotient(
-                    filling * maps["ntot"], filling * maps["ntot_error"], *h2
-                )
-            planes = [
-                *(maps[name][None] for name in self.names),
-                *(self._cube(name, patch, maps) for name in self.cubes),
-            ]
-            stack = np.concatenate(planes, dtype=np.float32)
-        np.copyto(stack, np.float32(np.nan), where=np.isinf(stack))
-        return stack.reshape(-1, *tile.shape)
+class CheckedRun(NamedTuple):
+    config: Config
+    lines: list[OpenedLine]
+    reason: str | None  # why `auto` picked the method
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,9 +61,7 @@ class LazyMaps:
         return len(self.job.names) + sum(self.job.observations[index].window.size for index in self.job.cubes.values())
 
 
-def check_run(
-    config: Config, sources: Sequence[Any] | None, workspace: Workspace, notes: Notes
-) -> tuple[Config, list[OpenedLine]]:
+def check_run(config: Config, sources: Sequence[Any] | None, workspace: Workspace, notes: Notes) -> CheckedRun:
     """Open the inputs, settle the method and refuse what cannot work, all without a pass over the data."""
     species, partition = species_of(config)
     several = config.method in OF_SEVERAL_LINES or (config.method == "auto" and config.physics.tex is None)
@@ -152,19 +81,12 @@ def check_run(
         )
     if config.physics.tex not in (None, "peak") and method not in ("thin", "thick", "absorption"):
         notes.assume(f"method {method} measures T_ex; `tex` is used only where it cannot.")
-    if reason:
-        notes.choose(f"The method is {method}, since {reason}.")
-    return config, lines
+    return CheckedRun(with_redshift_resolved(config, notes), lines, reason)
 
 
-def plan_maps(config: Config, lines: Sequence[OpenedLine], workspace: Workspace, notes: Notes) -> LazyMaps:
-    """Find windows, align the files and set up the method, for a config that `check_run` returned."""
+def _lazy_maps(scene: Scene, lines: Sequence[OpenedLine], workspace: Workspace) -> LazyMaps:
+    config = scene.config
     method, physics, source = METHODS[config.method], config.physics, config.source
-    wants = dataclasses.replace(method.wants, gap=20.0) if config.fit.components == 2 else method.wants
-    # A line that joins may be of the other spin species, which a given ratio does not allow.
-    wants = dataclasses.replace(wants, every_line=False) if physics.ortho_para_ratio else wants
-    scene = set_scene(config, lines, wants, workspace, notes)
-    scene = method.adjust(scene) if method.adjust else scene
     recipe, observations, count = method.recipe(scene), scene.observations, len(scene.observations)
     names = [
         *recipe.names,
@@ -175,6 +97,11 @@ def plan_maps(config: Config, lines: Sequence[OpenedLine], workspace: Workspace,
         names += [name + ending for name in drawn_names(recipe.names) for ending in PERCENTILES]
     if physics.source_size is not None or physics.filling_factor not in (None, 1.0):
         names.append("filling_factor")
+    names += [
+        "continuum" + line_suffix(index)
+        for index, (observation, settings) in enumerate(zip(observations, scene.settings, strict=True))
+        if settings.baseline is None and observation.noise.levels and observation.noise.levels.terms
+    ]
     h2_column = None
     if source.h2_column is not None:
         h2_column = (
@@ -194,36 +121,70 @@ def plan_maps(config: Config, lines: Sequence[OpenedLine], workspace: Workspace,
     }
     thick = thick_line(lines, config.method in OF_SEVERAL_LINES) if physics.tex == "peak" else None
     job = Job(
-        observations,
-        scene.assumed,
-        recipe,
-        physics.detection,
-        thick,
-        physics.peak != "channel",
-        config.monte_carlo,
-        h2_column,
-        tuple(names),
-        cubes,
+        observations=observations,
+        used=scene.own if config.method in OF_SEVERAL_LINES else 1,
+        assumed=scene.assumed,
+        recipe=recipe,
+        detection=physics.detection,
+        thick=thick,
+        fit_peak=physics.peak != "channel",
+        monte_carlo=config.monte_carlo,
+        h2_column=h2_column,
+        names=tuple(names),
+        cubes=cubes,
     )
-    if (level := student_threshold(physics.detection, observations[0].noise.freedom)) > 1.2 * physics.detection:
+    return LazyMaps(scene, job, workspace.tiles(scene.grid.sky.shape, *job.appetite()))
+
+
+def _tile_is_thick(job: Job, sigmas: float, tile: Tile) -> bool:
+    with np.errstate(all="ignore"):
+        patch, maps = job.evaluate(tile, False)
+        return bool(too_thick(patch.readings[0], maps["tau"], sigmas).any())
+
+
+def _needs_thick(maps: LazyMaps, workspace: Workspace) -> bool:
+    """Whether the thin column of any pixel is, beyond doubt, over 10% low."""
+    job, physics, first = maps.job, maps.scene.config.physics, maps.job.observations[0]
+    unknown_width = first.cube.is_map and maps.scene.settings[0].line_width is None
+    if physics.approximation != "none" or physics.tex == "minimum" or unknown_width:
+        return False
+    fields = [*job.assumed.fields.values(), job.assumed.source_size]
+    if (levels := first.noise.levels) and not levels.terms and not any(isinstance(field, Samples) for field in fields):
+        at = Conditions(*job.assumed.table(maps.tiles[0])[:, 0])
+        with np.errstate(all="ignore"):
+            if optical_depth(levels.highest, opaque_brightness(first.line.constants, at, at.tex)) < thick_tau(
+                first.line
+            ):
+                return False
+    sigmas, found = threshold_of_best(3.0, first.cube.samples.pixels), list[bool]()
+    tasks = [functools.partial(_tile_is_thick, job, sigmas, tile) for tile in maps.tiles]
+    workspace.run(tasks, "Checking the optical depth", lambda _, thick: found.append(thick))
+    return any(found)
+
+
+def plan_maps(
+    config: Config, lines: Sequence[OpenedLine], reason: str | None, workspace: Workspace, notes: Notes
+) -> LazyMaps:
+    """Find windows, align the files and set up the method, for what `check_run` returned."""
+    method, physics = METHODS[config.method], config.physics
+    wants = dataclasses.replace(method.wants, gap=20.0) if config.fit.components == 2 else method.wants
+    # A line that joins may be of the other spin species, which a given ratio does not allow.
+    wants = dataclasses.replace(wants, every_line=False) if physics.ortho_para_ratio else wants
+    scene = set_scene(config, lines, wants, workspace, notes)
+    maps = _lazy_maps(method.adjust(scene) if method.adjust else scene, lines, workspace)
+    if (
+        reason
+        and config.method == "thin"
+        and DEFAULTS[config.version].auto_picks_thick
+        and _needs_thick(maps, workspace)
+    ):
+        scene = dataclasses.replace(scene, config=scene.config.model_copy(update={"method": "thick"}))
+        maps, reason = _lazy_maps(scene, lines, workspace), f"{reason}, and in places the thin column is over 10% low"
+    if reason:
+        notes.choose(f"The method is {maps.scene.config.method}, since {reason}.")
+    if (level := student_threshold(physics.detection, scene.observations[0].noise.freedom)) > 1.2 * physics.detection:
         notes.assume(
             f"the noise rests on few channels, so a false-alarm level of {physics.detection:g} sigma takes a signal of "
             f"{level:.1f} times it."
         )
-    pixel_bytes, most_pixels = _appetite(job)
-    return LazyMaps(scene, job, workspace.tiles(scene.grid.sky.shape, pixel_bytes, most_pixels))
-
-
-def _appetite(job: Job) -> tuple[int, int]:
-    """The bytes that a pixel takes in a task, and the most pixels that a task should have."""
-    total = job.recipe.pixel_bytes + 12 * len(job.names)
-    most = job.recipe.most_pixels
-    draws = job.monte_carlo.samples
-    for index, observation in enumerate(job.observations):
-        channels, span = observation.window.size, observation.span.stop - observation.span.start
-        held = not observation.cube.samples.source.streams or observation.noise.from_differences
-        total += (
-            _BYTES_PER_LINE + channels * (48 if draws else 12 if held else 0) + 24 * span * bool(observation.selectors)
-        )
-        total += 20 * channels * list(job.cubes.values()).count(index) + (12 * span if index == job.thick else 0)
-    return total + 64 * draws, min(most, max(64, 50_000 // draws)) if draws else most
+    return maps

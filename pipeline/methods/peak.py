@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...kernels import column
+from ...kernels import column, cores
 from ...kernels.jit import Array
 from ..errors import InputError
 from ..spectra.line.identify import OpenedLine
+from ..spectra.reading import Reading
 from .base import Patch
 
 
@@ -28,10 +29,22 @@ def thick_line(lines: Sequence[OpenedLine], uses_all_own: bool) -> int:
     return index
 
 
+def _at_velocity_of(rare: Reading, thick: Reading, detection: float) -> Array:
+    """The thick line's `window_spectra` under the rare line's core, or within its window where that is not seen."""
+    own, other = rare.observation, thick.observation
+    axis, widths = other.cube.axis[other.span], other.cube.widths[other.span]
+    ends = cores.core_ranges(rare.window_spectra(), own.cube.axis[own.span].copy(), own.cube.widths[own.span])
+    low, high = np.where(rare.detected(detection), ends, own.cube.axis[own.span][[0, -1], None])[..., None]
+    shared = (axis + widths / 2 > low) & (axis - widths / 2 < high)
+    return np.where(shared, thick.window_spectra(), np.float32(np.nan))
+
+
 def with_peak_tex(patch: Patch, line: int, fit_peak: bool) -> Array:
-    """The conditions of each pixel, with the line's T_ex; NaN where it is not detected."""
-    reading = patch.readings[line]
-    data, conditions = reading.measured(fit_peak), patch.conditions_of_each_pixel()
-    peak = np.where(reading.detected(patch.detection) & (data.peak > 0), data.peak, np.float32(np.nan))
-    column.fill_tex_from_peak(reading.observation.line.constants.frequency, peak, data.peak_error, conditions)
+    """The conditions of each pixel, with the line's T_ex at the first line's velocity; NaN where it is not detected."""
+    rare, thick, conditions = patch.readings[0], patch.readings[line], patch.conditions_of_each_pixel()
+    spectra = None if rare.observation.cube.is_map else _at_velocity_of(rare, thick, patch.detection)
+    data = thick.measured(fit_peak, spectra)
+    seen = thick.detected(patch.detection) & (data.peak > np.nan_to_num(patch.detection * data.peak_error))
+    peak = np.where(seen, data.peak, np.float32(np.nan))
+    column.fill_tex_from_peak(thick.observation.line.constants.frequency, peak, data.peak_error, conditions)
     return conditions

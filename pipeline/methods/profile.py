@@ -216,7 +216,7 @@ class ProfileSolver:
         finder = finder._replace(padded=finder.padded.copy(), smoothed=finder.smoothed.copy())
         at, found = Conditions(*patch.conditions), new_solutions(patch.bits.size, components)
         patch.mark(
-            ~((at.filling > 0) & (at.filling <= 1) & (at.background + at.continuum >= 0)) & patch.readings[0].observed,
+            ~((at.filling > 0) & (at.background + at.continuum >= 0)) & patch.readings[0].observed,
             flags.NO_SOLUTION,
         )
         rules = self.rules._replace(significance=patch.significance)

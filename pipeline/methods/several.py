@@ -11,7 +11,7 @@ from ...kernels.noise import threshold_of_best
 from ..config.schema import Config
 from ..errors import InputError
 from ..spectra.line.identify import OpenedLine
-from ..spectra.observation import Reading
+from ..spectra.reading import Reading
 from . import checks
 from .base import Maps, Patch
 

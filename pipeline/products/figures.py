@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from ...kernels import flags
 from ...kernels.jit import Array
 from ..cubes.beams import Beam
 from ..cubes.samples import runs
@@ -22,7 +21,7 @@ from .fitsmaps import MapFiles
 from .pixels import Diagram, PixelView, Spectrum, describe_values
 from .record import Record
 from .registry import MAPS, describe
-from .totals import overview_slices
+from .totals import fallback_temperature, overview_slices
 
 _PANELS = (
     "ntot",
@@ -208,12 +207,7 @@ def summary_figure(files: MapFiles, mean: PixelView | None) -> bytes:
         values = files.image(name, rows, columns)
         if name == "tex" and "flags" in record["maps"]:
             # A fallback temperature would pass for a measured one.
-            fallback = (
-                flags.TAU_UNCONSTRAINED | flags.UNDETECTED
-                if "tau_total" in record["maps"]
-                else flags.TEMPERATURE_ASSUMED
-            )
-            values[files.image("flags", rows, columns) & fallback != 0] = np.nan
+            values[fallback_temperature(record, name, files.image("flags", rows, columns))] = np.nan
         if len(images) < 6 and (name == "ntot" or np.fmax.reduce(values, None) > np.fmin.reduce(values, None)):
             images[name] = values
     top, width = 0.35 + _MAP_INCHES * math.ceil(len(images) / 3), 3 * _COLUMN_INCHES

@@ -96,7 +96,7 @@ def _line_cards(line: dict[str, Any]) -> list[Any]:
         ("SPECIES", line["species"]),
         ("TRANSIT", line["transition"]),
         ("HFGROUP", line["group"], "hyperfine group in the window"),
-        ("RESTFRQ", line["reference_frequency_hz"], "[Hz] to which velocities refer"),
+        ("RESTFRQ", line["reference_frequency_hz"] / (1 + line.get("redshift", 0)), "[Hz] to which velocities refer"),
         *([("WINDOW", window, "[km/s]")] if window else []),
     ]
 

@@ -38,6 +38,7 @@ _SHOWN = (
 )
 _TROUBLE = (
     flags.NO_SOLUTION,
+    flags.SIGNAL_LEFT_OUT,
     flags.POOR_FIT,
     flags.AT_BOUND,
     flags.LOWER_LIMIT,

@@ -53,6 +53,7 @@ def _line(observation: Observation, species: Species) -> dict[str, Any]:
         "group": line.group,
         "source": species.source,
         "reference_frequency_hz": line.reference,
+        "redshift": cube.redshift,
         "einstein_a": constants.einstein_a,
         "upper_energy_k": constants.energy,
         "upper_weight": constants.weight,
@@ -72,6 +73,7 @@ def _cards(maps: LazyMaps) -> list[list[Any]]:
     cards: list[tuple[str, Any, str]] = [
         ("OBJECT", first.cube.target or None, ""),
         ("SPECSYS", first.cube.frame, "frame of the radio velocities"),
+        ("REDSHIFT", config.source.redshift, "to which velocities are relative"),
         ("METHOD", config.method, ""),
         ("SPIN", first.line.counts, "spin species that N counts"),
         ("AVERAGE", "source" if "filling_factor" in maps.job.names else "beam", "what N is averaged over"),
@@ -124,6 +126,7 @@ def make_record(maps: LazyMaps, inputs: list[dict[str, Any]]) -> Record:
         "wcs": grid.sky.cards,
         "beam_arcsec": grid.beam and list(grid.beam),
         "correlated_pixels": _correlated_pixels(maps),
+        "line_sign": maps.job.recipe.sign or (scene.observations[0].seen_sign * bool(maps.job.recipe.modelled)) or 1.0,
         "cards": _cards(maps),
         "maps": list(maps.job.names),
         "cubes": {

@@ -41,6 +41,7 @@ MAPS = {
     "moment2": Entry("km s-1", "dispersion", "Intensity-weighted velocity dispersion, where the line is detected"),
     "peak": Entry("K", "peak", "Strongest channel in the window"),
     "noise": Entry("K", "noise", "Noise of one channel in the window"),
+    "continuum": Entry("K", "continuum", "Continuum that was taken out from under the line, if any pixel has one"),
     "flags": Entry("", "flags", "Sum of the flag bits"),
     "model": Entry("K", "model", "Cube of the fitted profile"),
     "residual": Entry("K", "residual", "Cube of the data less the fitted profile"),
@@ -66,6 +67,7 @@ FLAGS = {
     flags.SECOND_COMPONENT: "a second velocity component is wanted",
     flags.MASER: "a line is a maser in the best model",
     flags.PARAMETER_FREE: "the data leave a parameter free",
+    flags.SIGNAL_LEFT_OUT: "there is signal near the line that N leaves out",
 }
 _NAME = re.compile(rf"(.+?)({'|'.join(ENDINGS)})?(?:_c(\d))?(?:_(\d+))?")
 

@@ -15,22 +15,29 @@ h2 { margin-top: 1.6em; border-bottom: 1px solid #ddd }
 table { border-collapse: collapse } td, th { padding: .2em 1.2em .2em 0; text-align: left; vertical-align: top }
 tr + tr { border-top: 1px solid #eee } .warnings { background: #fff4e0; padding: .6em 2em }
 """
-_TOTALS = {"mean_ntot": ("mean N", "cm-2"), "molecules": ("molecules", ""), "mass_solar": ("gas mass", "solar masses")}
+# Each total's label, unit and pixels.
+_TOTALS = {
+    "mean_ntot": ("mean N", "cm-2", "the pixels with N"),
+    "field_mean_ntot": ("mean N", "cm-2", "the whole field"),
+    "molecules": ("molecules", "", "the whole field"),
+    "mass_solar": ("gas mass", "solar masses", "the whole field"),
+    "detected_mass_solar": ("gas mass", "solar masses", "the pixels with N"),
+}
 
 
 def summary_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
     """The headline figures, for the report and for the terminal."""
     rows = [("pixels with N", f"{summary['mapped']} of {summary['pixels']}, {summary['unflagged']} without flags")]
-    rows += [
-        (f"median {MAPS[name].label}", f"{value:.4g} {MAPS[name].unit}".strip())
-        for name, value in summary.get("median", {}).items()
-    ]
+    over = summary.get("median_over", {})
+    for name, value in summary.get("median", {}).items():
+        text = f"{value:.4g} {MAPS[name].unit}".strip()
+        rows.append((f"median {MAPS[name].label}", f"{text}, over {over.get(name, 'the pixels with N')}"))
     totals = summary.get("totals", {})
-    for name, (label, unit) in _TOTALS.items():
+    for name, (label, unit, pixels) in _TOTALS.items():
         if name in totals:
             error, noise = totals[f"{name}_error"] or 0, totals[f"{name}_error_stat"] or 0
             spread = f" +- {error:.2g}" * (error > 0) + f" (noise alone {noise:.2g})" * (error > 1.01 * noise)
-            rows.append((label, f"{totals[name]:.4g}{spread} {unit}".strip()))
+            rows.append((label, f"{totals[name]:.4g}{spread} {unit}".strip() + f", over {pixels}"))
     return rows
 
 

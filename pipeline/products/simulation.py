@@ -13,7 +13,7 @@ from ...kernels.constants import CMB_TEMPERATURE, ROOT_TWO_PI
 from ...kernels.jit import Array
 from ...kernels.noise import smoothing_taps
 from ...kernels.profiles import blend, blend_peak
-from ...kernels.radiative import contrast
+from ...kernels.radiative import contrast, doppler_stretch
 from ..species.selection import SpectralLine
 from ..workspace import even_pieces
 from .fitsmaps import beam_cards, card_images, create_image, velocity_cards
@@ -70,12 +70,16 @@ def brightness(line: SpectralLine, cloud: Cloud, axis: Array) -> Array:
     """(channel, ...) K, averaged over each channel by Gauss-Legendre quadrature."""
     step, total = axis[1] - axis[0], total_depth(line, cloud)
     nodes, weights = np.polynomial.legendre.leggauss(min(2 + math.ceil(2 * abs(step) / np.min(cloud.sigma)), 32))
-    along = axis.reshape(-1, *[1] * np.broadcast(*cloud).ndim) - cloud.velocity
-    absorbed = sum(
-        -weight / 2 * np.expm1(-total * blend(along + node * step / 2, line.offsets, line.strengths, cloud.sigma))
-        for node, weight in zip(nodes, weights, strict=True)
+    along, stretch = (
+        axis.reshape(-1, *[1] * np.broadcast(*cloud).ndim) - cloud.velocity,
+        doppler_stretch(cloud.velocity),
     )
-    return contrast(line.constants.frequency, cloud.tex, CMB_TEMPERATURE, cloud.continuum) * absorbed
+    absorbed = sum(
+        -weight / 2 * np.expm1(-total * blend((along + shift) * stretch, line.offsets, line.strengths, cloud.sigma))
+        for shift, weight in zip(nodes * step / 2, weights, strict=True)
+    )
+    opaque = contrast(line.constants.frequency, cloud.tex, CMB_TEMPERATURE, cloud.continuum * stretch)
+    return opaque * absorbed / stretch
 
 
 def draw_noise(random: np.random.Generator, shape: tuple[int, ...], hanning: bool) -> Array:

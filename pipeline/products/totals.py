@@ -1,12 +1,15 @@
 """A result in a few numbers: flag counts, typical values, and the source's totals."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ...kernels import flags
 from ...kernels.jit import Array
+from ...kernels.opacity import column_under_limit
 from ...kernels.totals import gas_mass, molecule_count, sum_error
 from ..cubes.sky import Sky
 from ..workspace import even_pieces
@@ -31,18 +34,50 @@ def _sums(column: Array, error: Array, noise: Array) -> Array:
     return np.array([column.sum(), np.square(noise).sum(), noise.sum(), rest.sum()])
 
 
-def _source_totals(record: Record, count: int, plain: Array, beam_averaged: Array) -> dict[str, float]:
+class _Field:
+    """Sums over the map, of N as it is and of its beam average."""
+
+    def __init__(self, sign: float) -> None:
+        self.sign = sign
+        self.mapped, self.faint = np.zeros((2, 2, 4))
+        self.mapped_pixels, self.faint_pixels = 0, 0
+
+    def add(self, image: Callable[[str], Array], diluted: bool) -> None:
+        column, limit = image("ntot"), image("ntot_limit")
+        mapped, faint = (
+            np.flatnonzero(~np.isnan(column)),
+            np.flatnonzero(np.isnan(column) & (limit > 0) & (image("moment0_error") >= 0)),
+        )
+        values = [column[mapped], image("ntot_error")[mapped], image("ntot_error_stat")[mapped]]
+        signal, noise = column_under_limit(
+            limit[faint], image("moment0")[faint], image("moment0_error")[faint], self.sign
+        )
+        for sums, pixels, parts in ((self.mapped, mapped, values), (self.faint, faint, [signal, noise, noise])):
+            parts = [part.astype(float) for part in parts]
+            sums[0] += (plain := _sums(*parts))
+            sums[1] += _sums(*(image("filling_factor")[pixels] * part for part in parts)) if diluted else plain
+        self.mapped_pixels, self.faint_pixels = self.mapped_pixels + mapped.size, self.faint_pixels + faint.size
+
+    def whole(self, calibration: float) -> Array:
+        """The undetected pixels' signal is as uncertain in scale as that of the others."""
+        sums = self.mapped + self.faint
+        for row, mapped, faint in zip(sums, self.mapped, self.faint, strict=True):
+            row[3] += abs(faint[0]) * (mapped[3] / mapped[0] if mapped[0] > 0 else calibration)
+        return sums
+
+
+def _source_totals(record: Record, field: _Field) -> dict[str, float]:
     """Noise averages down over beams; calibration and T_ex errors do not."""
-    source, scaled = record["config"].get("source", {}), {"mean_ntot": (1 / count, plain)}
-    if (
-        (pixel := Sky((0, 0), record["wcs"]).pixel_solid_angle)
-        and source.get("distance")
-        and math.prod(record["shape"]) > 1
-    ):
+    source, whole = record["config"].get("source", {}), field.whole(record["config"]["physics"]["calibration_error"])
+    scaled = {"mean_ntot": (1 / field.mapped_pixels, field.mapped[0])} if field.mapped_pixels else {}
+    scaled["field_mean_ntot"] = 1 / (field.mapped_pixels + field.faint_pixels), whole[0]
+    pixel = Sky((0, 0), record["wcs"]).pixel_solid_angle
+    if pixel and source.get("distance") and math.prod(record["shape"]) > 1:
         molecules = molecule_count(1.0, pixel, source["distance"])
-        scaled["molecules"] = molecules, beam_averaged
+        scaled["molecules"] = molecules, whole[1]
         if source.get("abundance"):
-            scaled["mass_solar"] = gas_mass(molecules, source["abundance"]), beam_averaged
+            scaled["mass_solar"] = gas_mass(molecules, source["abundance"]), whole[1]
+            scaled["detected_mass_solar"] = scaled["mass_solar"][0], field.mapped[1]
     totals: dict[str, float] = {}
     for name, (scale, sums) in scaled.items():
         column, squares, linear, systematic = map(float, sums)
@@ -52,44 +87,66 @@ def _source_totals(record: Record, count: int, plain: Array, beam_averaged: Arra
     return totals
 
 
+def _is_assumed_everywhere(record: Record, name: str) -> bool:
+    config = record["config"]
+    taken_as_given = name == "tex" and record["method"] in ("thin", "thick", "absorption")
+    held = name in config["fit"].get("fixed", {}) or (record["method"] == "non-lte" and name in config["non_lte"])
+    return held or (taken_as_given and config["physics"].get("tex") != "peak")
+
+
+def _medians(files: MapFiles) -> dict[str, dict[str, Any]]:
+    """Typical values, and which pixels each is over. A temperature is either measured or assumed in all of them."""
+    record, view = files.record, overview_slices(files.record["shape"], _MEDIAN_PIXELS)
+    mapped, bits = ~np.isnan(files.image("ntot", *view)), files.image("flags", *view)
+    medians, over, sampled = {}, {}, " sampled" * (view[0].step > 1)
+    for name in (name for name in _TYPICAL if name in record["maps"]):
+        values = files.image(name, *view)
+        pixels, kind = mapped & ~np.isnan(values), "with N" if name == "ntot" else "where it is measured"
+        if name in ("tex", "trot"):
+            measured = pixels & ~fallback_temperature(record, name, bits)
+            pixels, kind = (measured, kind) if measured.any() else (pixels, "where it is assumed")
+        kind = "where it is assumed" if _is_assumed_everywhere(record, name) else kind
+        if pixels.any():
+            medians[name], over[name] = float(np.median(values[pixels])), f"{pixels.sum()}{sampled} pixels {kind}"
+    return {"median": medians, "median_over": over}
+
+
+def fallback_temperature(record: Record, name: str, bits: Array) -> Array:
+    """Where a map of `tex` or `trot` holds what was assumed because it could not be measured."""
+    if "tau_total" not in record["maps"]:
+        return bits & flags.TEMPERATURE_ASSUMED != 0
+    # A profile fit leaves out a T_rot that it could not measure, and assumes T_ex along with tau.
+    return bits & (flags.TAU_UNCONSTRAINED | flags.UNDETECTED) * (name == "tex") != 0
+
+
 def summarise(files: MapFiles) -> dict[str, Any]:
     """Blocks of rows depend on the shape alone, so the sums do not depend on the run's chunks."""
     shape, names = files.record["shape"], files.record["maps"]
-    patterns, sums, count, brightest = np.zeros(2 * max(FLAGS), np.int64), np.zeros((2, 4)), 0, (-1.0, 0, 0)
+    patterns, field, brightest = (
+        np.zeros(2 * max(FLAGS), np.int64),
+        _Field(files.record.get("line_sign", 1.0)),
+        (-1.0, 0, 0),
+    )
     complete = {"ntot", "ntot_error", "ntot_error_stat", "moment0", "flags"} <= set(names)
-    diluted = "filling_factor" in names
     for top, bottom in even_pieces(shape[0], _BLOCK_PIXELS // shape[1]) if complete else ():
-        bits, column, error, noise, area = (
-            files.image(name, slice(top, bottom)).ravel()
-            for name in ("flags", "ntot", "ntot_error", "ntot_error_stat", "moment0")
-        )
-        patterns += np.bincount(bits, minlength=patterns.size)
-        mapped = np.flatnonzero(~np.isnan(column))
-        values = [image[mapped].astype(float) for image in (column, error, noise)]
-        sums[0] += _sums(*values)
-        if diluted:
-            filling = files.image("filling_factor", slice(top, bottom)).ravel()[mapped]
-            sums[1] += _sums(*(filling * part for part in values))
-        count += mapped.size
-        if mapped.size and abs(area[best := mapped[np.argmax(np.nan_to_num(np.abs(area[mapped])))]]) > brightest[0]:
-            brightest = abs(float(area[best])), int(best % shape[1]), top + int(best // shape[1])
-    summary: dict[str, Any] = {"pixels": math.prod(shape), "mapped": count, "unflagged": int(patterns[0])}
-    summary["flags"] = {str(bit): int(patterns[np.arange(patterns.size) & bit != 0].sum()) for bit in FLAGS}
-    summary["detected"] = int(patterns[np.arange(patterns.size) & (flags.UNOBSERVED | flags.UNDETECTED) == 0].sum())
-    if count:
-        view = overview_slices(shape, _MEDIAN_PIXELS)
-        mapped_here = ~np.isnan(files.image("ntot", *view))
-        known = {
-            name: values[~np.isnan(values)]
-            for name in _TYPICAL
-            if name in names
-            for values in [files.image(name, *view)[mapped_here]]
-        }
-        summary["median"] = {name: float(np.median(values)) for name, values in known.items() if values.size}
-        summary |= {
-            "brightest_pixel": list(brightest[1:]),
-            "totals": _source_totals(files.record, count, sums[0], sums[int(diluted)]),
-        }
+
+        @functools.cache
+        def image(name: str, top: int = top, bottom: int = bottom) -> Array:
+            return files.image(name, slice(top, bottom)).ravel() if name in names else np.nan * image("ntot")
+
+        patterns += np.bincount(image("flags"), minlength=patterns.size)
+        field.add(image, "filling_factor" in names)
+        area = np.where(np.isnan(image("ntot")), -1, np.nan_to_num(np.abs(image("moment0"))))
+        if area[best := int(np.argmax(area))] > brightest[0]:
+            brightest = float(area[best]), best % shape[1], top + best // shape[1]
+    seen = np.flatnonzero(patterns)
+    summary: dict[str, Any] = {"pixels": math.prod(shape), "mapped": field.mapped_pixels, "unflagged": int(patterns[0])}
+    summary["flags"] = {str(bit): int(patterns[seen[seen & bit != 0]].sum()) for bit in FLAGS}
+    summary["detected"] = int(patterns[seen[seen & (flags.UNOBSERVED | flags.UNDETECTED) == 0]].sum())
+    if field.mapped_pixels:
+        summary |= _medians(files) | {"brightest_pixel": list(brightest[1:])}
+    if field.mapped_pixels + field.faint_pixels:
+        summary["totals"] = _source_totals(files.record, field)
     if math.prod(shape) == 1:
         summary["values"] = {name: files.image(name).item() for name in names}
     return summary

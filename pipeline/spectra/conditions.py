@@ -9,6 +9,7 @@ from ...kernels.column import Conditions
 from ...kernels.constants import FWHM_PER_SIGMA
 from ...kernels.flux import gaussian_filling_factor
 from ...kernels.jit import Array
+from ...kernels.radiative import doppler_stretch
 from ..config.schema import LineSettings, Physics
 from ..cubes.auxiliary import Field, Grid, values_in
 from ..cubes.beams import Beam
@@ -42,6 +43,8 @@ class Assumed:
     fields: dict[str, Field]  # by their names in `Conditions`; sigma is held as a FWHM
     source_size: Field | None
     beam: Beam | None
+    redshift: float = 0.0
+    velocity: float = 0.0  # km/s from that redshift: the middle of the line
 
     @classmethod
     def of(cls, physics: Physics, line: LineSettings, frequency: float, grid: Grid) -> "Assumed":
@@ -59,13 +62,23 @@ class Assumed:
         fields |= {"tex_noise": 0.0, "calibration": physics.calibration_error, "sigma": np.nan}
         return cls(fields, None if physics.source_size is None else field("source_size", "arcsec"), grid.beam)
 
-    def table(self, tile: Tile, each_pixel: bool = False) -> Array:
-        """(Conditions, pixel), or (Conditions, 1) where all pixels are alike."""
-        values = {key: values_in(field, tile) for key, field in self.fields.items()}
-        values["sigma"] = values["sigma"] / FWHM_PER_SIGMA
+    def filling(self, tile: Tile) -> Array:
+        """(pixel,) or one number; NaN where a map holds no possible value."""
+        filling = values_in(self.fields["filling"], tile)
         if self.source_size is not None and self.beam:
-            values["filling"] = gaussian_filling_factor(values_in(self.source_size, tile), *self.beam[:2])
-        columns = tile.size if each_pixel or any(np.ndim(value) for value in values.values()) else 1
+            filling = gaussian_filling_factor(values_in(self.source_size, tile), *self.beam[:2])
+        return np.where((filling > 0) & (filling <= 1), filling, np.nan)
+
+    def table(self, tile: Tile) -> Array:
+        """(Conditions, pixel), or (Conditions, 1) where all pixels are alike.
+
+        They describe the source, but brightness and width are as observed, which the source's motion changes.
+        """
+        values = {key: values_in(field, tile) for key, field in self.fields.items()}
+        stretch = (1 + self.redshift) * doppler_stretch(self.velocity)
+        values["sigma"] = values["sigma"] / FWHM_PER_SIGMA / doppler_stretch(self.velocity)
+        values["filling"], values["continuum"] = self.filling(tile) / stretch, values["continuum"] * stretch
+        columns = tile.size if any(np.ndim(value) for value in values.values()) else 1
         table = np.empty((len(Conditions._fields), columns))
         for row, key in zip(table, Conditions._fields, strict=True):
             row[:] = values[key]

@@ -5,26 +5,21 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from ...kernels.line_free import FEWEST_CHANNELS
 from ..config.loading import changed_keys
-from ..config.schema import CONFIG_VERSION, LineSettings
+from ..config.schema import LineSettings
+from ..config.versions import CONFIG_VERSION
 from ..cubes.auxiliary import Grid
 from ..cubes.cube import Cube
 from ..cubes.opening import in_kelvins, lacks_efficiency, normalise, open_stored, require_line_unit
 from ..errors import InputError
-from ..notes import Notes
+from ..notes import SilentNotes
 from ..species.model import Species, Transition
 from ..workspace import Workspace
 from .line.groups import needs_group
 from .line.identify import known_lines
 from .noise.characterising import characterise
-from .noise.model import FEWEST_FREE_CHANNELS
 from .signal.survey import survey_cube
-
-
-class _Silent(Notes):
-    @staticmethod
-    def _add(kept: list[str], level: int, text: str) -> None:
-        kept.append(text)
 
 
 def _starting_config(
@@ -50,12 +45,12 @@ def describe_file(settings: LineSettings, workspace: Workspace) -> dict[str, Any
     except InputError as error:
         problems.append(str(error).removeprefix(f"{cube.name}: "))
     problems += [text.removeprefix(f"{cube.name}: ") for text in [lacks_efficiency(cube, settings)] if text]
-    lines, cards, notes = known_lines(cube), cube.sky.cards, _Silent()
+    lines, cards, notes = known_lines(cube), cube.sky.cards, SilentNotes()
     noise, correlation, signal = None, [], cube.ranges_of(np.zeros(cube.axis.size, bool))
-    if cube.axis.size >= FEWEST_FREE_CHANNELS:
-        busy = survey_cube(cube, settings.baseline, 0.0, workspace).busy
+    if cube.axis.size >= FEWEST_CHANNELS:
+        busy = survey_cube(cube, settings, 0.0, workspace).busy
         window = busy if busy.any() else ~busy
-        model, _, rms = characterise(
+        model, _, _, rms = characterise(
             cube, settings, window, ~busy, None, 1.0, Grid(cube.sky, cube.sky.shape, cube.beam, workspace, notes)
         )
         noise = float(np.median(rms[rms > 0])) if (rms > 0).any() else 0.0

@@ -62,7 +62,7 @@ def test_what_is_written_reads_back(tmp_path):
         ("tex = 20", "tex = 20,5", "not valid TOML"),
         ("[13.0, 6]", "[1, 2, 3]", "is not a range"),
         ('species = "C18O"', "", "'species' is missing"),
-        ('species = "C18O"', 'species = "C18O"\nversion = 2', "newer coldens"),
+        ('species = "C18O"', 'species = "C18O"\nversion = 3', "newer coldens"),
         ('species = "C18O"', 'species = "C18O"\nmethod = "thinn"', "method: Input should be 'auto', 'thin'"),
         ("tex = 20", "#" * 1_100_000, "larger than the 1 MB"),
     ],

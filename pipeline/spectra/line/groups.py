@@ -24,7 +24,8 @@ def named_group(cube: Cube, transition: Transition) -> str | None:
     """The group that the header's rest frequency belongs to."""
     if not cube.named_frequency:
         return None
-    distances = np.abs(transition.hyperfine.offsets - radio_velocity(cube.named_frequency, transition.frequency))
+    named = radio_velocity(cube.named_near(transition.frequency), transition.frequency)
+    distances = np.abs(transition.hyperfine.offsets - named)
     nearest = int(np.argmin(distances))
     if distances[nearest] > group_gap(transition.frequency):
         return None

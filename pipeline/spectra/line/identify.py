@@ -1,5 +1,6 @@
 """Opening a run's files, and finding which line each one holds."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -42,10 +43,10 @@ def band_distance(cube: Cube, frequency: float) -> float:
 
 def named_line(cube: Cube, lines: Sequence[Transition]) -> Transition | None:
     """The line that the header's rest frequency belongs to."""
-    if not (named := cube.named_frequency):
+    if not cube.named_frequency:
         return None
-    nearest = min(lines, key=lambda line: abs(line.frequency - named))
-    offset = radio_velocity(named, nearest.frequency)
+    nearest = min(lines, key=lambda line: abs(line.frequency - cube.named_near(line.frequency)))
+    offset = radio_velocity(cube.named_near(nearest.frequency), nearest.frequency)
     return nearest if abs(offset) < 300 and abs(nearest.hyperfine.offsets - offset).min() < _NAMING else None
 
 
@@ -135,11 +136,25 @@ def _species_of(settings: LineSettings, config: Config, own: Species) -> Species
     return own if same else get_species(name)
 
 
+def _at_redshift(cube: Cube, line: Transition, settings: LineSettings) -> Cube:
+    if cube.is_map:
+        # Flux becomes kelvins at the observed frequency, whichever the header gives.
+        return dataclasses.replace(cube, rest_frequency=line.frequency)
+    if (distance := band_distance(cube, line.frequency)) > _FURTHEST_UNNAMED and not settings.window:
+        raise InputError(
+            f"source.redshift: at {cube.redshift:g}, {line.name} lies {distance:.0f} km/s from the band of "
+            f"{cube.name}. If its velocities are already relative to the source, set `rest_frequency` to "
+            f"{line.frequency / (1 + cube.redshift) / 1e6:.3f} MHz."
+        )
+    return cube
+
+
 def _open_line(
     source: Any, settings: LineSettings, config: Config, own: Species, several: bool, workspace: Workspace, notes: Notes
 ) -> OpenedLine:
     stored, species = open_stored(source, settings, workspace), _species_of(settings, config, own)
-    cube = normalise(stored, settings)
+    redshift = config.source.redshift or 0.0
+    cube = normalise(stored, settings).seen_from(redshift)
     if settings.transition:
         transitions = _given_transitions(cube, species, settings, several)
     else:
@@ -162,7 +177,12 @@ def _open_line(
     first = transitions[0]
     if not cube.rest_frequency:
         group = settings.group if settings.group in first.hyperfine.groups else "all"
-        cube = normalise(stored, settings, float(radio_frequency(group_offset(first, group or "all"), first.frequency)))
+        own_frequency = float(radio_frequency(group_offset(first, group or "all"), first.frequency))
+        # The axis then lies either about zero or about the redshift's velocity.
+        readings = [normalise(stored, settings, own_frequency / (1 + z)).seen_from(redshift) for z in (redshift, 0)]
+        cube = min(readings, key=lambda reading: band_distance(reading, own_frequency))
+    if redshift:
+        cube = _at_redshift(cube, first, settings)
     require_line_unit(cube)
     cube = in_kelvins(cube, settings)
     for assumption in cube.assumptions:

@@ -40,11 +40,14 @@ def expected_strength(line: Transition, first: Transition, temperature: float) -
     return float(line.upper_weight * line.einstein_a * np.exp((first.upper_energy - line.upper_energy) / temperature))
 
 
+def typical_strengths(transitions: Sequence[Transition]) -> list[float]:
+    return [expected_strength(line, transitions[0], _TYPICAL_TEMPERATURE) for line in transitions]
+
+
 def pattern_of(transitions: Sequence[Transition], likeliest: str | None = None) -> Pattern:
     """All components, relative to the first transition."""
     offsets, strengths, anchors, members = [], [], [], []
-    for index, line in enumerate(transitions):
-        weight = expected_strength(line, transitions[0], _TYPICAL_TEMPERATURE)
+    for index, (line, weight) in enumerate(zip(transitions, typical_strengths(transitions), strict=True)):
         groups = notable_groups(line)
         for name in sorted(groups, key=lambda name: name != likeliest):
             offsets.append(

@@ -3,22 +3,26 @@
 import dataclasses
 import math
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from ....kernels.jit import Array
-from ....kernels.noise import variance_inflation
+from ....kernels.line_free import FEWEST_CHANNELS
+from ....kernels.noise import difference_rms, variance_inflation
 from ...config.schema import LineSettings
 from ...config.values import describe_ranges
 from ...cubes.auxiliary import Field, Grid
 from ...cubes.brightness import parse_brightness
 from ...cubes.cube import Cube
 from ...cubes.opening import kelvin_per_unit
-from ...cubes.samples import Samples
+from ...cubes.samples import Samples, runs
 from ...errors import InputError
-from ..observation import Observation
 from . import sampling
-from .model import FEWEST_FREE_CHANNELS, NoiseModel
+from .cleaning import Cleaned, clean, first_guess
+from .line_free import LineFree, channels_for_continuum
+from .model import NoiseModel
+from .sharing import Neighbourhood, measure_neighbourhood
 
 # Noise below this fraction of the peak is rounding, or the far wings of a simulated line.
 _NOISE_FREE = 1e-4
@@ -49,7 +53,7 @@ def given_level(cube: Cube, settings: LineSettings, window: Array, grid: Grid) -
 
 
 def _correlation(cube: Cube, model: NoiseModel, scores: Array, spectra: Array, grid: Grid) -> tuple[float, ...]:
-    if model.free.sum() >= FEWEST_FREE_CHANNELS:
+    if model.free.sum() >= FEWEST_CHANNELS:
         found = sampling.channel_correlation(scores, model.baseline_terms / model.free.sum())
     else:
         found = sampling.correlation_from_differences(spectra) if spectra.shape[1] > 8 else ()
@@ -70,7 +74,7 @@ def _correlation(cube: Cube, model: NoiseModel, scores: Array, spectra: Array, g
 def _check_free_channels(cube: Cube, planes: Array, rms: Array, window: Array, free: Array, grid: Grid) -> None:
     """Warn of a line that the window misses, or else of a baseline."""
     pixels = np.flatnonzero(rms > 0)[:: max(planes.size // 100_000, 1)]
-    if free.sum() < FEWEST_FREE_CHANNELS or not pixels.size:
+    if free.sum() < FEWEST_CHANNELS or not pixels.size:
         return
     spectra = np.nan_to_num(planes.reshape(len(planes), -1)[:, pixels])
     mean, scores = spectra.mean(axis=1), np.clip(spectra[free] / rms.ravel()[pixels], -3, 3)
@@ -93,71 +97,128 @@ def _check_free_channels(cube: Cube, planes: Array, rms: Array, window: Array, f
         )
 
 
-def seen_sign(planes: Array, rms: Array, observation: Observation) -> float:
-    """The sign of the line's integral over the sample, or 0 unless it is plain."""
-    window = observation.window
-    sums = np.einsum("c,cyx->yx", observation.cube.widths[window], np.nan_to_num(planes[window]))
-    plain = np.abs(sums) > 6 * rms * observation.area_error
-    balance = float(sums[plain].sum())
-    return float(np.sign(balance)) if abs(balance) > 0.8 * np.abs(sums[plain]).sum() else 0.0
-
-
 def _without_padding(planes: Array, free: Array) -> Array:
     """The free channels less any that are zero throughout while the others hold noise."""
     filled = free & (np.abs(planes) > 0).any(axis=(1, 2)) if planes[0].size > 3 else free
     noise = planes[filled] if (filled != free).any() else np.zeros(0)
-    return filled if filled.sum() >= FEWEST_FREE_CHANNELS and (noise < 0).sum() > 0.4 * (noise > 0).sum() else free
+    return filled if filled.sum() >= FEWEST_CHANNELS and (noise < 0).sum() > 0.4 * (noise > 0).sum() else free
 
 
-def characterise(
-    cube: Cube, settings: LineSettings, window: Array, free: Array, level: Field | None, response: Field, grid: Grid
-) -> tuple[NoiseModel, sampling.Sample, Array]:
-    """The noise model, the sample behind it, and the sample's rms (y, x)."""
-    terms = 0 if settings.baseline is None else settings.baseline + 1
-    sample = sampling.take_sample(cube.samples)
-    planes, held = sample.planes, Samples.in_memory(sample.planes)
-    free = _without_padding(planes, free)
-    # All else is measured before the correlation is set, so that a repeat, which is given it, finds the same.
-    given = np.array(settings.correlation or (), float)
-    model = NoiseModel(free, np.zeros(0), np.ones(free.size), level, response, terms)
-    rms = model.measure(held).reshape(planes.shape[1:])
+class Characterised(NamedTuple):
+    model: NoiseModel
+    line_free: LineFree | None  # None where there are too few channels to look among
+    planes: Array  # the sample (channel, y, x), less any baseline
+    rms: Array  # (y, x) of the sample
+
+
+def _smoothness(model: NoiseModel, quiet: Array, rms: Array) -> float:
+    """As the sample shows it, since it hangs on small differences between the correlations."""
+    pixels = np.flatnonzero(rms > 0)[:: max(quiet.size // 40_000, 1)]
+    if model.free.sum() < 2 * FEWEST_CHANNELS or not pixels.size:
+        return model.smoothness
+    spectra = quiet.reshape(len(quiet), -1)[:, pixels].T * np.where(model.free, 1 / model.profile, np.nan)
+    rough = difference_rms(np.ascontiguousarray(spectra, np.float32))
+    return float(np.median(rms.ravel()[pixels][rough > 0] / rough[rough > 0])) if rough.any() else model.smoothness
+
+
+def _neighbourhood(cube: Cube, sample: sampling.Sample, rms: Array, free: Array) -> Neighbourhood:
+    """About the sample's observed pixel that is nearest to the middle of the map."""
+    height, width = cube.sky.shape
+    y, x = np.nonzero(rms > 0)
+    if not y.size:
+        return Neighbourhood()
+    y, x = np.arange(height)[sample.rows][y], np.arange(width)[sample.columns][x]
+    nearest = np.argmin(np.hypot(y - height / 2, x - width / 2))
+    start, stop = max(runs(free), key=lambda run: run[1] - run[0], default=(0, free.size))
+    return measure_neighbourhood(cube.samples, (int(y[nearest]), int(x[nearest])), (start + stop) // 2)
+
+
+def _is_noisy(planes: Array, rms: Array, window: Array, level: Field | None) -> bool:
     peaks = np.abs(np.nan_to_num(planes[window])).max(axis=0)
     seen = peaks > 0
     noisy = not seen.any() or np.median(rms[seen] / peaks[seen]) > _NOISE_FREE
-    noisy = noisy and not (isinstance(level, float) and seen.any() and np.median(rms[seen]) < 0.2 * level)
+    return bool(noisy and not (isinstance(level, float) and seen.any() and np.median(rms[seen]) < 0.2 * level))
+
+
+def _cleaned(planes: Array, guess: LineFree) -> tuple[Cleaned, Array]:
+    """And the free channels: none, if lines leave a typical pixel too few of them."""
+    cleaned, free = clean(planes, guess), guess.candidates
+    if cleaned.quiet is not cleaned.levelled:
+        before, after = (np.isfinite(values[free]).sum(axis=0) for values in cleaned)
+        if np.median(after[before > 0]) < FEWEST_CHANNELS:
+            return Cleaned(cleaned.levelled, cleaned.levelled), np.zeros_like(free)
+    return cleaned, free
+
+
+def characterise(
+    cube: Cube,
+    settings: LineSettings,
+    window: Array,
+    candidates: Array,
+    level: Field | None,
+    response: Field,
+    grid: Grid,
+) -> Characterised:
+    """`candidates` are the channels that may be line-free; with pixel windows, some may lie in the window."""
+    terms = 0 if settings.baseline is None else settings.baseline + 1
+    sample = sampling.take_sample(cube.samples)
+    candidates = _without_padding(sample.planes, candidates)
+    free = candidates & ~window if settings.pixel_windows else candidates
+    free = free if free.sum() >= 2 * terms + 2 or not terms else candidates
+    continuum = channels_for_continuum(cube, candidates) if settings.remove_continuum else 0
+    guess = first_guess(free, settings.baseline, continuum, sample.planes[0].size)
+    (planes, quiet), free = _cleaned(sample.planes, guess)
+    # All else is measured before the correlation is set, so that a repeat, which is given it, finds the same.
+    model = NoiseModel(free, np.zeros(0), np.ones(free.size), level, response, terms * bool(free.any()))
+    held, correlation = Samples.in_memory(quiet), settings.correlation
+    rms = model.measure(held).reshape(planes.shape[1:])
     if model.from_differences:
-        if free.size < FEWEST_FREE_CHANNELS:
+        if free.size < FEWEST_CHANNELS:
             raise InputError(f"{cube.name}: {free.size} channels are too few to measure the noise. Set `noise`.")
         grid.notes.assume(
             f"{cube.name}: it has almost no line-free channels, so the noise comes from differences between channels."
         )
-    if not noisy:
-        if level is None and np.isfinite(planes[free]).any():
-            grid.notes.warn(
-                f"{cube.name}: its line-free channels hold no noise, so errors will lack it. "
-                "Set `noise` if it was masked out."
-            )
-        return dataclasses.replace(model, correlation=given), sample, rms
-    if settings.noise_profile:
-        model = dataclasses.replace(model, profile=sampling.band_profile(planes, rms, free, window))
+    if _is_noisy(planes, rms, window, level):
+        if settings.noise_profile:
+            model = dataclasses.replace(model, profile=sampling.band_profile(quiet, rms, free, window))
         if np.ptp(model.profile):
             grid.notes.assume(
                 f"{cube.name}: its noise changes along the band, by a factor of "
                 f"{model.profile.max() / model.profile.min():.2f}."
             )
             rms = model.measure(held).reshape(rms.shape)
-            planes = planes / model.profile.astype(np.float32)[:, None, None]
-    _check_free_channels(cube, planes, rms, window, free, grid)
-    scores = sampling.quiet_scores(planes, rms, free) if free.sum() >= FEWEST_FREE_CHANNELS else np.zeros_like(planes)
-    model = dataclasses.replace(model, noisy=True, shared_pixels=sampling.shared_pixels(scores, sample))
-    if settings.correlation is None:
-        spectra = planes.reshape(len(planes), -1).T[rms.ravel() > 0]
-        given = np.array(_correlation(cube, model, scores, spectra, grid), float)
-    model = dataclasses.replace(model, correlation=given)
-    if level is None and isinstance(response, Samples):
+        relative = model.profile.astype(np.float32)[:, None, None]
+        _check_free_channels(cube, planes / relative, rms, window, free, grid)
+        enough = free.sum() >= FEWEST_CHANNELS
+        scores = sampling.quiet_scores(quiet / relative, rms, free) if enough else np.zeros_like(planes)
+        model = dataclasses.replace(
+            model,
+            noisy=True,
+            shared_pixels=sampling.shared_pixels(scores, sample),
+            neighbourhood=_neighbourhood(cube, sample, rms, free),
+        )
+        if correlation is None:
+            correlation = _correlation(cube, model, scores, planes.reshape(len(planes), -1).T[rms.ravel() > 0], grid)
+    elif level is None and np.isfinite(planes[free]).any():
+        grid.notes.warn(
+            f"{cube.name}: its line-free channels hold no noise, so errors will lack it. "
+            "Set `noise` if it was masked out."
+        )
+    model = dataclasses.replace(model, correlation=np.array(correlation or (), float))
+    line_free = dataclasses.replace(
+        guess,
+        candidates=candidates,
+        profile=model.profile,
+        correlation=model.correlation,
+        smoothness=_smoothness(model, quiet, rms),
+        pixels=cube.samples.pixels,
+        noisy=model.noisy,
+        lag=1,
+    )
+    if model.noisy and level is None and isinstance(response, Samples):
         levels = model.measure(held) * response.cut(rows=sample.rows, columns=sample.columns).planes()[0]
         if not (levels > 0).any():
             raise InputError(f"primary_beam: it is not positive anywhere that {cube.name} has data.")
         # The median of an rms lies below its true value, by this much.
         model = dataclasses.replace(model, level=float(np.median(levels[levels > 0])) / (1 - 1 / (3 * model.freedom)))
-    return model, sample, rms
+    return Characterised(model, line_free if terms or candidates.sum() >= FEWEST_CHANNELS else None, planes, rms)

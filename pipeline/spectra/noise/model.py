@@ -2,56 +2,27 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ....kernels.jit import Array
-from ....kernels.noise import (
-    add_power,
-    clipped_rms,
-    difference_rms,
-    difference_variance,
-    outlier_factor,
-    variance_inflation,
-)
+from ....kernels.line_free import COEFFICIENTS, FEWEST_CHANNELS
+from ....kernels.noise import difference_rms, difference_variance, sum_errors, variance_inflation
 from ...cubes.auxiliary import Field, values_in
+from ...cubes.cube import Cube
 from ...cubes.samples import Samples
 from ...workspace import Tile
-
-FEWEST_FREE_CHANNELS = 8
-_MOST_BLOCKS = 16
-
-
-def noise_blocks(free: Array) -> Array:
-    """(block, channel): the free channels in consecutive blocks, so that a stray line spoils few of them."""
-    channels = np.flatnonzero(free)
-    blocks = np.zeros((min(max(channels.size // 5, 1), _MOST_BLOCKS), free.size), bool)
-    blocks[np.arange(channels.size) * len(blocks) // max(channels.size, 1), channels] = True
-    return blocks
-
-
-def block_rms(samples: Samples, blocks: Array, weights: Array | None, spread: float, noisy: bool) -> Array:
-    """(pixel,) rms without the outlying blocks. `spread` is the number of channels per independent one.
-
-    In `noisy` data, a block of zeros is padding.
-    """
-    power, count = np.zeros((2, len(blocks), samples.pixels), np.float32)
-    for block, selected in enumerate(blocks):
-        for _, slab in samples.slabs(selected, weights):
-            add_power(slab, power[block], count[block])
-    if noisy:
-        count *= power > 0
-    rms = np.empty(samples.pixels, np.float32)
-    clipped_rms(power, count, outlier_factor(blocks.sum() / len(blocks) / spread, len(blocks)), rms)
-    return rms
+from .blocks import sum_blocks
+from .levels import Levels
+from .sharing import Neighbourhood
 
 
 @dataclass(frozen=True, eq=False)
 class NoiseModel:
     """A sample's noise is its pixel's rms times its channel's `profile`."""
 
-    free: Array  # (channel,)
+    free: Array  # (channel,) those that are line-free in a typical pixel
     correlation: Array  # (lag,)
     profile: Array  # (channel,); its rms over the window is 1
     level: Field | None = None  # K; None to measure it in each pixel
@@ -59,10 +30,12 @@ class NoiseModel:
     baseline_terms: int = 0
     noisy: bool = False  # the data show noise; a simulation may have none, whatever `level` says
     shared_pixels: float = 1.0  # how many pixels along a row share their noise
+    neighbourhood: Neighbourhood = field(default_factory=Neighbourhood)
+    levels: Levels | None = None  # each pixel's own; without them, all of `free` count
 
     @property
     def from_differences(self) -> bool:
-        return self.level is None and self.free.sum() < FEWEST_FREE_CHANNELS
+        return self.level is None and self.free.sum() < FEWEST_CHANNELS
 
     @property
     def freedom(self) -> float:
@@ -73,28 +46,42 @@ class NoiseModel:
             return max(self.free.size - 3, 1) / 3
         return float(self.free.sum() - self.baseline_terms) / variance_inflation(self.correlation, 2)
 
+    @property
+    def smoothness(self) -> float:
+        """The noise over the rms of its third differences."""
+        return 1 / math.sqrt(max(difference_variance(3, self.correlation), 0.5))
+
     def _by_differences(self, spectra: Array) -> Array:
-        gain = math.sqrt(max(difference_variance(3, self.correlation), 0.5))
-        return (difference_rms(spectra) / gain).astype(np.float32)
+        return (difference_rms(spectra) * self.smoothness).astype(np.float32)
 
     def measure(self, samples: Samples) -> Array:
-        """(pixel,) K, whatever `level` says."""
-        if self.free.sum() < FEWEST_FREE_CHANNELS:
+        """(pixel,) K from all of `free`, whatever `level` says."""
+        if self.free.sum() < FEWEST_CHANNELS:
             return self._by_differences(samples.spectra())
-        count, blocks = int(self.free.sum()), noise_blocks(self.free)
-        rms = block_rms(samples, blocks, 1 / self.profile, variance_inflation(self.correlation, 2), self.noisy)
+        count = int(self.free.sum())
+        rms = sum_blocks(samples, self.free, 1 / self.profile, variance_inflation(self.correlation, 2), self.noisy).rms
         if self.baseline_terms:
             lost = self.baseline_terms * variance_inflation(self.correlation, 1)
             rms *= np.float32(math.sqrt(count / max(count - lost, 1)))
         return rms
 
-    def rms(self, samples: Samples, tile: Tile) -> Array:
-        """(pixel,) K for the samples of a tile."""
+    def rms(self, samples: Samples, tile: Tile) -> tuple[Array, Array | float]:
+        """(pixel,) K for the samples of a tile, and its degrees of freedom."""
         if self.level is None:
-            return self.measure(samples)
+            if self.levels is None:
+                return self.measure(samples), self.freedom
+            rms, freedom = self.levels.table.read(tile, slice(COEFFICIENTS))
+            return rms, float(freedom[0]) if (freedom == freedom[0]).all() else freedom.astype(float)
         with np.errstate(all="ignore"):
             level = np.broadcast_to(np.divide(values_in(self.level, tile), values_in(self.response, tile)), tile.size)
-            return np.where(np.isfinite(level) & (level > 0), level, np.nan).astype(np.float32)
+            return np.where(np.isfinite(level) & (level > 0), level, np.nan).astype(np.float32), math.inf
+
+    def sum_error(self, weights: Array) -> float:
+        """The noise of a sum of channels with these weights, over the rms."""
+        return float(sum_errors((weights * self.profile)[None], self.correlation)[0])
+
+    def levelled(self, cube: Cube) -> Cube:
+        return self.levels.taken_from(cube) if self.levels else cube
 
     def mend_masked(self, samples: Samples, rms: Array, suspect: Array) -> None:
         """Where the free channels are blank, as in a masked cube, take the noise from the line's own channels."""

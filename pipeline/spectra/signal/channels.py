@@ -5,20 +5,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from ....kernels.jit import Array
+from ....kernels.line_free import FEWEST_CHANNELS
+from ...config.schema import LineSettings
 from ...config.values import Ranges
 from ...cubes.cube import Cube
 from ...cubes.samples import runs
-from ..noise.model import FEWEST_FREE_CHANNELS
+from ..noise.line_free import SHORTEST_CONTINUUM
 from .survey import Survey
 
 # km/s of baseline that a profile fit takes on each side of a found window.
 _FIT_MARGIN = 20.0
 # km/s within which other signal may be the same line in other gas, and so is worth a warning.
 _NEARBY = 200.0
-_NOISE_CHANNELS = 400
+_AMPLE_CHANNELS, _NOISE_CHANNELS = 64, 400
 
 
-def _padded(selected: Array) -> Array:
+def padded(selected: Array) -> Array:
     wider = selected.copy()
     for start, stop in runs(selected):
         pad = (stop - start) // 5 + 1
@@ -47,37 +49,35 @@ class Band:
             strays[start:stop] = not self.own[start:stop].any()
         return strays
 
-    def noise_window(self, nearest_only: bool) -> Ranges:
+    def noise_window(self, settings: LineSettings, nearest_only: bool) -> Ranges:
         """The nearest channels are the likeliest to share the window's noise, and the quickest to prepare."""
-        free = ~(self.own | _padded(self.strays) | (self.survey.busy if self.survey else False))
-        if (free & ~self.siblings).sum() >= 2 * FEWEST_FREE_CHANNELS:
+        free = ~(self.own | padded(self.strays) | (self.survey.busy if self.survey else False))
+        if (free & ~self.siblings).sum() >= 2 * FEWEST_CHANNELS:
             free &= ~self.siblings
-        if nearest_only:
+        enough = min(_AMPLE_CHANNELS, 0.6 * free.size) if settings.baseline is None else 2 * settings.baseline + 4
+        if settings.pixel_windows and free.sum() < enough:
+            # The map as a whole leaves few channels free, but each pixel has its own.
+            free[:] = True
+        elif nearest_only:
             channels = np.flatnonzero(free)
             by_distance = channels[np.argsort(np.abs(channels - np.flatnonzero(self.chosen).mean()), kind="stable")]
-            free[by_distance[max(_NOISE_CHANNELS, int(self.chosen.sum())) :]] = False
+            for_continuum = 2 * SHORTEST_CONTINUUM / self.cube.widths.mean() * bool(settings.remove_continuum)
+            free[by_distance[int(max(_NOISE_CHANNELS, self.chosen.sum(), for_continuum)) :]] = False
         return self.cube.ranges_of(free)
 
     def fit_window(self) -> Ranges:
-        return self.cube.ranges_of(self.cube.select(widened(self.window)) & (self.chosen | ~_padded(self.strays)))
+        return self.cube.ranges_of(self.cube.select(widened(self.window)) & (self.chosen | ~padded(self.strays)))
 
-    def other_signal(self) -> Ranges:
-        """Where there is notable signal near the window, but not in it."""
-        if self.survey is None:
-            return ()
-        others, signal = (
-            self.strays & self.survey.found & ~self.siblings & self.cube.select(widened(self.window, _NEARBY)),
-            self.survey.signal,
-        )
-        return (
-            self.cube.ranges_of(others)
-            if others.any() and signal[others].max() > 0.1 * signal[self.chosen].max()
-            else ()
-        )
+    def other_signal(self) -> Array:
+        """(channel,) where the mean spectrum has notable signal near the window, but not in it."""
+        assert self.survey
+        others = self.strays & self.survey.found & ~self.siblings & self.cube.select(widened(self.window, _NEARBY))
+        return others & (self.survey.signal[others].max(initial=0) > 0.1 * self.survey.signal[self.chosen].max())
 
     def is_cut_off(self) -> bool:
-        """Whether the line is still strong at an end of the band."""
-        if self.survey is None:
-            return False
-        ends = (self.survey.signal * (self.survey.found & self.chosen))[[0, -1]]
-        return bool(ends.max() > max(0.1 * self.survey.signal[self.chosen].max(), 3.0))
+        """Whether the line is still strong at an end of the band, in the mean spectrum or in some pixels."""
+        assert self.survey
+        signal, compact = self.survey.signal, self.survey.compact
+        ends = (signal * (self.survey.found & self.chosen))[[0, -1]]
+        locally = compact is not None and (compact & self.chosen)[[0, -1]].all()
+        return bool(ends.max() > max(0.1 * signal[self.chosen].max(), 3.0) or locally)

@@ -14,8 +14,10 @@ from ..line.pattern import Pattern
 from .survey import Survey
 
 # km/s: a line within this of zero is preferred to a stronger one beyond.
-_GALACTIC = 300.0
+GALACTIC = 300.0
 _SEEN_SIGMAS = 5.0
+# km/s: how far a line may lie from a velocity that is given for it.
+_TOLERANCE = 2.5
 
 
 class Location(NamedTuple):
@@ -33,6 +35,10 @@ class Location(NamedTuple):
 
     def around(self, offsets: Array) -> Ranges:
         return tuple((self.low + offset, self.high + offset) for offset in offsets.tolist())
+
+
+def tolerance_of(cube: Cube) -> float:
+    return max(_TOLERANCE, 2 * float(cube.widths.max()))
 
 
 def _template(axis: Array, centres: Array, strengths: Array, width: float) -> Array:
@@ -82,7 +88,7 @@ def _place(cube: Cube, survey: Survey, pattern: Pattern, crowd: Pattern, candida
     start, stop = _run_about((survey.signal >= survey.signal[peak] / 2) | (np.arange(axis.size) == peak), peak)
     width = min((stop - start) * cube.widths[peak] / 2.355, 2.0 + cube.widths[peak])
     scores = np.array([_match(cube, survey.signal, pattern, axis[peak] - anchor, width) for anchor in pattern.anchors])
-    if (galactic := np.abs(axis[peak] - pattern.anchors) < _GALACTIC).any():
+    if (galactic := np.abs(axis[peak] - pattern.anchors) < GALACTIC).any():
         scores[~galactic] = -np.inf
     velocity = float(axis[peak] - pattern.anchors[np.argmax(scores >= scores.max() - 0.02 * abs(scores.max()))])
     if anywhere and crowd.members.any():
@@ -102,16 +108,16 @@ def _place(cube: Cube, survey: Survey, pattern: Pattern, crowd: Pattern, candida
 def locate(
     cube: Cube, survey: Survey, pattern: Pattern, crowd: Pattern, within: Array | None = None, gap: float = 5.0
 ) -> Location | None:
-    """The strongest line, joined by any other velocity component less than `gap` km/s from it.
+    """The strongest line, joined by any other velocity component less than `gap` km/s from it; by none, for 0.
 
     `crowd` is the pattern with the species' other lines nearby.
     """
     candidates = survey.found if within is None else survey.found & within
-    nearby = candidates & cube.select(Location(0.0, -_GALACTIC, _GALACTIC).around(pattern.anchors))
+    nearby = candidates & cube.select(Location(0.0, -GALACTIC, GALACTIC).around(pattern.anchors))
     if not candidates.any():
         return None
     location = _place(cube, survey, pattern, crowd, nearby if nearby.any() else candidates, within is None)
-    for _ in range(4):
+    for _ in range(4 if gap else 0):
         candidates = candidates & ~cube.select(location.around(crowd.offsets_at(location.velocity)))
         close = candidates & cube.select(((location.low - gap, location.high + gap),))
         if not close.any():

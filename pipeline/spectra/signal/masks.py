@@ -17,6 +17,8 @@ from .regions import signal_mask
 _AXIS_KEYS = ("rest_frequency", "spectral_unit", "velocity_convention")
 # Rest frequencies this near, as a fraction, are those of one line.
 _SAME_LINE = 1e-4
+# km/s: bands whose middles are further apart do not count their velocities from the same redshift.
+_SAME_GAS = 1000.0
 
 
 def _open_beside(path: Path, like: Observation, settings: LineSettings, grid: Grid) -> tuple[Cube, bool]:
@@ -28,12 +30,14 @@ def _open_beside(path: Path, like: Observation, settings: LineSettings, grid: Gr
     own, cube = LineSettings(file=path), like.cube
     stored = open_stored(path, own, grid.workspace)
     shared = own.model_copy(update={key: getattr(settings, key) for key in _AXIS_KEYS})
-    opened = normalise(stored, shared, cube.named_frequency or like.line.reference)
+    reference, redshift = like.line.reference, cube.redshift
+    opened = normalise(stored, shared, cube.named_frequency or reference / (1 + redshift)).seen_from(redshift)
     if opened.header_frequency not in (None, cube.header_frequency):
-        opened = normalise(stored, own)
-        if abs((opened.rest_frequency or 0) / like.line.reference - 1) > _SAME_LINE:
-            return opened, False
-    return opened.referred_to(like.line.reference), True
+        opened = normalise(stored, own).seen_from(redshift)
+        if abs(opened.named_near(reference) / reference - 1) > _SAME_LINE:
+            unshifted = opened.named_frequency and abs(opened.axis.mean() - cube.axis.mean()) > _SAME_GAS
+            return opened.referred_to(opened.named_frequency or 0.0) if redshift and unshifted else opened, False
+    return opened.referred_to(reference), True
 
 
 def _matching(mask: Cube, same_line: bool, like: Observation, grid: Grid) -> Mask:
@@ -50,7 +54,7 @@ def _borrowed(source: Cube, like: Observation, rules: MaskSettings, grid: Grid) 
     if cube.is_map or not window.any():
         raise InputError(f"mask_source: {cube.name} has no channels in the window of {like.cube.name}.")
     cube = grid.align(cube, smooth=True)
-    model = characterise(cube, own, window, ~window, None, 1.0, grid)[0]
+    model = characterise(cube, own, window, ~window, None, 1.0, grid).model
     return signal_mask(
         Observation(like.line, cube, window, window, model, 0, like.footprints), rules, 1.0, grid.workspace
     )

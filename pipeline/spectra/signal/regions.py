@@ -17,6 +17,7 @@ from ...cubes.cube import Cube
 from ...cubes.sources import FileSource
 from ...workspace import Tile, Workspace
 from ..observation import Observation
+from ..reading import Reading
 
 _BYTES_PER_SAMPLE = 40
 
@@ -44,7 +45,7 @@ def _label(observation: Observation, settings: MaskSettings, sign: float, tile: 
     """(labels (channel, y, x), areas, cores), as in `_Regions`."""
     from scipy import ndimage
 
-    reading, span = observation.read(tile, sign), observation.span
+    reading, span = Reading.of(observation, tile, sign), observation.span
     with np.errstate(all="ignore"):
         scores = (
             sign * reading.window_spectra().T / (reading.rms * observation.noise.profile[span, None].astype(np.float32))

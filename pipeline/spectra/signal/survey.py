@@ -6,12 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ....kernels.jit import Array
-from ....kernels.survey import QUANTUM, channel_evidence
+from ....kernels.survey import QUANTUM, add_evidence
+from ...config.schema import LineSettings
 from ...cubes.cube import Cube
 from ...cubes.derived import Baselined, polynomial_basis
 from ...cubes.samples import Samples, runs
-from ...workspace import Workspace
-from ..noise.model import block_rms, noise_blocks
+from ...workspace import Workspace, even_pieces
+from ..noise.blocks import sum_blocks
+from ..noise.line_free import SHORTEST_CONTINUUM
 
 _MAD_TO_SIGMA = 1.4826
 _CORE_SIGMAS = 5.0
@@ -20,12 +22,20 @@ _SHORTEST_BASELINE = 24
 _FAINTEST = 0.01
 # The noise of the sum over bright samples: noise alone puts a few of them in any large cube.
 _BRIGHT_NOISE = 5.0
+_SLAB_SAMPLES = 1 << 21
 
 
 class Survey(NamedTuple):
     signal: Array  # (channel,) the mean spectrum in units of its noise, turned so that the line is positive
     found: Array  # (channel,) those that hold a line of that sign
     busy: Array  # (channel,) those that hold a line of either sign
+    sign: float = 1.0
+    compact: Array | None = None  # (channel,) those of `found` that only some pixels show, if those were searched
+
+    @property
+    def fills_band(self) -> bool:
+        """Whether one line leaves too little of the band to tell a continuum from its wings."""
+        return any(stop - start > 0.75 * self.busy.size for start, stop in runs(self.busy))
 
     @property
     def is_strong(self) -> bool:
@@ -33,10 +43,13 @@ class Survey(NamedTuple):
 
 
 def _tile_evidence(samples: Samples) -> Array:
-    planes = samples.planes()
-    loaded = Samples.in_memory(planes.reshape(samples.shape))
-    rms = block_rms(loaded, noise_blocks(np.ones(len(planes), bool)), None, 2.0, True)
-    return channel_evidence(planes, np.divide(1, rms, out=np.zeros_like(rms), where=rms > 0))
+    samples, channels = samples if samples.source.streams else samples.loaded(), samples.shape[0]
+    rms = sum_blocks(samples, np.ones(channels, bool), None, 2.0, True).rms
+    scale, parts = np.divide(1, rms, out=np.zeros_like(rms), where=rms > 0), []
+    for start, stop in even_pieces(channels, max(_SLAB_SAMPLES // samples.pixels, 30)):
+        parts.append(np.zeros((3, stop - start), np.int64))
+        add_evidence(samples.cut(slice(max(start - 1, 0), stop + 1)).slab(), scale, min(start, 1), parts[-1])
+    return np.concatenate(parts, axis=1)
 
 
 def _plateau(values: Array, floor: float) -> tuple[float, float, Array]:
@@ -68,8 +81,15 @@ def _flattened(values: Array, quiet: Array, degrees: list[int], floor: float) ->
     return values, level, noise, quiet
 
 
-def _in_sigmas(values: Array, order: int | None, floor: float) -> Array:
+def _in_sigmas(values: Array, order: int | None, may_slope: bool, floor: float) -> Array:
     level, noise, quiet = _plateau(values, floor)
+    if may_slope:
+        # A continuum's slope reaches both ends of the band, which the flank of a broad line does not.
+        sloping = _flattened(values, np.ones_like(quiet), [1] * 8, floor)
+        straight = sloping[3]
+        ends = min(part.mean() for part in np.array_split(straight, 5)[::4])
+        if min(straight.mean(), ends) > 0.4 and straight.sum() / sloping[2] > 1.3 * quiet.sum() / noise:
+            return (sloping[0] - sloping[1]) / sloping[2]
     if order:
         # The full order at once may bend into the line, and a rising one may lose a strongly curved baseline.
         rising = [degree for degree in range(1, order + 1) for _ in range(4)]
@@ -98,13 +118,16 @@ def _stretches(signal: Array) -> Array:
     return found
 
 
-def survey_cube(cube: Cube, baseline: int | None, sign: float, workspace: Workspace) -> Survey:
+def survey_cube(cube: Cube, settings: LineSettings, sign: float, workspace: Workspace) -> Survey:
     """`sign` is the one that the method needs, or 0. The other is taken only if the band has nothing else."""
-    channels = cube.axis.size
+    channels, baseline = cube.axis.size, settings.baseline
+    may_slope = bool(
+        settings.remove_continuum and channels >= _SHORTEST_BASELINE and np.ptp(cube.axis) > SHORTEST_CONTINUUM
+    )
     if baseline is not None:
-        cube = cube.holding(Baselined(cube.samples, min(baseline, 1), np.ones(channels, bool)))
+        cube = cube.holding(Baselined(cube.samples, min(baseline, 1)))
     evidence = np.zeros((3, channels), np.int64)
-    tiles = workspace.tiles(cube.sky.shape, 12 * channels, max((1 << 22) // channels, 4096))
+    tiles = workspace.tiles(cube.sky.shape, 200 + 12 * channels * (not cube.samples.source.streams))
     tasks = [functools.partial(_tile_evidence, cube.samples.tile(tile)) for tile in tiles]
     workspace.run(tasks, f"Finding the line in {cube.name}", lambda _, part: np.add(evidence, part, out=evidence))
     seen = evidence[2] > 0
@@ -115,7 +138,7 @@ def survey_cube(cube: Cube, baseline: int | None, sign: float, workspace: Worksp
         np.interp(index, index[seen], sums / QUANTUM)
         for sums in (evidence[0, seen] / np.sqrt(evidence[2, seen]), evidence[1, seen])
     )
-    mean, bright = _in_sigmas(mean, baseline, 0.0), _in_sigmas(bright, baseline, _BRIGHT_NOISE)
+    mean, bright = _in_sigmas(mean, baseline, may_slope, 0.0), _in_sigmas(bright, baseline, may_slope, _BRIGHT_NOISE)
     if (baseline or 0) > 1:
         # What is left of a curved baseline would pass for bright samples.
         bright = np.zeros(channels)
@@ -124,5 +147,5 @@ def survey_cube(cube: Cube, baseline: int | None, sign: float, workspace: Worksp
         extended, compact = _stretches(side * mean), _stretches(side * bright)
         signal = side * (mean if extended.any() else bright)
         sides.append((signal, extended | compact, side))
-    signal, found, _ = max(sides, key=lambda side: (side[1].any(), side[2] == sign, side[0][side[1]].sum()))
-    return Survey(signal, found, sides[0][1] | sides[1][1])
+    signal, found, side = max(sides, key=lambda side: (side[1].any(), side[2] == sign, side[0][side[1]].sum()))
+    return Survey(signal, found, sides[0][1] | sides[1][1], float(side))

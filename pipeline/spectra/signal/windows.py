@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ....kernels.jit import Array
 from ....kernels.radiative import radio_frequency
 from ...config.values import Ranges, describe_ranges
 from ...cubes.cube import Cube
@@ -16,11 +16,12 @@ from ...species.selection import group_offset, select_line
 from ...workspace import Workspace
 from ..line.groups import ask_for_group, infer_group, named_group, needs_group, too_narrow_for_all
 from ..line.identify import OpenedLine
-from ..line.pattern import Pattern, pattern_of
+from ..line.pattern import pattern_of
 from ..line.siblings import at_source_velocity, channels_of, siblings_of, warn_of_intruders
-from .channels import Band, widened
-from .locating import Location, locate
-from .survey import Survey, survey_cube
+from .channels import Band, padded, widened
+from .locating import Location
+from .searching import Others, Search, Velocities
+from .survey import survey_cube
 
 
 @dataclass(frozen=True)
@@ -33,19 +34,14 @@ class Wants:
     every_line: bool = False  # it takes any further line of the species that a band holds
 
 
-@dataclass
-class _Search:
-    line: OpenedLine
-    pattern: Pattern
-    siblings: tuple[Transition, ...]
-    drift: tuple[float, float]  # the range of a velocity map that the window follows
-    survey: Survey | None = None
-    location: Location | None = None
+class Leads(NamedTuple):
+    """What is known of a line beyond its settings."""
 
-    def locate(self, within: Array | None, gap: float) -> Location | None:
-        assert self.survey
-        crowd = pattern_of([*self.line.transitions, *self.siblings]) if self.siblings else self.pattern
-        return locate(self.line.cube, self.survey, self.pattern, crowd, within, gap)
+    drift: Velocities  # the range of `window_center`
+    aim: Velocities | None  # the range of `source.velocity`
+    thorough: bool  # a found window is to hold the signal of every pixel, not only that of their mean
+    costly: bool  # it is to be smoothed or reprojected
+    keeps_continuum_if_filled: bool  # `remove_continuum` is a default, which a line that fills the band overrules
 
 
 def swept(window: Ranges, drift: tuple[float, float]) -> Ranges:
@@ -76,20 +72,18 @@ def check_window(line: OpenedLine, drift: tuple[float, float] = (-np.inf, np.inf
         )
 
 
-def _start_search(
-    line: OpenedLine, drift: tuple[float, float], is_first: bool, wants: Wants, workspace: Workspace
-) -> _Search:
-    settings, cube, first = line.settings, line.cube, line.transitions[0]
+def _start_search(line: OpenedLine, leads: Leads, is_first: bool, wants: Wants, workspace: Workspace) -> Search:
+    settings, cube, first, drift = line.settings, line.cube, line.transitions[0], leads.drift
     likeliest = settings.group if settings.group not in (None, "all") else named_group(cube, first)
-    search = _Search(line, pattern_of(line.transitions, likeliest), siblings_of(line), drift)
+    search = Search(line, pattern_of(line.transitions, likeliest), siblings_of(line), drift, leads.aim)
     in_doubt = (
         settings.group is None and needs_group(first) and len(line.transitions) == 1 and (is_first or not wants.fitted)
     )
-    if not cube.is_map and not settings.window_center and (settings.window is None or in_doubt):
-        search.survey = survey_cube(cube, settings.baseline, wants.sign, workspace)
-        within = None
-        if settings.window:
-            within = cube.select(settings.window) | in_group_frame(line, likeliest or "all").select(settings.window)
+    if not cube.is_map and settings.window is None:
+        search.run(wants.sign, wants.gap, leads.thorough, leads.keeps_continuum_if_filled, workspace)
+    elif settings.window and not cube.is_map and not settings.window_center and in_doubt:
+        search.survey = survey_cube(cube, settings, wants.sign, workspace)
+        within = cube.select(settings.window) | in_group_frame(line, likeliest or "all").select(settings.window)
         search.location = search.locate(within, wants.gap)
     elif settings.window and not cube.is_map and (settings.group not in (None, "all") or not needs_group(first)):
         low, high = settings.window[0][0] + drift[0], settings.window[-1][1] + drift[1]
@@ -97,7 +91,7 @@ def _start_search(
     return search
 
 
-def _follow(search: _Search, anchor: _Search, gap: float, notes: Notes) -> None:
+def _follow(search: Search, anchor: Search, gap: float, notes: Notes) -> None:
     """Make a found window agree with the first line that was seen: they come from the same gas."""
     cube, lead, own = search.line.cube, anchor.location, search.location
     if search is anchor or lead is None or search.survey is None or search.line.settings.window:
@@ -111,7 +105,7 @@ def _follow(search: _Search, anchor: _Search, gap: float, notes: Notes) -> None:
         search.location = own.joined(lead) if search.line.species is anchor.line.species else own
 
 
-def _default_location(search: _Search, notes: Notes) -> Location:
+def _default_location(search: Search, notes: Notes) -> Location:
     """For a band in which nothing is seen: the pattern in the middle of the window or the band."""
     cube, window, offsets = search.line.cube, search.line.settings.window, search.pattern.offsets
     low, high = (window[0][0], window[-1][1]) if window else (cube.axis[0], cube.axis[-1])
@@ -128,7 +122,7 @@ def _default_location(search: _Search, notes: Notes) -> Location:
     return Location(float(middle), float(middle - half), float(middle + half))
 
 
-def _group(search: _Search, location: Location, is_first: bool, wants: Wants, notes: Notes) -> str:
+def _group(search: Search, location: Location, is_first: bool, wants: Wants, notes: Notes) -> str:
     settings, cube, first = search.line.settings, search.line.cube, search.line.transitions[0]
     if settings.group == "all" and settings.window and not wants.fitted and too_narrow_for_all(first, settings.window):
         notes.warn(f'{cube.name}: the window is too narrow for all hyperfine groups, so with group "all" N is too low.')
@@ -164,7 +158,7 @@ def _group(search: _Search, location: Location, is_first: bool, wants: Wants, no
     return group
 
 
-def _found_window(search: _Search, location: Location, group: str, notes: Notes) -> Ranges:
+def _found_window(search: Search, location: Location, group: str, notes: Notes) -> Ranges:
     line, cube, every = search.line, in_group_frame(search.line, group), search.pattern.offsets
     if len(line.transitions) > 1:
         spread = np.concatenate([pattern_of([transition]).offsets for transition in line.transitions])
@@ -185,7 +179,7 @@ def _found_window(search: _Search, location: Location, group: str, notes: Notes)
     return cube.ranges_of(selected)
 
 
-def _band(search: _Search, line: OpenedLine, group: str, covered: Ranges, left_out: Sequence[Transition]) -> Band:
+def _band(search: Search, line: OpenedLine, group: str, covered: Ranges, left_out: Sequence[Transition]) -> Band:
     cube = in_group_frame(line, group)
     chosen = np.any([in_group_frame(line, group, i).select(covered) for i in range(len(line.transitions))], axis=0)
     shifts = np.zeros(0) if group == "all" else search.pattern.anchors - group_offset(line.transitions[0], group)
@@ -193,19 +187,28 @@ def _band(search: _Search, line: OpenedLine, group: str, covered: Ranges, left_o
     return Band(cube, covered, chosen, chosen | siblings, channels_of(cube, left_out, covered), search.survey)
 
 
-def _report_found(band: Band, notes: Notes) -> None:
-    name = band.cube.name
-    notes.choose(f"{name}: the window is {describe_ranges(band.window)}.")
+def _report_found(search: Search, band: Band, others: Others, notes: Notes) -> None:
+    name, settings = band.cube.name, search.line.settings
+    own = "each pixel has its own channels within" if settings.pixel_windows else "the window is"
+    notes.choose(f"{name}: {own} {describe_ranges(band.window)}.")
     if band.is_cut_off():
         notes.warn(
             f"{name}: the line runs to the edge of the band, so N misses its wings. "
             "If that is a continuum, set `baseline`."
         )
-    if others := band.other_signal():
-        notes.warn(f"{name}: there is also signal at {describe_ranges(others[:4])}, which the window leaves out.")
+    assert search.survey
+    if search.aim and not (search.survey.found & band.chosen).any():
+        notes.warn(f"{name}: no line stands out at `source.velocity`, so the window is put about it.")
+    listed = others.near | others.rivals | (not search.aim and band.other_signal())
+    if listed.any():
+        ranges = search.line.cube.ranges_of(listed)
+        shown = describe_ranges(ranges[:4]) + f" and {len(ranges) - 4} more places" * (len(ranges) > 4)
+        doubt = " The brightest line was taken, but may be another molecule's." * bool(others.rivals.any())
+        advice = "" if search.aim else " Set `source.velocity` to say which is wanted, or `window` to take in more."
+        notes.warn(f"{name}: there is also signal at {shown}, which the window leaves out.{doubt}{advice}")
 
 
-def _settle(search: _Search, is_first: bool, costly: bool, wants: Wants, notes: Notes) -> OpenedLine:
+def _settle(search: Search, is_first: bool, leads: Leads, wants: Wants, notes: Notes) -> OpenedLine:
     line, settings = search.line, search.line.settings
     location = search.location or (Location(0.0, 0.0, 0.0) if line.cube.is_map else _default_location(search, notes))
     if settings.window_center:
@@ -223,9 +226,15 @@ def _settle(search: _Search, is_first: bool, costly: bool, wants: Wants, notes: 
         band = _band(search, line, group, covered, left_out)
         warn_of_intruders(line, left_out, covered, band.chosen, notes)
         if settings.noise_window is None and band.chosen.any():
-            changes["noise_window"] = band.noise_window(nearest_only=costly or search.survey is not None)
+            changes["noise_window"] = band.noise_window(
+                settings, nearest_only=leads.costly or search.survey is not None
+            )
         if not settings.window:
-            _report_found(band, notes)
+            others = search.others(location)
+            _report_found(search, band, others, notes)
+            if settings.pixel_windows and settings.flag_window is None:
+                watched = padded(others.near | others.rivals) & ~band.own & ~band.siblings
+                changes["flag_window"] = band.cube.ranges_of(watched) or None
             if wants.fitted and not settings.fit_window:
                 changes["fit_window"] = widened(window) if len(line.transitions) > 1 else band.fit_window()
     names = tuple(transition.name for transition in line.transitions)
@@ -234,18 +243,13 @@ def _settle(search: _Search, is_first: bool, costly: bool, wants: Wants, notes: 
 
 
 def settle_windows(
-    lines: Sequence[OpenedLine],
-    drifts: Sequence[tuple[float, float]],
-    costly: Sequence[bool],
-    wants: Wants,
-    workspace: Workspace,
-    notes: Notes,
+    lines: Sequence[OpenedLine], leads: Sequence[Leads], wants: Wants, workspace: Workspace, notes: Notes
 ) -> list[OpenedLine]:
-    """The lines with every choice written into their settings. A `costly` line is to be smoothed or reprojected."""
-    for line, drift in zip(lines, drifts, strict=True):
-        check_window(line, drift)
-    searches = [_start_search(line, drifts[i], i == 0, wants, workspace) for i, line in enumerate(lines)]
+    """The lines with every choice written into their settings."""
+    for line, known in zip(lines, leads, strict=True):
+        check_window(line, known.drift)
+    searches = [_start_search(line, leads[i], i == 0, wants, workspace) for i, line in enumerate(lines)]
     anchor = next((search for search in searches if search.location), searches[0])
     for search in searches:
         _follow(search, anchor, wants.gap, notes)
-    return [_settle(search, i == 0, costly[i], wants, notes) for i, search in enumerate(searches)]
+    return [_settle(search, i == 0, leads[i], wants, notes) for i, search in enumerate(searches)]

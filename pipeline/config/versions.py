@@ -1,0 +1,16 @@
+"""What each version of the config assumes where the config is silent."""
+
+from typing import NamedTuple
+
+
+class Defaults(NamedTuple):
+    pixel_windows: bool  # where no `window` is given
+    remove_continuum: bool
+    auto_picks_thick: bool
+
+
+DEFAULTS = {
+    1: Defaults(pixel_windows=False, remove_continuum=False, auto_picks_thick=False),
+    2: Defaults(pixel_windows=True, remove_continuum=True, auto_picks_thick=True),
+}
+CONFIG_VERSION = max(DEFAULTS)

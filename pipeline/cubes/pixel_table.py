@@ -1,0 +1,40 @@
+"""A few numbers for each pixel, which one pass over a cube leaves for the next."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...kernels.jit import Array
+from ..workspace import Tile, Workspace
+from .samples import EVERYTHING, Samples
+from .sources import ArraySource, FileSource
+
+
+@dataclass(frozen=True, eq=False)
+class PixelTable:
+    """Rows that were never written are 0."""
+
+    samples: Samples  # (row, y, x)
+
+    @classmethod
+    def create(cls, rows: int, sky: tuple[int, int], workspace: Workspace) -> "PixelTable":
+        """In a scratch file; without a folder that all workers share, in memory, so that tasks carry it."""
+        shape = (rows, *sky)
+        if workspace.scratch is None:
+            return cls(Samples.in_memory(np.zeros(shape, np.float32)))
+        return cls(Samples.of(FileSource.native(workspace.scratch_file(4 * rows * sky[0] * sky[1]), shape), shape))
+
+    def write(self, tile: Tile, values: Array) -> None:
+        """The first rows, from values (row, pixel)."""
+        source, planes = self.samples.source, values.reshape(-1, *tile.shape)
+        if isinstance(source, ArraySource):
+            source.array[: len(planes), tile.rows, tile.columns] = planes
+            return
+        assert isinstance(source, FileSource)
+        height = tile.shape[0] if tile.shape[1] == source.shape[2] else 1
+        for y in range(0, tile.shape[0], height):
+            source.write((0, tile.top + y, tile.left), planes[:, y : y + height])
+
+    def read(self, tile: Tile, rows: slice = EVERYTHING) -> Array:
+        """(row, pixel) float32."""
+        return self.samples.tile(tile).cut(rows).planes()

@@ -1,0 +1,89 @@
+"""The pass that measures every pixel's noise and baseline, and keeps them for the later ones."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ....kernels.jit import Array
+from ....kernels.line_free import COEFFICIENTS
+from ....kernels.moments import keep_highest
+from ...cubes.cube import Cube
+from ...cubes.derived import Levelled
+from ...cubes.pixel_table import PixelTable
+from ...cubes.samples import Samples
+from ...workspace import Tile, Workspace
+from .line_free import LineFree
+from .sharing import Neighbourhood
+
+# A pixel's share of the block sums, the scores and the table.
+_BYTES_PER_PIXEL = 260
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    table: PixelTable
+    basis: Array  # (channel, term); no terms if no pixel has a baseline
+    levelled: int  # the number of pixels that have one
+    highest: float  # K: the brightest sample in the window, before any baseline is taken out
+
+    @property
+    def terms(self) -> int:
+        return self.basis.shape[1]
+
+    def coefficients(self, tile: Tile) -> Array:
+        return self.table.read(tile, slice(COEFFICIENTS, COEFFICIENTS + self.terms))
+
+    def covariance(self, tile: Tile) -> Array:
+        """(term^2, pixel), for unit noise."""
+        return self.table.read(tile, slice(COEFFICIENTS + self.terms, None))
+
+    def taken_from(self, cube: Cube) -> Cube:
+        coefficients = self.table.samples.cut(slice(COEFFICIENTS, COEFFICIENTS + self.terms))
+        return cube.holding(Levelled(cube.samples, self.basis, coefficients)) if self.terms else cube
+
+
+def _measure_tile(
+    samples: Samples,
+    line_free: LineFree,
+    around: Neighbourhood | None,
+    window: Array,
+    own_channels: Callable[[Tile], Array] | None,
+    tile: Tile,
+) -> tuple[Array, float]:
+    outer = tile.grown(around.radii[1], samples.shape[1:]) if around else tile
+    part, inner = samples.tile(outer), tile.within(outer)
+    part = part if part.source.streams else part.loaded()
+    pooled = functools.partial(around.pooled, shape=outer.shape) if around else None
+    table = line_free.measure(part, pooled, own_channels(outer) if own_channels else None).table
+    highest = np.full(tile.size, -np.inf, np.float32)
+    for _, slab in part.tile(inner).slabs(window):
+        keep_highest(slab, highest)
+    return table.reshape(-1, *outer.shape)[:, inner.rows, inner.columns], float(highest.max())
+
+
+def measure_levels(
+    cube: Cube,
+    line_free: LineFree,
+    around: Neighbourhood,
+    window: Array,
+    workspace: Workspace,
+    own_channels: Callable[[Tile], Array] | None = None,
+) -> Levels:
+    """`own_channels` gives those (channel, pixel) of a tile that are known to hold the line."""
+    terms, shape = line_free.terms, cube.sky.shape
+    table, levelled, highest = PixelTable.create(COEFFICIENTS + terms * (terms + 1), shape, workspace), [0], [-np.inf]
+    wanted = around if terms and line_free.order is None else None
+    per_channel = 2 + 3 * bool(own_channels) + 12 * (not cube.samples.source.streams)
+    pixel_bytes = _BYTES_PER_PIXEL + 8 * terms**2 + per_channel * cube.axis.size
+    tiles = workspace.tiles_with_margin(shape, pixel_bytes, wanted.radii[1] if wanted else 0)
+    measure = functools.partial(_measure_tile, cube.samples, line_free, wanted, window, own_channels)
+
+    def store(index: int, result: tuple[Array, float]) -> None:
+        table.write(tiles[index], result[0])
+        levelled.append(int(result[0][COEFFICIENTS : COEFFICIENTS + terms].any(axis=0).sum()))
+        highest.append(result[1])
+
+    workspace.run([functools.partial(measure, tile) for tile in tiles], f"Measuring the noise of {cube.name}", store)
+    return Levels(table, line_free.basis[:, : terms * any(levelled)], sum(levelled), max(highest))

@@ -1,0 +1,167 @@
+"""Each pixel's noise and baseline, from the channels that are line-free in that pixel.
+
+Sums over blocks serve for a pixel that shows nothing but noise. Only the others are searched for lines.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ....kernels import line_free
+from ....kernels.jit import Array
+from ....kernels.line_free import COEFFICIENTS, FEWEST_CHANNELS, PARTS
+from ....kernels.noise import box_noise, student_threshold, threshold_of_best, variance_inflation
+from ...cubes.cube import Cube
+from ...cubes.derived import polynomial_basis
+from ...cubes.samples import Samples
+from ...workspace import Tile, even_pieces
+from .blocks import part_of_channels, sum_blocks
+
+# km/s of line-free channels, below which an offset may as well be a broad line.
+SHORTEST_CONTINUUM = 8.0
+_LINE_SIGMAS = 4.5
+# Spectra are examined this many samples at a time.
+_BATCH = 1 << 21
+
+
+def channels_for_continuum(cube: Cube, candidates: Array) -> int:
+    """How many line-free channels a pixel needs to show a continuum; 0 if there cannot be that many."""
+    fewest = max(math.ceil(SHORTEST_CONTINUUM / cube.widths.mean()), candidates.sum() // 4, 2 * FEWEST_CHANNELS)
+    return int(fewest) if candidates.sum() >= max(fewest, 5 * PARTS) else 0
+
+
+class PixelLevels(NamedTuple):
+    table: Array  # (row, pixel), with the rows of the kernel; it ends before the baseline if no pixel has one
+    pixels: Array  # those in which lines were found
+    marks: Array  # (one of those, channel): the signal-to-noise ratio in their lines, else 0
+
+
+class _Examined(NamedTuple):
+    levels: Array  # (pixel, row)
+    scores: Array  # (pixel, PARTS)
+    marks: Array  # (pixel, channel)
+
+
+@dataclass(frozen=True, eq=False)
+class LineFree:
+    """How to find the line-free channels of any pixel of one cube."""
+
+    candidates: Array  # (channel,)
+    profile: Array  # (channel,) relative noise
+    correlation: Array
+    smoothness: float  # the noise over the rms of third differences
+    order: int | None  # of a baseline to remove everywhere
+    continuum_channels: int  # from `channels_for_continuum`; 0 leaves any continuum in
+    pixels: int  # of the whole map, in which noise should seldom pass for more
+    noisy: bool = True
+    lag: int = 1  # of those differences
+    line_sigmas: float = _LINE_SIGMAS
+
+    @property
+    def terms(self) -> int:
+        return 2 * bool(self.continuum_channels) if self.order is None else self.order + 1
+
+    @functools.cached_property
+    def basis(self) -> Array:
+        """(channel, term)."""
+        return polynomial_basis(self.candidates.size, max(self.terms - 1, 0))[:, : self.terms].copy()
+
+    @functools.cached_property
+    def _band(self) -> line_free.Band:
+        return line_free.Band(
+            candidates=self.candidates,
+            weight=(1 / self.profile).astype(np.float32),
+            part=part_of_channels(self.candidates),
+            basis=np.ascontiguousarray(self.basis.T),
+            box_noise=box_noise(self.correlation, self.candidates.size),
+            sum_inflation=float(variance_inflation(self.correlation, 1)),
+            square_inflation=float(variance_inflation(self.correlation, 2)),
+            smoothness=self.smoothness,
+            lag=self.lag,
+            level=self.line_sigmas,
+            fewest_for_parts=self.continuum_channels,
+        )
+
+    def _level(self, tries: int) -> float:
+        """What noise passes in a few maps out of a hundred, with this many tries in each pixel."""
+        sigmas = max(threshold_of_best(2.0, tries * self.pixels), _LINE_SIGMAS)
+        return float(student_threshold(sigmas, self.candidates.sum() / self._band.square_inflation))
+
+    def _examine(self, spectra: Array, left_out: Array, with_baseline: bool) -> _Examined:
+        band = self._band if with_baseline else self._band._replace(basis=self._band.basis[:0].copy())
+        terms, count = len(band.basis), len(spectra)
+        levels = np.zeros((count, COEFFICIENTS + terms * (terms + 1)), np.float32)
+        found = _Examined(levels, np.zeros((count, PARTS), np.float32), left_out.astype(np.int8))
+        line_free.examine(band, spectra, found.marks, found.levels, found.scores)
+        return found
+
+    def _batches(self, samples: Samples, wanted: Array, windows: Array | None) -> Iterator[tuple[Array, Array, Array]]:
+        """The wanted pixels a few rows at a time: their numbers, spectra and channels to leave out."""
+        channels, height, width = samples.shape
+        numbers, wanted = np.arange(wanted.size).reshape(height, width), wanted.reshape(height, width)
+        for top, bottom in even_pieces(height, _BATCH // (channels * width)):
+            y, x = np.nonzero(wanted[top:bottom])
+            if y.size:
+                box = Tile(top + y.min(), top + y.max() + 1, x.min(), x.max() + 1)
+                spectra, picked = samples.tile(box).spectra(), wanted[box.rows, box.columns].ravel()
+                pixels = numbers[top + y, x]
+                left_out = np.zeros((y.size, channels), bool) if windows is None else windows[:, pixels].T.copy()
+                yield pixels, spectra if picked.all() else spectra[picked], left_out
+
+    def _screen(self, samples: Samples) -> tuple[Array, Array, Array]:
+        """(table, scores, the pixels that show more than noise)."""
+        band, count = self._band, int(self.candidates.sum())
+        sums = sum_blocks(samples, self.candidates, 1 / self.profile, band.square_inflation, self.noisy)
+        scores, suspect = np.empty((PARTS, samples.pixels), np.float32), np.empty(samples.pixels, bool)
+        limits = self._level(2 * PARTS), self._level(count // 2) * max(band.box_noise[4], 2.0)
+        line_free.screen(sums.count, sums.total, sums.highest, sums.rms, band.sum_inflation, limits, scores, suspect)
+        return np.array([sums.rms, np.full_like(sums.rms, count / band.square_inflation)]), scores, suspect
+
+    def _shows_continuum(self, scores: Array) -> Array:
+        found = np.zeros(scores.shape[1], bool)
+        # Four scores add in squares, which raises the level by about one.
+        line_free.find_continuum(np.ascontiguousarray(scores), self._level(2) + 1.0, found)
+        return found
+
+    def measure(
+        self, samples: Samples, pooled: Callable[[Array], Array] | None = None, windows: Array | None = None
+    ) -> PixelLevels:
+        """`pooled` turns scores (PARTS, pixel) into those of each pixel's surroundings, which can show a faint
+        continuum. windows: (channel, pixel) known to hold the line.
+        """
+        lines: dict[int, Array] = {}
+        baseline = np.zeros((self.terms * (self.terms + 1), samples.pixels), np.float32)
+
+        def keep(pixels: Array, found: _Examined, where: Array) -> None:
+            table[:, pixels[where]] = found.levels[where, :COEFFICIENTS].T
+            if found.levels.shape[1] > COEFFICIENTS:
+                baseline[:, pixels[where]] = found.levels[where, COEFFICIENTS:].T
+            for index in np.flatnonzero(where):
+                lines.pop(pixels[index], None)
+            marked = where & found.marks.any(axis=1)
+            lines.update(zip(pixels[marked].tolist(), found.marks[marked], strict=True))
+
+        if self.order is None:
+            table, scores, suspect = self._screen(samples)
+            suspect |= windows is not None and windows.any(axis=0)
+            for pixels, spectra, left_out in self._batches(samples, suspect, windows):
+                found = self._examine(spectra, left_out, False)
+                keep(pixels, found, found.marks.any(axis=1) | left_out.any(axis=1))
+                if self.terms:
+                    scores[:, pixels] = self._examine(spectra, left_out, True).scores.T
+            fitted = self._shows_continuum(scores) & bool(self.terms)
+            if self.terms and pooled:
+                fitted |= self._shows_continuum(pooled(scores))
+        else:
+            table, fitted = np.zeros((COEFFICIENTS, samples.pixels), np.float32), np.ones(samples.pixels, bool)
+        for pixels, spectra, left_out in self._batches(samples, fitted, windows):
+            found = self._examine(spectra, left_out, True)
+            solved = np.nan_to_num(found.levels[:, COEFFICIENTS : COEFFICIENTS + self.terms]).any(axis=1)
+            keep(pixels, found, solved | (self.order is not None))
+        marks = np.array(list(lines.values()), np.int8).reshape(-1, self.candidates.size)
+        table = np.concatenate([table, baseline]) if fitted.any() else table
+        return PixelLevels(table, np.array(list(lines), int), marks)

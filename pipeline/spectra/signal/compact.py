@@ -1,0 +1,89 @@
+"""A second pass, for the signal that the mean spectrum hides: that of single pixels, and of blocks of them."""
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+
+from ....kernels.jit import Array
+from ....kernels.line_free import FEWEST_CHANNELS
+from ....kernels.noise import student_threshold, threshold_of_best
+from ....kernels.survey import BLOCK_SIDE, sum_pixel_blocks
+from ...config.schema import LineSettings
+from ...cubes.auxiliary import Grid
+from ...cubes.cube import Cube
+from ...cubes.samples import Samples, runs
+from ...notes import SilentNotes
+from ...workspace import Tile, Workspace
+from ..noise.characterising import characterise
+from ..noise.line_free import LineFree
+from .survey import Survey
+
+# Pixels, blocks, and blocks of blocks.
+_SCALES = 3
+# The quick test lets noise through this many times more often than the search does, so as to miss less.
+_LENIENCY = 300
+
+
+def _in_blocks(samples: Samples) -> Samples:
+    channels, height, width = samples.shape
+    blocks = np.empty((channels, math.ceil(height / BLOCK_SIDE), math.ceil(width / BLOCK_SIDE)), np.float32)
+    for part, slab in samples.slabs(np.ones(channels, bool)):
+        sum_pixel_blocks(slab, width, blocks[part])
+    return Samples.in_memory(blocks)
+
+
+def _tile_heights(samples: Samples, line_free: LineFree) -> Array:
+    """(scale, 2, channel): the highest signal-to-noise ratio within any positive line, and any negative one."""
+    samples = samples if samples.source.streams else samples.loaded()
+    heights = np.zeros((_SCALES, 2, samples.shape[0]), np.int8)
+    for scale, own in enumerate(heights):
+        samples = _in_blocks(samples) if scale else samples
+        marks = line_free.measure(samples).marks
+        own[:] = marks.max(axis=0, initial=0), -marks.min(axis=0, initial=0)
+    return heights
+
+
+def _above_artefacts(wanted: Array, opposite: Array) -> Array:
+    """Ripples and sidelobes come with both signs. Where there are several of the other, they set a level."""
+    rivals = [opposite[start:stop].max() for start, stop in runs(opposite > 0)]
+    level, kept = 1.5 * np.median(rivals) if len(rivals) > 2 else 0, wanted.astype(float)
+    for start, stop in runs(wanted > 0):
+        kept[start:stop] *= wanted[start:stop].max() > level
+    return kept
+
+
+def with_compact_signal(
+    survey: Survey, cube: Cube, known: Array, settings: LineSettings, workspace: Workspace
+) -> Survey:
+    """The survey with the lines that any pixel or block has outside the `known` channels."""
+    nothing = survey._replace(compact=np.zeros_like(known))
+    if (~known).sum() < FEWEST_CHANNELS:
+        return nothing
+    grid = Grid(cube.sky, cube.sky.shape, cube.beam, workspace, SilentNotes())
+    order = settings.baseline if (~known).sum() >= 2 * (settings.baseline or 0) + 4 else None
+    plain = settings.model_copy(update={"pixel_windows": False, "baseline": order})
+    model, line_free, *_ = characterise(cube, plain, known if known.any() else ~known, ~known, None, 1.0, grid)
+    if line_free is None:
+        return nothing
+    level = threshold_of_best(2.5, 3 * cube.samples.pixels * int((~known).sum()))
+    line_free = dataclasses.replace(
+        line_free,
+        pixels=cube.samples.pixels // _LENIENCY + 1,
+        line_sigmas=max(float(student_threshold(level, model.freedom)), line_free.line_sigmas),
+    )
+    side, (height, width) = BLOCK_SIDE ** (_SCALES - 1), cube.sky.shape
+    pixel_bytes = 260 + cube.axis.size * (3 if cube.samples.source.streams else 15)
+    coarse = math.ceil(height / side), math.ceil(width / side)
+    tiles = [Tile(*(side * edge for edge in tile)) for tile in workspace.tiles(coarse, pixel_bytes * side**2, 256)]
+    heights = np.zeros((_SCALES, 2, cube.axis.size), np.int8)
+    workspace.run(
+        [functools.partial(_tile_heights, cube.samples.tile(tile), line_free) for tile in tiles],
+        f"Looking for compact sources in {cube.name}",
+        lambda _, part: np.maximum(heights, part, out=heights),
+    )
+    signal = np.max([_above_artefacts(*pair[:: int(survey.sign)]) for pair in heights], axis=0)
+    if survey.found.any():
+        return survey._replace(found=survey.found | (signal > 0), compact=signal > 0)
+    return survey._replace(signal=signal, found=signal > 0, compact=signal > 0)
