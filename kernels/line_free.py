@@ -18,6 +18,7 @@ FEWEST_CHANNELS = 8
 _ROUNDING = 1e-5
 # This many zeros in a row are padding.
 _PADDING = 6
+_FOREST = 8
 
 
 class Band(NamedTuple):
@@ -33,6 +34,7 @@ class Band(NamedTuple):
     smoothness: float  # the noise over the roughness at `lag`
     lag: int
     level: float  # the signal-to-noise ratio of a line
+    forest_level: float  # that among many lines, where a faint feature is likelier to be one more
     fewest_for_parts: int  # line-free channels, below which no continuum is believed
 
 
@@ -172,19 +174,19 @@ def _settle_baseline(band: Band, at: _Pixel, sigma: float) -> None:
 
 
 @inner
-def _mark_lines(band: Band, at: _Pixel, sigma: float, marks: Array) -> None:
-    """Take the lines of either sign out of the free channels, narrow ones first.
+def _mark_lines(band: Band, at: _Pixel, sigma: float, level: float, marks: Array) -> int:
+    """Take the lines of either sign out of the free channels, narrow ones first, and count them.
 
     Their marks are the signal-to-noise ratio, at least 1, with the line's sign.
     """
-    n, width, stale = at.free.size, 1, True
+    n, width, stale, lines = at.free.size, 1, True, 0
     _free_all(at)
     for c in range(n):
         marks[c] = 0
     while width == 1 or 6 * width <= n:
         if stale:
             accumulate(at.residual, at.free, 1 / sigma, at.running)
-        limit, start, stale = np.int64(band.level * band.box_noise[width] * STEPS), 0, False
+        limit, start, stale = np.int64(level * band.box_noise[width] * STEPS), 0, False
         while start + width <= n:
             if abs(np.int32(at.running[start + width] - at.running[start])) <= limit:
                 start += (width + 3) // 4
@@ -195,8 +197,9 @@ def _mark_lines(band: Band, at: _Pixel, sigma: float, marks: Array) -> None:
             for c in range(max(first - pad, 0), min(stop + pad, n)):
                 if at.free[c]:
                     at.free[c], marks[c] = 0, sign * min(max(sign * at.residual[c] / sigma, 1.0), 127.0)
-            start, stale = stop + pad, True
+            start, stale, lines = stop + pad, True, lines + 1
         width *= 2
+    return lines
 
 
 @inner
@@ -212,9 +215,11 @@ def _find_free(band: Band, at: _Pixel, sigma: float, floor: float, marks: Array)
     """Lines, baseline and noise in turn, until they agree."""
     if at.coefficients.size:
         _settle_baseline(band, at, sigma)
-    for _ in range(5):
+    level = band.level
+    for _ in range(6):
         before = dot(at.free, at.free)
-        _mark_lines(band, at, sigma, marks)
+        if _mark_lines(band, at, sigma, level, marks) >= _FOREST and level > band.forest_level:
+            level, before = band.forest_level, 0.0
         if at.coefficients.size and dot(at.free, at.free) < at.coefficients.size + 3:
             # Nothing shows where the baseline lies, so all channels get their say.
             _free_all(at)
@@ -285,8 +290,14 @@ def examine(band: Band, spectra: Array, marks: Array, levels: Array, scores: Arr
             own[COEFFICIENTS + j] = at.coefficients[j] if abs(at.coefficients[j]) > 1e-3 * floor else 0.0
             for k in range(terms):
                 own[COEFFICIENTS + terms * (j + 1) + k] = at.inverse[j, k] * band.sum_inflation
-        if terms and count >= band.fewest_for_parts:
-            _score_parts(band, at, max(own[RMS], floor), scores[pixel])
+        if terms and band.fewest_for_parts:
+            found = scores[pixel]
+            _score_parts(band, at, max(own[RMS], floor), found)
+            if count < band.fewest_for_parts:
+                # Too few to show a continuum; but they can measure one that the neighbours show, if it lies between.
+                own[COEFFICIENTS] = own[COEFFICIENTS] if found[0] and found[PARTS - 1] else np.nan
+                for part in range(PARTS):
+                    found[part] = 0
 
 
 @kernel

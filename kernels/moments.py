@@ -66,17 +66,17 @@ def add_moments(slab: Slab, velocity: Array, width: Array, sums: Array, extremes
 
 
 @kernel
-def keep_highest(slab: Slab, highest: Array) -> None:
-    """Raise highest (pixel,) to the largest T among the slab's channels."""
-    for row in range(slab.rows):
-        for first in range(0, slab.columns, STRIP):
-            n = min(STRIP, slab.columns - first)
-            top = highest[row * slab.columns + first :][:n]
-            for c in range(slab.starts.size):
-                source, gain, offset = slab_row(slab, c, row, first, n), slab.gain[c], slab.offset[c]
-                for x in range(n):
-                    value = kelvin(source[x], gain, offset, slab.blank)
-                    top[x] = value if value > top[x] else top[x]
+def highest_sample(slab: Slab) -> float:
+    """The largest finite T, or 0. Positive floats are ordered as their bits are, whose maximum vectorises."""
+    highest = np.int32(0)
+    for c in range(slab.starts.size):
+        gain, offset = slab.gain[c], slab.offset[c]
+        for row in range(slab.rows):
+            source = slab_row(slab, c, row, 0, slab.columns)
+            for x in range(source.size):
+                value = np.float32(_finite_or(kelvin(source[x], gain, offset, slab.blank), _ZERO))
+                highest = max(highest, value.view(np.int32))
+    return float(np.int32(highest).view(np.float32))
 
 
 @kernel
@@ -89,19 +89,21 @@ def restrict(planes: Array, chosen: Array, velocity: Array, weights: Array, corr
     channels, pixels = planes.shape
     count, low, high, variance = facts[0], facts[1], facts[2], facts[3]
     for x in range(pixels):
-        count[x], low[x], high[x], variance[x] = _ZERO, _INFINITY, -_INFINITY, _ZERO
+        count[x], low[x], high[x], variance[x] = _ZERO, _ZERO, _ZERO, _ZERO
     for c in range(channels):
-        plane, own, v = planes[c], chosen[c], np.float32(velocity[c])
+        plane, own, number = planes[c], chosen[c], np.float32(c)
         for x in range(pixels):
-            plane[x] = plane[x] if own[x] else np.float32(np.nan)
+            plane[x] += _ZERO if own[x] else np.float32(np.nan)
             count[x] += _ONE if own[x] else _ZERO
-            low[x] = v if own[x] & (v < low[x]) else low[x]
-            high[x] = v if own[x] else high[x]
+            low[x] += _ONE if count[x] == _ZERO else _ZERO
+            high[x] += number - high[x] if own[x] else _ZERO
         for lag in range(min(correlation.size, c) + 1):
             other = chosen[c - lag]
             term = np.float32(weights[c] * weights[c - lag] * (2 * correlation[lag - 1] if lag else 1.0))
             for x in range(pixels):
                 variance[x] += term if own[x] & other[x] else _ZERO
+    for x in range(pixels):
+        low[x], high[x] = velocity[min(int(low[x]), channels - 1)], velocity[int(high[x])]
 
 
 @kernel

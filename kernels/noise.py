@@ -10,7 +10,7 @@ from .decoding import Slab, kelvin, slab_row
 from .jit import Array, formula, inner, kernel, vectorised
 
 # Pixels handled at a time, so that their sums stay in the first-level cache.
-STRIP = 2048
+STRIP, _SHORT_STRIP = 2048, 128
 _ZERO, _ONE, _INFINITY = np.float32(0), np.float32(1), np.float32(np.inf)
 
 
@@ -51,7 +51,8 @@ def add_power(slab: Slab, power: Array, count: Array, total: Array, highest: Arr
                     squares[x] = squares[x] + t0 * t0 + t1 * t1 + t2 * t2 + t3 * t3
                     four = (t0 + t1) + (t2 + t3)
                     sums[x] += four
-                    top[x] = abs(four) if abs(four) > top[x] else top[x]
+                    # A plain maximum would become a masked store, which is slow.
+                    top[x] += max(abs(four) - top[x], _ZERO)
             for c in range(channels - channels % 4, channels):
                 r0, g0, o0 = slab_row(slab, c, row, first, width), slab.gain[c], slab.offset[c]
                 for x in range(width):
@@ -60,7 +61,7 @@ def add_power(slab: Slab, power: Array, count: Array, total: Array, highest: Arr
                     t0 = _known(t0)
                     squares[x] += t0 * t0
                     sums[x] += t0
-                    top[x] = abs(t0 + t0) if abs(t0 + t0) > top[x] else top[x]
+                    top[x] = max(top[x], abs(t0 + t0))
 
 
 @formula
@@ -76,42 +77,69 @@ def outlier_factor(block_freedom: float, blocks: int) -> float:
     return chi_square_quantile(freedom, 3.5) / chi_square_quantile(freedom, -1.5 / math.sqrt(blocks))
 
 
+@inner
+def _drop_outliers(power: Array, count: Array, variance: Array, factor: np.float32, work: Array) -> None:
+    """Fill work[0] and work[1] with the power and the count of the blocks near the median. All are (row, pixel)."""
+    blocks, width = power.shape[0], work.shape[1]
+    total, number, filled, rank, median = work[0], work[1], work[2], work[3], work[4]
+    for x in range(width):
+        total[x], number[x], filled[x], median[x] = _ZERO, _ZERO, _ZERO, _INFINITY
+    for b in range(blocks):
+        counts, own = count[b], variance[b]
+        for x in range(width):
+            own[x] += _ZERO if counts[x] > _ZERO else _INFINITY
+            filled[x] += _ONE if counts[x] > _ZERO else _ZERO
+    for b in range(blocks):
+        own = variance[b]
+        for x in range(width):
+            rank[x] = _ZERO
+        for other in range(blocks):
+            rival = variance[other]
+            for x in range(width):
+                rank[x] += _ONE if rival[x] <= own[x] else _ZERO
+        for x in range(width):
+            median[x] = min(median[x], own[x] if rank[x] + rank[x] > filled[x] else _INFINITY)
+    for b in range(blocks):
+        sums, counts, own = power[b], count[b], variance[b]
+        for x in range(width):
+            keep = _ONE if own[x] <= factor * median[x] else _ZERO
+            total[x], number[x] = total[x] + keep * sums[x], number[x] + keep * counts[x]
+
+
 @kernel
-def clipped_rms(power: Array, count: Array, factor: float, rms: Array) -> None:
+def clipped_rms(power: Array, count: Array, factor: float, noisy: bool, rms: Array) -> None:
     """The rms of the blocks of channels whose variance is within `factor` of the median block's.
 
     power, count: (block, pixel), from `add_power`. rms: (pixel,), K; 0 where nothing was counted.
-    A stray line or spike spoils its own blocks only, and those are left out.
+    A stray line or spike spoils its own blocks only, and those are left out. In `noisy` data, a block of zeros is
+    padding, and its count is cleared.
     """
     blocks, pixels = power.shape
-    variance = np.empty((blocks, STRIP), np.float32)
-    work = np.empty((5, STRIP), np.float32)
-    filled, rank, limit, total, number = work[0], work[1], work[2], work[3], work[4]
-    for first in range(0, pixels, STRIP):
-        width = min(STRIP, pixels - first)
+    rows, work = np.zeros((3, blocks, _SHORT_STRIP), np.float32), np.empty((5, _SHORT_STRIP), np.float32)
+    total, number, highest, votes, limit = work[0], work[1], work[2], work[3], np.float32(factor)
+    for first in range(0, pixels, _SHORT_STRIP):
+        width = min(_SHORT_STRIP, pixels - first)
         for x in range(width):
-            filled[x], limit[x], total[x], number[x] = _ZERO, _INFINITY, _ZERO, _ZERO
+            total[x], number[x], highest[x], votes[x] = _ZERO, _ZERO, _ZERO, _ZERO
         for b in range(blocks):
-            sums, counts, own = power[b, first : first + width], count[b, first : first + width], variance[b]
+            sums, counts = power[b, first : first + width], count[b, first : first + width]
+            own_sums, own_counts, own = rows[0, b], rows[1, b], rows[2, b]
             for x in range(width):
-                own[x] = sums[x] / counts[x] if counts[x] > _ZERO else _INFINITY
-                filled[x] += _ONE if counts[x] > _ZERO else _ZERO
+                counts[x] *= _ZERO if noisy & (sums[x] == _ZERO) else _ONE
+            for x in range(width):
+                own_sums[x], own_counts[x], own[x] = sums[x], counts[x], sums[x] / max(counts[x], _ONE)
+            for x in range(width):
+                total[x], number[x], highest[x] = total[x] + sums[x], number[x] + counts[x], max(highest[x], own[x])
+        # If most blocks are near enough to the highest, so is the median, and none is left out.
         for b in range(blocks):
-            own = variance[b]
+            own = rows[2, b]
             for x in range(width):
-                rank[x] = _ZERO
-            for other in range(blocks):
-                rival = variance[other]
-                for x in range(width):
-                    rank[x] += _ONE if rival[x] <= own[x] else _ZERO
-            for x in range(width):
-                limit[x] = own[x] if (rank[x] + rank[x] > filled[x]) & (own[x] < limit[x]) else limit[x]
-        for b in range(blocks):
-            sums, counts, own = power[b, first : first + width], count[b, first : first + width], variance[b]
-            for x in range(width):
-                keep = _ONE if own[x] <= np.float32(factor) * limit[x] else _ZERO
-                total[x] += sums[x] if keep > _ZERO else _ZERO
-                number[x] += keep * counts[x]
+                votes[x] += _ONE if highest[x] <= limit * own[x] else -_ONE
+        doubtful = 0
+        for x in range(width):
+            doubtful += votes[x] <= 0
+        if doubtful:
+            _drop_outliers(rows[0], rows[1], rows[2], limit, work)
         for x in range(width):
             rms[first + x] = np.sqrt(total[x] / max(number[x], _ONE))
 

@@ -222,7 +222,11 @@ def _add_wings(search: WindowSearch, at: _Pixel, square: _Square, count: int, fe
         before, after = max(start - 1, 0), min(stop, at.open.size - 1)
         # Next to the line, there is no search to allow for.
         touches = at.open[before] < search.window[before] or at.open[after] < search.window[after]
-        if stop > start and (touches or feature.snr > search.levels[WIDE]) and not _is_lopsided(search, square, start, stop):
+        if (
+            stop > start
+            and (touches or feature.snr > search.levels[WIDE])
+            and not _is_lopsided(search, square, start, stop)
+        ):
             offset = search.groups.centres[0]
             count = _add_interval(search, at, count, search.edges[start] - offset, search.edges[stop] - offset)
         start = stop + 1
@@ -345,10 +349,18 @@ def find_windows(
 @kernel
 def choose_channels(axis: Array, reach: Array, windows: Array, chosen: Array) -> None:
     """Mark in chosen (channel, pixel), false on entry, the channels of windows (ends, pixel)."""
-    for pixel in range(windows.shape[1]):
-        for k in range(0, LEFT_OUT, 2):
-            low, high = float(windows[k, pixel]), float(windows[k + 1, pixel])
-            for group in range(reach.shape[0] if low < high else 0):
-                start, stop = _covered(axis, reach, group, low, high)
-                for c in range(start, stop):
-                    chosen[c, pixel] = True
+    for k in range(0, LEFT_OUT, 2):
+        lows, highs, lowest, highest = windows[k], windows[k + 1], np.inf, -np.inf
+        for x in range(lows.size):
+            if lows[x] < highs[x]:
+                lowest, highest = min(lowest, lows[x]), max(highest, highs[x])
+        for group in range(reach.shape[0]):
+            start, stop = _covered(axis, reach, group, lowest, highest)
+            for c in range(max(start - 1, 0), min(stop + 1, axis.size) if lowest < highest else 0):
+                below, above, row = (
+                    np.float32(axis[c] - reach[group, 0]),
+                    np.float32(axis[c] - reach[group, 1]),
+                    chosen[c],
+                )
+                for x in range(lows.size):
+                    row[x] |= (lows[x] <= below) & (above < highs[x])

@@ -3,7 +3,8 @@
 import numpy as np
 
 from .decoding import Slab, kelvin, slab_row
-from .jit import Array, kernel
+from .jit import Array, inner, kernel
+from .noise import STRIP
 
 # Sums are integers in units of 1/QUANTUM sigma, so that the order of the tiles cannot matter.
 QUANTUM = 1024
@@ -11,7 +12,19 @@ QUANTUM = 1024
 BLOCK_SIDE = 4
 _CEILING, _BRIGHT, _INFINITY = np.float32(1e4), np.float32(4.5), np.float32(np.inf)
 # The sum of this many samples at the ceiling fits in 32 bits.
-_STRIP = 192
+_SUMMED = 192
+
+
+@inner
+def _channel_sums(before: Array, scores: Array, after: Array) -> tuple[np.int32, np.int32, np.int32]:
+    total, bright, count = np.int32(0), np.int32(0), np.int32(0)
+    for x in range(scores.size):
+        valid = abs(scores[x]) < _INFINITY
+        level = np.int32((min(max(scores[x], -_CEILING), _CEILING) if valid else np.float32(0)) * np.float32(QUANTUM))
+        is_bright = abs((before[x] + scores[x] + after[x]) * np.float32(0.45)) > _BRIGHT
+        total, count = np.int32(total + level), np.int32(count + np.int32(valid))
+        bright = np.int32(bright + (level if is_bright else np.int32(0)))
+    return total, bright, count
 
 
 @kernel
@@ -20,37 +33,23 @@ def add_evidence(slab: Slab, scale: Array, first: int, evidence: Array) -> None:
 
     The first shows faint, extended lines and the second compact ones. A sample is bright if its mean
     with the two channels beside it is.
-    scale: (pixel,) 1/sigma, or 0 to leave a pixel out. evidence: (3, channel).
+    scale: (pixel,) 1/sigma, or NaN to leave a pixel out. evidence: (3, channel).
     """
-    last, blank = slab.starts.size - 1, slab.blank
-    for index in range(evidence.shape[1]):
-        c = first + index
-        b, d = max(c - 1, 0), min(c + 1, last)
-        g0, g1, g2, o0, o1, o2 = (
-            slab.gain[b],
-            slab.gain[c],
-            slab.gain[d],
-            slab.offset[b],
-            slab.offset[c],
-            slab.offset[d],
-        )
-        for row in range(slab.rows):
-            for start in range(0, slab.columns, _STRIP):
-                n, own = min(_STRIP, slab.columns - start), scale[row * slab.columns + start :]
-                before, plane = slab_row(slab, b, row, start, n), slab_row(slab, c, row, start, n)
-                after, total, bright, count = slab_row(slab, d, row, start, n), np.int32(0), np.int32(0), np.int32(0)
+    last, scores = slab.starts.size - 1, np.empty((3, STRIP), np.float32)
+    for row in range(slab.rows):
+        for start in range(0, slab.columns, STRIP):
+            n = min(STRIP, slab.columns - start)
+            own = scale[row * slab.columns + start :][:n]
+            for c in range(first - 1, first + evidence.shape[1] + 1):
+                channel, after = min(max(c, 0), last), scores[(c + 3) % 3]
+                source, gain, offset = slab_row(slab, channel, row, start, n), slab.gain[channel], slab.offset[channel]
                 for x in range(n):
-                    t = kelvin(plane[x], g1, o1, blank)
-                    around = kelvin(before[x], g0, o0, blank) + t + kelvin(after[x], g2, o2, blank)
-                    valid = (abs(t) < _INFINITY) & (own[x] > 0)
-                    z = min(max(t * own[x] if valid else np.float32(0), -_CEILING), _CEILING)
-                    level = np.int32(z * np.float32(QUANTUM))
-                    is_bright = abs(around * own[x] * np.float32(0.45)) > _BRIGHT
-                    total, count = np.int32(total + level), np.int32(count + valid)
-                    bright = np.int32(bright + (level if is_bright else np.int32(0)))
-                evidence[0, index] += total
-                evidence[1, index] += bright
-                evidence[2, index] += count
+                    after[x] = kelvin(source[x], gain, offset, slab.blank) * own[x]
+                for a in range(0, n if c > first else 0, _SUMMED):
+                    b = min(a + _SUMMED, n)
+                    sums = _channel_sums(scores[(c + 1) % 3, a:b], scores[(c + 2) % 3, a:b], after[a:b])
+                    for kind in range(3):
+                        evidence[kind, c - 1 - first] += sums[kind]
 
 
 @kernel

@@ -76,6 +76,8 @@ class Workspace:
         self.workers = workers
         self.task_bytes = task_bytes
         self.scratch = scratch
+        # Until then, lazy maps can be computed on machines that do not see our temporary folder.
+        self.needs_shared_files = scratch is not None
 
     def tiles(self, shape: tuple[int, int], pixel_bytes: int, most_pixels: int = 1 << 16) -> list[Tile]:
         """Tiles within the memory budget. Each is whole rows, or part of one, and so one stretch of a plane."""
@@ -96,7 +98,7 @@ class Workspace:
 
     def scratch_file(self, size: int) -> Path:
         """A new file of this many bytes, which every worker can see."""
-        folder = self.scratch or _temporary_folder()
+        folder, self.needs_shared_files = self.scratch or _temporary_folder(), True
         folder.mkdir(parents=True, exist_ok=True)
         if size > shutil.disk_usage(folder).free:
             raise InputError(

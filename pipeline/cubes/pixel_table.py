@@ -18,9 +18,9 @@ class PixelTable:
 
     @classmethod
     def create(cls, rows: int, sky: tuple[int, int], workspace: Workspace) -> "PixelTable":
-        """In a scratch file; without a folder that all workers share, in memory, so that tasks carry it."""
+        """In a scratch file; or in memory, for tasks to carry, if they need no other scratch file."""
         shape = (rows, *sky)
-        if workspace.scratch is None:
+        if not workspace.needs_shared_files:
             return cls(Samples.in_memory(np.zeros(shape, np.float32)))
         return cls(Samples.of(FileSource.native(workspace.scratch_file(4 * rows * sky[0] * sky[1]), shape), shape))
 

@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import as_strided
 from ...kernels.decoding import NO_BLANK, Slab, decode, decode_spectra
 from ...kernels.jit import Array
 from ..workspace import Tile
-from .sources import ArraySource, Source
+from .sources import ArraySource, FileSource, Source
 
 # Kernels read these stored types as they are; NumPy converts the others first.
 _KERNEL_TYPES = {">f4": np.uint32, ">i2": np.uint16, np.dtype("f4").str: np.float32}
@@ -115,7 +115,12 @@ class Samples:
 
     def slabs(self, selected: Array, weights: Array | None = None) -> Iterator[tuple[slice, Slab]]:
         """The selected channels, a few at a time, undecoded; `weights` scales each channel."""
-        channels = min(max(_SLAB_SAMPLES // self.pixels, 16), 256) // 4 * 4
+        channels = min(max(_SLAB_SAMPLES // self.pixels, 16), 256)
+        if isinstance(self.source, FileSource):
+            # Each mapping costs as much as reading several planes of it.
+            channels = max(channels, min(self.source.planes_to_map(len(self.rows)), 2 * channels, 256))
+        # Kernels take channels by fours.
+        channels -= channels % 4
         for start, stop in runs(selected):
             for first in range(start, stop, channels):
                 part = slice(first, min(first + channels, stop))

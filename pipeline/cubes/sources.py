@@ -43,6 +43,11 @@ class FileSource:
     def streams(self) -> bool:
         return self.steps[2] == 1 and self.steps[0] > 1
 
+    def planes_to_map(self, rows: int) -> int:
+        """How many planes `read` maps at once, and does not copy, for this many rows of each."""
+        size = np.dtype(self.dtype).itemsize
+        return _MOST_MAPPED // min(size * self.steps[0], size * rows * self.steps[1] + _HUGE_PAGES)
+
     def read(self, channels: slice, rows: slice, columns: slice) -> Array:
         size = np.dtype(self.dtype).itemsize
         picks = [range(length)[part] for length, part in zip(self.shape, (channels, rows, columns), strict=True)]

@@ -49,9 +49,8 @@ class Job:
         The conditions allow for the dimming at the window's middle; a pixel's own velocity adds a little to both.
         """
         middle, own = self.assumed.velocity, patch.readings[0].moments[moments.MOMENT1]
-        stretch = doppler_stretch(np.where(np.isnan(own), middle, own.astype(float)))
-        factors = {"ntot": stretch**2 / doppler_stretch(middle), "sigma": stretch}
-        factors = {name: factor.astype(np.float32) for name, factor in factors.items()}
+        stretch = doppler_stretch(np.where(np.isnan(own), np.float32(middle), own))
+        factors = {"ntot": stretch * stretch / doppler_stretch(middle), "sigma": stretch}
         return maps | {name: maps[name] * factors[base] for name in maps if (base := name.split("_")[0]) in factors}
 
     def evaluate(self, tile: Tile, wants_models: bool) -> tuple[Patch, Maps]:

@@ -6,10 +6,13 @@ import numpy as np
 
 from ...kernels import column, cores
 from ...kernels.jit import Array
+from ...kernels.opacity import Measured
 from ..errors import InputError
 from ..spectra.line.identify import OpenedLine
 from ..spectra.reading import Reading
 from .base import Patch
+
+_OTHER_CLOUD_SIGMAS = 2.5
 
 
 def thick_line(lines: Sequence[OpenedLine], uses_all_own: bool) -> int:
@@ -42,8 +45,12 @@ def _at_velocity_of(rare: Reading, thick: Reading, detection: float) -> Array:
 def with_peak_tex(patch: Patch, line: int, fit_peak: bool) -> Array:
     """The conditions of each pixel, with the line's T_ex at the first line's velocity; NaN where it is not detected."""
     rare, thick, conditions = patch.readings[0], patch.readings[line], patch.conditions_of_each_pixel()
-    spectra = None if rare.observation.cube.is_map else _at_velocity_of(rare, thick, patch.detection)
-    data = thick.measured(fit_peak, spectra)
+    data = thick.measured(fit_peak)
+    if not rare.observation.cube.is_map:
+        there = thick.measured(fit_peak, _at_velocity_of(rare, thick, patch.detection))
+        # Where the two agree, the whole crest gives the same peak with less noise.
+        elsewhere = ~(data.peak - there.peak <= _OTHER_CLOUD_SIGMAS * np.nan_to_num(there.peak_error))
+        data = Measured(*np.where(elsewhere, there, data))
     seen = thick.detected(patch.detection) & (data.peak > np.nan_to_num(patch.detection * data.peak_error))
     peak = np.where(seen, data.peak, np.float32(np.nan))
     column.fill_tex_from_peak(thick.observation.line.constants.frequency, peak, data.peak_error, conditions)

@@ -1,5 +1,6 @@
 """One FITS file for each map, filled tile by tile, so that no whole map need be in memory."""
 
+import functools
 import math
 from collections.abc import Iterable
 from pathlib import Path
@@ -17,10 +18,15 @@ from .registry import FLAGS, describe, line_of
 _BLOCK = 2880
 
 
-def card_images(cards: Iterable[Any]) -> str:
-    """Header text for (keyword, value, comment). What is not printable ASCII is written as an escape."""
+@functools.lru_cache(maxsize=1024, typed=True)
+def _card_image(key: str, value: Any, comment: str = "") -> str:
     from astropy.io.fits import Card
 
+    return str(Card(key, value, comment).image)
+
+
+def card_images(cards: Iterable[Any]) -> str:
+    """Header text for (keyword, value, comment). What is not printable ASCII is written as an escape."""
     images = []
     for key, value, *comment in cards:
         if isinstance(value, str):
@@ -34,7 +40,7 @@ def card_images(cards: Iterable[Any]) -> str:
         elif isinstance(value, int) and not comment:
             images.append(f"{key:8}= {'T' if value is True else value:>20}".ljust(80))
         else:
-            images.append(Card(key, value, *comment).image)
+            images.append(_card_image(key, value, *comment))
     return "".join(images)
 
 

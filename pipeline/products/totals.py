@@ -30,8 +30,13 @@ def overview_slices(shape: list[int], pixels: int) -> tuple[slice, slice]:
 
 def _sums(column: Array, error: Array, noise: Array) -> Array:
     """Of N, of its noise squared and plain, and of the rest of its error."""
+    # Squares of columns would overflow single precision.
+    unit = 2.0**50
+    column, error, noise = (part * np.float32(1 / unit) for part in (column, error, noise))
     rest = np.sqrt(np.maximum(error * error - noise * noise, 0))
-    return np.array([column.sum(), np.square(noise).sum(), noise.sum(), rest.sum()])
+    return (
+        np.array([part.sum(dtype=float) for part in (column, np.square(noise), noise, rest)]) * [1, unit, 1, 1] * unit
+    )
 
 
 class _Field:
@@ -43,20 +48,15 @@ class _Field:
         self.mapped_pixels, self.faint_pixels = 0, 0
 
     def add(self, image: Callable[[str], Array], diluted: bool) -> None:
-        column, limit = image("ntot"), image("ntot_limit")
-        mapped, faint = (
-            np.flatnonzero(~np.isnan(column)),
-            np.flatnonzero(np.isnan(column) & (limit > 0) & (image("moment0_error") >= 0)),
-        )
-        values = [column[mapped], image("ntot_error")[mapped], image("ntot_error_stat")[mapped]]
-        signal, noise = column_under_limit(
-            limit[faint], image("moment0")[faint], image("moment0_error")[faint], self.sign
-        )
+        blank, error = np.isnan(image("ntot")), image("moment0_error")
+        mapped, faint = ~blank, np.flatnonzero(blank)
+        faint = faint[(image("ntot_limit")[faint] > 0) & (error[faint] >= 0)]
+        values = [image(name)[mapped] for name in ("ntot", "ntot_error", "ntot_error_stat")]
+        signal, noise = column_under_limit(image("ntot_limit")[faint], image("moment0")[faint], error[faint], self.sign)
         for sums, pixels, parts in ((self.mapped, mapped, values), (self.faint, faint, [signal, noise, noise])):
-            parts = [part.astype(float) for part in parts]
             sums[0] += (plain := _sums(*parts))
             sums[1] += _sums(*(image("filling_factor")[pixels] * part for part in parts)) if diluted else plain
-        self.mapped_pixels, self.faint_pixels = self.mapped_pixels + mapped.size, self.faint_pixels + faint.size
+        self.mapped_pixels, self.faint_pixels = self.mapped_pixels + int(mapped.sum()), self.faint_pixels + faint.size
 
     def whole(self, calibration: float) -> Array:
         """The undetected pixels' signal is as uncertain in scale as that of the others."""

@@ -89,8 +89,9 @@ class Observation:
         """
         whole, chosen, empty = self.window[self.span, None], None, np.zeros(tile.size, bool)
         if self.pixel_windows:
-            chosen = self.pixel_windows.within(tile, self.span) & whole
-            chosen |= whole & ~chosen.any(axis=0)
+            chosen = self.pixel_windows.within(tile, self.span)
+            chosen[~whole[:, 0]] = False
+            chosen[:, ~chosen.any(axis=0)] = whole
         if self.selectors:
             masks = (selector.within(tile, self.span) for selector in self.selectors)
             chosen = functools.reduce(np.logical_and, masks, whole if chosen is None else chosen)

@@ -25,7 +25,7 @@ from .noise.levels import measure_levels
 from .noise.model import NoiseModel
 from .observation import Observation
 from .signal.masks import with_masks
-from .signal.pixel_windows import PixelWindows, find_pixel_windows
+from .signal.pixel_windows import PixelWindows, find_pixel_windows, with_faint_wings
 from .signal.searching import Velocities
 from .signal.windows import in_group_frame, swept
 
@@ -66,10 +66,10 @@ def _channels(line: OpenedLine, drift: Velocities, notes: Notes) -> _Channels:
     return _Channels(np.array(windows), np.array(fitted), free, watched)
 
 
-def _seen_sign(sample: Characterised, cube: Cube, window: Array) -> float:
+def _seen_sign(found: Characterised, cube: Cube, window: Array) -> float:
     """The sign of the line's integral over the sample, or 0 unless it is plain."""
-    sums = np.einsum("c,cyx->yx", cube.widths[window], np.nan_to_num(sample.planes[window]))
-    plain = np.abs(sums) > 6 * sample.rms * sample.model.sum_error(window * cube.widths)
+    sums = np.einsum("c,cyx->yx", cube.widths[window], np.nan_to_num(found.sample.planes[window]))
+    plain = np.abs(sums) > 6 * found.rms * found.model.sum_error(window * cube.widths)
     balance = float(sums[plain].sum())
     return float(np.sign(balance)) if abs(balance) > 0.8 * np.abs(sums[plain]).sum() else 0.0
 
@@ -113,13 +113,13 @@ class Observer:
             )
         return level
 
-    def _with_levels(self, cube: Cube, sample: Characterised, window: Array, own: PixelWindows | None) -> NoiseModel:
-        model = sample.model
-        if sample.line_free is None:
+    def _with_levels(self, cube: Cube, noise: Characterised, window: Array, own: PixelWindows | None) -> NoiseModel:
+        model = noise.model
+        if noise.line_free is None:
             return model
         known = functools.partial(own.inside, window) if own else None
         levels = measure_levels(
-            cube, sample.line_free, model.neighbourhood, window, self.alignment.grid.workspace, known
+            cube, noise.line_free, model.neighbourhood, window, self.alignment.grid.workspace, known
         )
         return replace(
             model, levels=levels, baseline_terms=levels.terms if model.free.sum() >= 2 * levels.terms + 2 else 0
@@ -128,7 +128,7 @@ class Observer:
     def _measured(
         self,
         cube: Cube,
-        sample: Characterised,
+        noise: Characterised,
         settings: LineSettings,
         channels: _Channels,
         lines: Sequence[tuple[SpectralLine, float]],
@@ -136,8 +136,9 @@ class Observer:
     ) -> tuple[Cube, NoiseModel, PixelWindows | None]:
         """The cube less its baselines, its noise, and each pixel's channels. Each of the last two needs the other."""
         grid, window, own = self.alignment.grid, channels.window, None
-        model = self._with_levels(cube, sample, window, None)
+        model = self._with_levels(cube, noise, window, None)
         if settings.pixel_windows:
+            sign = self.sign or _seen_sign(noise, cube, window) or 1.0
             own = find_pixel_windows(
                 model.levelled(cube).referred_to(lines[0][0].reference),
                 lines,
@@ -145,12 +146,14 @@ class Observer:
                 grid.workspace,
                 window=window,
                 watched=channels.watched,
-                sign=self.sign or _seen_sign(sample, cube, window) or 1.0,
+                sign=sign,
                 guide=guide,
                 velocity=self.velocity,
             )
+            upright = noise.sample._replace(planes=sign * noise.sample.planes)
+            own = with_faint_wings(own, upright, noise.rms, window, model)
             if (channels.free & window).sum() >= FEWEST_CHANNELS:
-                model = self._with_levels(cube, sample, window, own)
+                model = self._with_levels(cube, noise, window, own)
         if settings.baseline is None and model.levels and model.levels.terms:
             grid.notes.assume(
                 f"{cube.name}: a continuum was taken out of {model.levels.levelled} of its pixels, as a straight line; "
@@ -185,10 +188,10 @@ class Observer:
         model = NoiseModel(channels.free, np.zeros(0), np.ones(1), np.nan if level is None else level, response)
         own, signs = None, [0.0]
         if not cube.is_map:
-            sample = characterise(cube, settings, channels.window, channels.free, level, response, grid)
+            noise = characterise(cube, settings, channels.window, channels.free, level, response, grid)
             weighed = list(zip(chosen, typical_strengths(line.transitions), strict=True))
-            signs = [_seen_sign(sample, cube, window) for window in channels.windows]
-            cube, model, own = self._measured(cube, sample, settings, channels, weighed, guide)
+            signs = [_seen_sign(noise, cube, window) for window in channels.windows]
+            cube, model, own = self._measured(cube, noise, settings, channels, weighed, guide)
             settings = settings.model_copy(update={"correlation": tuple(model.correlation.tolist())})
         width = grid.field("line_width", settings.line_width or np.nan, "km/s", smooth=False)
         observations = []

@@ -64,7 +64,7 @@ class Reading:
         observation, span = self.observation, self.observation.span
         source, axis, facts = self.samples.cut(span), observation.cube.axis[span], np.empty((4, self.tile.size), "f4")
         if self.chosen is None:
-            facts.T[:] = observation.window.sum(), axis[0], axis[-1], observation.area_error**2
+            facts[:] = np.array([[observation.window.sum()], [axis[0]], [axis[-1]], [observation.area_error**2]])
             return source, facts
         planes, weights = source.planes(), (observation.cube.widths * observation.noise.profile)[span]
         moments.restrict(planes, self.chosen, axis.copy(), weights, observation.noise.correlation, facts)

@@ -90,7 +90,9 @@ def test_saved_datasets(kind, name, tmp_path):
 
 def test_headers_say_what_was_assumed(tmp_path):
     c18o_cube(tmp_path / "cube.fits")
-    header = fits.getheader(run(write_config(tmp_path), settings={"source_size": 20}).directory / "ntot.fits")
+    header = fits.getheader(
+        run(write_config(tmp_path, method="thin"), settings={"source_size": 20}).directory / "ntot.fits"
+    )
     assert [header[key] for key in ("BUNIT", "SPECIES", "METHOD", "TEX", "AVERAGE", "SPIN")] == [
         "cm-2",
         "C18O",

@@ -54,7 +54,8 @@ def test_thin_forms(approximation, contrast):
 def test_source_size_gives_the_filling_factor():
     cube, _ = gaussian_cube()
     beam, source = (
-        mapped(cube, **BASE, tex=12, beam=30, **size)["ntot"].item() for size in ({}, {"source_size": "0.25 arcmin"})
+        mapped(cube, **BASE, method="thin", tex=12, beam=30, **size)["ntot"].item()
+        for size in ({}, {"source_size": "0.25 arcmin"})
     )
     assert source / beam == pytest.approx(5)
 

@@ -232,7 +232,8 @@ def test_moment_maps(unit, size, clean, tmp_path):
     expected = mapped(clean, **SETTINGS)
     size = size or (1 * u.K).to_value("Jy/sr", u.brightness_temperature(REST * u.Hz)) * BEAM.to_value("sr")
     path = write(tmp_path / "map.fits", expected["moment0"] * size, frequency=REST, BUNIT=unit)
-    np.testing.assert_allclose(mapped(path, species="C18O", tex=12)["ntot"], expected["ntot"], rtol=1e-4)
+    found = mapped(path, species="C18O", tex=12, source={"velocity": 100.2})
+    np.testing.assert_allclose(found["ntot"], expected["ntot"], rtol=1e-4)
 
 
 def test_a_single_spectrum_is_printed_and_plotted(clean, cli, tmp_path):

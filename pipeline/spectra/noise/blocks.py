@@ -41,8 +41,6 @@ def sum_blocks(samples: Samples, free: Array, weights: Array | None, spread: flo
     for block, selected in enumerate(blocks):
         for _, slab in samples.slabs(selected, weights):
             add_power(slab, power[block], count[block], total[block * PARTS // len(blocks)], highest)
-    if noisy:
-        count *= power > 0
     rms = np.empty(samples.pixels, np.float32)
-    clipped_rms(power, count, outlier_factor(blocks.sum() / len(blocks) / spread, len(blocks)), rms)
+    clipped_rms(power, count, outlier_factor(blocks.sum() / len(blocks) / spread, len(blocks)), noisy, rms)
     return BlockSums(rms, count, total, highest)

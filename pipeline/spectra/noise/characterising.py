@@ -107,7 +107,7 @@ def _without_padding(planes: Array, free: Array) -> Array:
 class Characterised(NamedTuple):
     model: NoiseModel
     line_free: LineFree | None  # None where there are too few channels to look among
-    planes: Array  # the sample (channel, y, x), less any baseline
+    sample: sampling.Sample  # less any baseline
     rms: Array  # (y, x) of the sample
 
 
@@ -165,7 +165,7 @@ def characterise(
     candidates = _without_padding(sample.planes, candidates)
     free = candidates & ~window if settings.pixel_windows else candidates
     free = free if free.sum() >= 2 * terms + 2 or not terms else candidates
-    continuum = channels_for_continuum(cube, candidates) if settings.remove_continuum else 0
+    continuum = channels_for_continuum(cube, candidates) if settings.remove_continuum and not terms else 0
     guess = first_guess(free, settings.baseline, continuum, sample.planes[0].size)
     (planes, quiet), free = _cleaned(sample.planes, guess)
     # All else is measured before the correlation is set, so that a repeat, which is given it, finds the same.
@@ -221,4 +221,6 @@ def characterise(
             raise InputError(f"primary_beam: it is not positive anywhere that {cube.name} has data.")
         # The median of an rms lies below its true value, by this much.
         model = dataclasses.replace(model, level=float(np.median(levels[levels > 0])) / (1 - 1 / (3 * model.freedom)))
-    return Characterised(model, line_free if terms or candidates.sum() >= FEWEST_CHANNELS else None, planes, rms)
+    return Characterised(
+        model, line_free if terms or candidates.sum() >= FEWEST_CHANNELS else None, sample._replace(planes=planes), rms
+    )

@@ -8,7 +8,7 @@ import numpy as np
 
 from ....kernels.jit import Array
 from ....kernels.line_free import COEFFICIENTS
-from ....kernels.moments import keep_highest
+from ....kernels.moments import highest_sample
 from ...cubes.cube import Cube
 from ...cubes.derived import Levelled
 from ...cubes.pixel_table import PixelTable
@@ -57,10 +57,8 @@ def _measure_tile(
     part = part if part.source.streams else part.loaded()
     pooled = functools.partial(around.pooled, shape=outer.shape) if around else None
     table = line_free.measure(part, pooled, own_channels(outer) if own_channels else None).table
-    highest = np.full(tile.size, -np.inf, np.float32)
-    for _, slab in part.tile(inner).slabs(window):
-        keep_highest(slab, highest)
-    return table.reshape(-1, *outer.shape)[:, inner.rows, inner.columns], float(highest.max())
+    highest = max(highest_sample(slab) for _, slab in part.tile(inner).slabs(window))
+    return table.reshape(-1, *outer.shape)[:, inner.rows, inner.columns], highest
 
 
 def measure_levels(

@@ -23,7 +23,7 @@ from .blocks import part_of_channels, sum_blocks
 
 # km/s of line-free channels, below which an offset may as well be a broad line.
 SHORTEST_CONTINUUM = 8.0
-_LINE_SIGMAS = 4.5
+_LINE_SIGMAS, _FOREST_SIGMAS = 4.5, 3.3
 # Spectra are examined this many samples at a time.
 _BATCH = 1 << 21
 
@@ -83,12 +83,13 @@ class LineFree:
             smoothness=self.smoothness,
             lag=self.lag,
             level=self.line_sigmas,
+            forest_level=self.line_sigmas * _FOREST_SIGMAS / _LINE_SIGMAS,
             fewest_for_parts=self.continuum_channels,
         )
 
-    def _level(self, tries: int) -> float:
-        """What noise passes in a few maps out of a hundred, with this many tries in each pixel."""
-        sigmas = max(threshold_of_best(2.0, tries * self.pixels), _LINE_SIGMAS)
+    def _level(self, tries: int, rarity: float = 2.0) -> float:
+        """What noise passes anywhere in the map as rarely as `rarity` sigma, with this many tries in each pixel."""
+        sigmas = max(threshold_of_best(rarity, tries * self.pixels), _LINE_SIGMAS)
         return float(student_threshold(sigmas, self.candidates.sum() / self._band.square_inflation))
 
     def _examine(self, spectra: Array, left_out: Array, with_baseline: bool) -> _Examined:
@@ -101,6 +102,8 @@ class LineFree:
 
     def _batches(self, samples: Samples, wanted: Array, windows: Array | None) -> Iterator[tuple[Array, Array, Array]]:
         """The wanted pixels a few rows at a time: their numbers, spectra and channels to leave out."""
+        if not wanted.any():
+            return
         channels, height, width = samples.shape
         numbers, wanted = np.arange(wanted.size).reshape(height, width), wanted.reshape(height, width)
         for top, bottom in even_pieces(height, _BATCH // (channels * width)):
@@ -124,7 +127,7 @@ class LineFree:
     def _shows_continuum(self, scores: Array) -> Array:
         found = np.zeros(scores.shape[1], bool)
         # Four scores add in squares, which raises the level by about one.
-        line_free.find_continuum(np.ascontiguousarray(scores), self._level(2) + 1.0, found)
+        line_free.find_continuum(np.ascontiguousarray(scores), self._level(2, 3.0) + 1.0, found)
         return found
 
     def measure(
@@ -160,7 +163,7 @@ class LineFree:
             table, fitted = np.zeros((COEFFICIENTS, samples.pixels), np.float32), np.ones(samples.pixels, bool)
         for pixels, spectra, left_out in self._batches(samples, fitted, windows):
             found = self._examine(spectra, left_out, True)
-            solved = np.nan_to_num(found.levels[:, COEFFICIENTS : COEFFICIENTS + self.terms]).any(axis=1)
+            solved = np.abs(found.levels[:, COEFFICIENTS : COEFFICIENTS + self.terms]).sum(axis=1) > 0
             keep(pixels, found, solved | (self.order is not None))
         marks = np.array(list(lines.values()), np.int8).reshape(-1, self.candidates.size)
         table = np.concatenate([table, baseline]) if fitted.any() else table

@@ -62,7 +62,8 @@ def quiet_scores(planes: Array, rms: Array, free: Array) -> Array:
     np.nan_to_num(scores, copy=False)
     flat, pixels = scores.reshape(len(scores), -1), max(int((rms > 0).sum()), 1)
     mean = flat.sum(axis=1) / pixels
-    lines = np.abs(mean) > max(0.5, 6 * 1.4826 * float(np.median(np.abs(mean[free]))))
+    typical = float(np.median(np.abs(mean[mean != 0]))) if mean.any() else 0.0
+    lines = np.abs(mean) > max(0.5, 6 * 1.4826 * typical)
     scores[_grown(lines, 3)] = 0
     if (bright := np.abs(scores) > 4.5).any():
         scores[_grown(bright, 5)] = 0

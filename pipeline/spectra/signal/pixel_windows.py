@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ....kernels import pixel_windows as kernel
 from ....kernels.jit import Array
-from ....kernels.noise import box_noise, student_threshold, threshold_of_best
+from ....kernels.noise import box_noise, student_threshold, threshold_of_best, variance_inflation
 from ....kernels.pixel_windows import LEFT_OUT, Groups, WindowSearch
 from ....kernels.radiative import doppler_stretch, radio_velocity
 from ...cubes.auxiliary import Field, values_in
@@ -18,12 +18,21 @@ from ...cubes.samples import EVERYTHING, hull
 from ...species.selection import SpectralLine
 from ...workspace import Tile, Workspace
 from ..noise.model import NoiseModel
+from ..noise.sampling import Sample
 from .locating import tolerance_of
 
 # Noise opens a window in one of the three searches as rarely as it passes this many sigma.
 _FALSE_ALARM = 3.6
 # Of a group's strongest component: fainter ones do not show in its extent.
 _VISIBLE = 0.05
+# Wings must be this significant in the sample; and they do not matter below this share of W's error, or of W.
+_WING_SIGMAS, _SLIGHT_SIGMAS, _SLIGHT_SHARE = 3.0, 0.1, 0.005
+
+
+def _chosen(axis: Array, reach: Array, windows: Array) -> Array:
+    chosen = np.zeros((axis.size, windows.shape[1]), bool)
+    kernel.choose_channels(axis, reach, windows, chosen)
+    return chosen
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,16 +43,38 @@ class PixelWindows:
 
     def within(self, tile: Tile, channels: slice = EVERYTHING) -> Array:
         """(channel, pixel): none for a pixel in which nothing was found."""
-        axis = self.axis[channels].copy()
-        chosen = np.zeros((axis.size, tile.size), bool)
-        kernel.choose_channels(axis, self.reach, self.table.read(tile, slice(LEFT_OUT)), chosen)
-        return chosen
+        return _chosen(self.axis[channels].copy(), self.reach, self.table.read(tile, slice(LEFT_OUT)))
 
     def inside(self, window: Array, tile: Tile) -> Array:
         return self.within(tile) & window[:, None]
 
     def leaves_out_signal(self, tile: Tile) -> Array:
         return self.table.read(tile, slice(LEFT_OUT, None))[0] > 0
+
+
+def with_faint_wings(own: PixelWindows, sample: Sample, rms: Array, window: Array, noise: NoiseModel) -> PixelWindows:
+    """All windows widened by the wings that are too faint for any pixel's neighbours, but show in a sample's sum.
+
+    sample: of the cube, with the line positive. rms: (y, x) of its pixels.
+    """
+    ends = own.table.samples.cut(slice(LEFT_OUT), sample.rows, sample.columns).planes()
+    used = (rms.ravel() > 0) & ~np.isnan(ends[0])
+    if not (noise.noisy and used.any()):
+        return own
+    span, ends, step = hull(window), np.ascontiguousarray(ends[:, used]), np.diff(own.axis).mean()
+    scores = np.nan_to_num(sample.planes[span].reshape(-1, used.size)[:, used] / rms.ravel()[used]) * window[span, None]
+    inflation, independent = variance_inflation(noise.correlation, 1), max(used.sum() / noise.shared_pixels**2, 1)
+    pad, sigmas = 0, _WING_SIGMAS
+    while True:
+        reach = own.reach + np.array([-pad, pad]) * step
+        chosen = _chosen(own.axis[span].copy(), reach, ends) & window[span, None]
+        inside, outside = ((scores * part).sum() / used.sum() for part in (chosen, ~chosen))
+        channels = chosen.sum() / used.sum()
+        doubt = np.sqrt(max(window.sum() - channels, 0) * inflation / independent)
+        if outside <= max(sigmas * doubt, _SLIGHT_SIGMAS * np.sqrt(channels * inflation), _SLIGHT_SHARE * abs(inside)):
+            return replace(own, reach=reach)
+        # Once there are wings, they are followed to where they fade.
+        pad, sigmas = pad + 1 + pad // 4, 1.0
 
 
 def _groups(lines: Sequence[tuple[SpectralLine, float]], cube: Cube, correlation: Array) -> Groups:
@@ -81,7 +112,8 @@ class _Task:
         scores, observed = samples.cut(self.span).spectra(), np.empty(outer.shape, np.float32)
         searched = np.maximum(self.search.window, self.search.watched)
         weight = (self.sign * searched / self.noise.profile[self.span]).astype(np.float32)
-        kernel.scale_spectra(scores, self.noise.rms(samples, outer)[0], weight, observed.ravel())
+        rms = self.noise.rms(samples, outer)[0] * np.float32(self.noise.noisy)
+        kernel.scale_spectra(scores, rms, weight, observed.ravel())
         counts = np.array([around.counts(observed, 0), observed, around.counts(observed, 1)])
         guides = self.guide.table.read(tile, slice(LEFT_OUT)) if self.guide else np.zeros((0, tile.size), np.float32)
         windows = np.full((*tile.shape, LEFT_OUT + 1), np.nan, np.float32)

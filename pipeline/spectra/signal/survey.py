@@ -23,6 +23,8 @@ _FAINTEST = 0.01
 # The noise of the sum over bright samples: noise alone puts a few of them in any large cube.
 _BRIGHT_NOISE = 5.0
 _SLAB_SAMPLES = 1 << 21
+# So many channels, in stretches all along the band, give a pixel its weight.
+_WEIGHING_CHANNELS = 256
 
 
 class Survey(NamedTuple):
@@ -44,8 +46,9 @@ class Survey(NamedTuple):
 
 def _tile_evidence(samples: Samples) -> Array:
     samples, channels = samples if samples.source.streams else samples.loaded(), samples.shape[0]
-    rms = sum_blocks(samples, np.ones(channels, bool), None, 2.0, True).rms
-    scale, parts = np.divide(1, rms, out=np.zeros_like(rms), where=rms > 0), []
+    weighed = np.arange(channels) * 16 % channels < _WEIGHING_CHANNELS
+    rms = sum_blocks(samples, weighed, None, 2.0, True).rms
+    scale, parts = np.divide(1, rms, out=np.full_like(rms, np.nan), where=rms > 0), []
     for start, stop in even_pieces(channels, max(_SLAB_SAMPLES // samples.pixels, 30)):
         parts.append(np.zeros((3, stop - start), np.int64))
         add_evidence(samples.cut(slice(max(start - 1, 0), stop + 1)).slab(), scale, min(start, 1), parts[-1])
@@ -81,14 +84,16 @@ def _flattened(values: Array, quiet: Array, degrees: list[int], floor: float) ->
     return values, level, noise, quiet
 
 
-def _in_sigmas(values: Array, order: int | None, may_slope: bool, floor: float) -> Array:
+def _in_sigmas(values: Array, order: int | None, for_slope: float, floor: float) -> Array:
+    """A slope is taken out if `for_slope` channels or more lie on it."""
     level, noise, quiet = _plateau(values, floor)
-    if may_slope:
+    if for_slope <= values.size:
         # A continuum's slope reaches both ends of the band, which the flank of a broad line does not.
         sloping = _flattened(values, np.ones_like(quiet), [1] * 8, floor)
         straight = sloping[3]
         ends = min(part.mean() for part in np.array_split(straight, 5)[::4])
-        if min(straight.mean(), ends) > 0.4 and straight.sum() / sloping[2] > 1.3 * quiet.sum() / noise:
+        long_enough = straight.sum() >= for_slope and min(straight.mean(), ends) > 0.4
+        if long_enough and straight.sum() / sloping[2] > 1.3 * quiet.sum() / noise:
             return (sloping[0] - sloping[1]) / sloping[2]
     if order:
         # The full order at once may bend into the line, and a rising one may lose a strongly curved baseline.
@@ -121,8 +126,8 @@ def _stretches(signal: Array) -> Array:
 def survey_cube(cube: Cube, settings: LineSettings, sign: float, workspace: Workspace) -> Survey:
     """`sign` is the one that the method needs, or 0. The other is taken only if the band has nothing else."""
     channels, baseline = cube.axis.size, settings.baseline
-    may_slope = bool(
-        settings.remove_continuum and channels >= _SHORTEST_BASELINE and np.ptp(cube.axis) > SHORTEST_CONTINUUM
+    for_slope = (
+        max(SHORTEST_CONTINUUM / cube.widths.mean(), _SHORTEST_BASELINE) if settings.remove_continuum else np.inf
     )
     if baseline is not None:
         cube = cube.holding(Baselined(cube.samples, min(baseline, 1)))
@@ -138,7 +143,7 @@ def survey_cube(cube: Cube, settings: LineSettings, sign: float, workspace: Work
         np.interp(index, index[seen], sums / QUANTUM)
         for sums in (evidence[0, seen] / np.sqrt(evidence[2, seen]), evidence[1, seen])
     )
-    mean, bright = _in_sigmas(mean, baseline, may_slope, 0.0), _in_sigmas(bright, baseline, may_slope, _BRIGHT_NOISE)
+    mean, bright = _in_sigmas(mean, baseline, for_slope, 0.0), _in_sigmas(bright, baseline, for_slope, _BRIGHT_NOISE)
     if (baseline or 0) > 1:
         # What is left of a curved baseline would pass for bright samples.
         bright = np.zeros(channels)
