@@ -25,7 +25,7 @@ LIMIT_SIGMAS = 3.0
 # The opacity of a saturated channel in data without noise.
 DEEPEST = 14.0
 # The peak optical depth of a Gaussian line whose thin column is 10% low.
-THICK_TAU = 0.305
+THICK_TAU = 0.307
 
 
 class Measured(NamedTuple):

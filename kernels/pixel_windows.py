@@ -56,6 +56,7 @@ class WindowSearch(NamedTuple):
     radii: tuple[int, int]  # of the near and the wide square
     inflation: tuple[float, float]  # of their sums' variance, by shared noise
     levels: tuple[float, float, float]  # the signal-to-noise ratio of a line in each of the three spectra
+    end_channels: int  # so many at each end of the band should hold no line; 0 if the search does not reach both
     tolerance: float  # km/s: how far from a velocity that is given for the pixel its line may lie
 
 
@@ -169,7 +170,10 @@ def _next_feature(search: WindowSearch, at: _Pixel, which: int, level: float, by
     core = 0.5 * (search.edges[start] + search.edges[stop])
     if snr > 0:
         independent = which == NEAR and search.inflation[0] < 2
-        start, stop = grow(running, search.box_noise, start, stop, snr, 0.3 if independent else 1.0)
+        # A faint line is followed deeper.
+        start, stop = grow(
+            running, search.box_noise, start, stop, min(max(snr / 15, 0.3), 1.5), 0.3 if independent else 1.0
+        )
     return _Feature(start, stop, core, snr)
 
 
@@ -293,6 +297,14 @@ def _leaves_out_signal(search: WindowSearch, at: _Pixel) -> bool:
     return outside > max(_NOTABLE_SHARE * line, _NOTABLE_SIGMAS * search.box_noise[int(channels)])
 
 
+@inner
+def _overflows(search: WindowSearch, own: Array) -> bool:
+    """Whether the signal is still strong at both ends of the band, as a continuum or as wings that are cut off."""
+    n = search.end_channels
+    least = max(_NOTABLE_SHARE / 2 * dot(own, search.window), 3 * search.box_noise[n])
+    return n > 0 and min(sum_of(own[:n]), sum_of(own[own.size - n :])) > least
+
+
 @kernel
 def find_windows(
     search: WindowSearch,
@@ -343,7 +355,7 @@ def find_windows(
                 count, left_out = _keep_near(search, at, count, velocities[j, i])
             for k in range(count):
                 found[2 * k], found[2 * k + 1] = at.intervals[k, 0], at.intervals[k, 1]
-            found[LEFT_OUT] = left_out or (watching and _leaves_out_signal(search, at))
+            found[LEFT_OUT] = left_out or _overflows(search, own) or (watching and _leaves_out_signal(search, at))
 
 
 @kernel

@@ -60,12 +60,12 @@ def best_box(running: Array, noise: Array, widest: int, level: float, either_sig
 
 
 @inner
-def grow(running: Array, noise: Array, start: int, stop: int, snr: float, kept: float) -> tuple[int, int]:
-    """Widen a box while the next eighth of its width still holds signal. A faint line is followed deeper.
+def grow(running: Array, noise: Array, start: int, stop: int, level: float, kept: float) -> tuple[int, int]:
+    """Widen a box while the next eighth of its width is above `level` sigma, or below it if that is negative.
 
     kept: the share of the last, empty step that stays in the stretch.
     """
-    level, sign = min(max(abs(snr) / 15, 0.3), 1.5), 1.0 if snr > 0 else -1.0
+    level, sign = abs(level), 1.0 if level > 0 else -1.0
     last = running.size - 1
     left, right = start > 0, stop < last
     while left or right:

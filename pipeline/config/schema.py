@@ -81,8 +81,8 @@ class LineSettings(Section):
     baseline: Annotated[int | None, Field(ge=0, le=9)] = None
     """The order of a polynomial to remove. Default: none."""
     remove_continuum: bool | None = None
-    """Without `baseline`: whether to take a straight line out of the pixels that show a continuum. Default: true,
-    unless the line fills the band; false in version 1."""
+    """Without `baseline`: whether to take a straight line out of the pixels that show a continuum. Default: true, and
+    false in version 1."""
     bin: Annotated[int, Field(ge=1)] = 1
     """The number of neighbouring channels to average."""
     mask: Annotated[Path | str | None, word_or_path("signal")] = None

@@ -13,7 +13,7 @@ from ..config.schema import LineSettings, MaskSettings
 from ..config.values import describe_ranges
 from ..cubes.auxiliary import Field
 from ..cubes.cube import Cube
-from ..cubes.samples import hull
+from ..cubes.samples import Samples, hull
 from ..errors import InputError
 from ..notes import Notes
 from ..species.selection import SpectralLine
@@ -150,8 +150,9 @@ class Observer:
                 guide=guide,
                 velocity=self.velocity,
             )
-            upright = noise.sample._replace(planes=sign * noise.sample.planes)
-            own = with_faint_wings(own, upright, noise.rms, window, model)
+            if not isinstance(self.velocity, Samples):
+                # With a map of velocities, what the windows leave out is other lines.
+                own = with_faint_wings(own, model.levelled(cube).samples.scaled(sign), noise, window)
             if (channels.free & window).sum() >= FEWEST_CHANNELS:
                 model = self._with_levels(cube, noise, window, own)
         if settings.baseline is None and model.levels and model.levels.terms:

@@ -133,8 +133,10 @@ class Reading:
 
     @property
     def leaves_out_signal(self) -> Array:
-        windows = self.observation.pixel_windows
-        return self.observed & (windows is not None and windows.leaves_out_signal(self.tile))
+        """Or holds signal that cannot be told from a continuum."""
+        windows, levels = self.observation.pixel_windows, self.observation.noise.levels
+        left_out = windows is not None and windows.leaves_out_signal(self.tile)
+        return self.observed & (left_out | (levels is not None and levels.hides_continuum(self.tile)))
 
     def continuum(self) -> Array:
         """K: the baseline that was taken out, in the middle of the window."""

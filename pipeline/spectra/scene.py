@@ -108,7 +108,6 @@ def set_scene(config: Config, lines: Sequence[OpenedLine], wants: Wants, workspa
             aim=aim,
             thorough=defaults.pixel_windows if line.settings.pixel_windows is None else line.settings.pixel_windows,
             costly=alignment.is_costly(alignment.cut(line.cube)),
-            keeps_continuum_if_filled=line.settings.remove_continuum is None,
         )
         for line, centre in zip(lines, centres, strict=True)
     ]

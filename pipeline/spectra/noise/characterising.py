@@ -52,9 +52,12 @@ def given_level(cube: Cube, settings: LineSettings, window: Array, grid: Grid) -
     return grid.align(dataclasses.replace(stated, samples=stated.samples.scaled(factor)), smooth=False).samples
 
 
-def _correlation(cube: Cube, model: NoiseModel, scores: Array, spectra: Array, grid: Grid) -> tuple[float, ...]:
+def _correlation(
+    cube: Cube, model: NoiseModel, terms: int, scores: Array, spectra: Array, grid: Grid
+) -> tuple[float, ...]:
+    """`terms` of a baseline have been fitted to the sample."""
     if model.free.sum() >= FEWEST_CHANNELS:
-        found = sampling.channel_correlation(scores, model.baseline_terms / model.free.sum())
+        found = sampling.channel_correlation(scores, terms / model.free.sum())
     else:
         found = sampling.correlation_from_differences(spectra) if spectra.shape[1] > 8 else ()
     if found:
@@ -188,7 +191,7 @@ def characterise(
             )
             rms = model.measure(held).reshape(rms.shape)
         relative = model.profile.astype(np.float32)[:, None, None]
-        _check_free_channels(cube, planes / relative, rms, window, free, grid)
+        _check_free_channels(cube, planes / relative, rms, window, guess.candidates, grid)
         enough = free.sum() >= FEWEST_CHANNELS
         scores = sampling.quiet_scores(quiet / relative, rms, free) if enough else np.zeros_like(planes)
         model = dataclasses.replace(
@@ -198,7 +201,8 @@ def characterise(
             neighbourhood=_neighbourhood(cube, sample, rms, free),
         )
         if correlation is None:
-            correlation = _correlation(cube, model, scores, planes.reshape(len(planes), -1).T[rms.ravel() > 0], grid)
+            spectra = planes.reshape(len(planes), -1).T[rms.ravel() > 0]
+            correlation = _correlation(cube, model, guess.terms * (planes is not sample.planes), scores, spectra, grid)
     elif level is None and np.isfinite(planes[free]).any():
         grid.notes.warn(
             f"{cube.name}: its line-free channels hold no noise, so errors will lack it. "

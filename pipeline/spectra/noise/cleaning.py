@@ -1,5 +1,6 @@
 """Taking baselines and lines out of a sample, before anything is known of its noise."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from ....kernels.jit import Array
 from ....kernels.line_free import COEFFICIENTS, FEWEST_CHANNELS
 from ...cubes.samples import Samples
 from .line_free import LineFree
+from .sharing import tempered
 
 # Until the correlation is measured, it is taken as that of Hanning smoothing, which is gone after this lag.
 _SMOOTHED, _UNCORRELATED_LAG = np.array([2 / 3, 1 / 6]), 3
@@ -26,7 +28,7 @@ class Cleaned(NamedTuple):
 
 def _whole_sample(scores: Array) -> Array:
     """The scores of all pixels together, of which a few dozen may share their noise."""
-    together = np.clip(scores, -6, 6).sum(axis=1, keepdims=True) / math.sqrt(scores.shape[1] * min(scores.shape[1], 30))
+    together = tempered(scores).sum(axis=1, keepdims=True) / math.sqrt(scores.shape[1] * min(scores.shape[1], 30))
     return np.broadcast_to(together, scores.shape)
 
 
@@ -48,6 +50,10 @@ def clean(planes: Array, line_free: LineFree) -> Cleaned:
     if line_free.candidates.sum() < (FEWEST_CHANNELS if line_free.order is None else 1):
         return Cleaned(planes, planes)
     found = line_free.measure(Samples.in_memory(planes), _whole_sample)
+    if line_free.order is None and found.table[COEFFICIENTS:].any():
+        # What is too faint to find in the other pixels would pass for correlated noise.
+        everywhere = dataclasses.replace(line_free, order=1, continuum_channels=0)
+        found = everywhere.measure(Samples.in_memory(planes))
     if len(found.table) > COEFFICIENTS:
         planes, coefficients = planes.copy(), found.table[COEFFICIENTS:][: line_free.terms]
         subtract_polynomials(planes.reshape(len(planes), -1), line_free.basis, coefficients)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ....kernels.jit import Array
-from ....kernels.line_free import COEFFICIENTS
+from ....kernels.line_free import COEFFICIENTS, HIDDEN
 from ....kernels.moments import highest_sample
 from ...cubes.cube import Cube
 from ...cubes.derived import Levelled
@@ -38,6 +38,10 @@ class Levels:
     def covariance(self, tile: Tile) -> Array:
         """(term^2, pixel), for unit noise."""
         return self.table.read(tile, slice(COEFFICIENTS + self.terms, None))
+
+    def hides_continuum(self, tile: Tile) -> Array:
+        """Where the neighbours have a continuum, and lines leave too few channels to take it out."""
+        return self.table.read(tile, slice(HIDDEN, HIDDEN + 1))[0] > 0 if self.terms else np.zeros(tile.size, bool)
 
     def taken_from(self, cube: Cube) -> Cube:
         coefficients = self.table.samples.cut(slice(COEFFICIENTS, COEFFICIENTS + self.terms))

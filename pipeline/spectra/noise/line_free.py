@@ -13,7 +13,7 @@ import numpy as np
 
 from ....kernels import line_free
 from ....kernels.jit import Array
-from ....kernels.line_free import COEFFICIENTS, FEWEST_CHANNELS, PARTS
+from ....kernels.line_free import COEFFICIENTS, FEWEST_CHANNELS, FREEDOM, HIDDEN, PARTS, RMS, SCORES
 from ....kernels.noise import box_noise, student_threshold, threshold_of_best, variance_inflation
 from ...cubes.cube import Cube
 from ...cubes.derived import polynomial_basis
@@ -42,7 +42,7 @@ class PixelLevels(NamedTuple):
 
 class _Examined(NamedTuple):
     levels: Array  # (pixel, row)
-    scores: Array  # (pixel, PARTS)
+    scores: Array  # (pixel, SCORES)
     marks: Array  # (pixel, channel)
 
 
@@ -60,6 +60,8 @@ class LineFree:
     noisy: bool = True
     lag: int = 1  # of those differences
     line_sigmas: float = _LINE_SIGMAS
+    margin: float = 0.125
+    levels_every_suspect: bool = False  # even if it shows no continuum, so that a faint one cannot pass for a line
 
     @property
     def terms(self) -> int:
@@ -84,19 +86,19 @@ class LineFree:
             lag=self.lag,
             level=self.line_sigmas,
             forest_level=self.line_sigmas * _FOREST_SIGMAS / _LINE_SIGMAS,
+            margin=self.margin,
             fewest_for_parts=self.continuum_channels,
         )
 
-    def _level(self, tries: int, rarity: float = 2.0) -> float:
+    def _level(self, tries: int, rarity: float, freedom: float) -> float:
         """What noise passes anywhere in the map as rarely as `rarity` sigma, with this many tries in each pixel."""
-        sigmas = max(threshold_of_best(rarity, tries * self.pixels), _LINE_SIGMAS)
-        return float(student_threshold(sigmas, self.candidates.sum() / self._band.square_inflation))
+        return float(student_threshold(max(threshold_of_best(rarity, tries * self.pixels), _LINE_SIGMAS), freedom))
 
     def _examine(self, spectra: Array, left_out: Array, with_baseline: bool) -> _Examined:
         band = self._band if with_baseline else self._band._replace(basis=self._band.basis[:0].copy())
         terms, count = len(band.basis), len(spectra)
         levels = np.zeros((count, COEFFICIENTS + terms * (terms + 1)), np.float32)
-        found = _Examined(levels, np.zeros((count, PARTS), np.float32), left_out.astype(np.int8))
+        found = _Examined(levels, np.zeros((count, SCORES), np.float32), left_out.astype(np.int8))
         line_free.examine(band, spectra, found.marks, found.levels, found.scores)
         return found
 
@@ -119,21 +121,30 @@ class LineFree:
         """(table, scores, the pixels that show more than noise)."""
         band, count = self._band, int(self.candidates.sum())
         sums = sum_blocks(samples, self.candidates, 1 / self.profile, band.square_inflation, self.noisy)
-        scores, suspect = np.empty((PARTS, samples.pixels), np.float32), np.empty(samples.pixels, bool)
-        limits = self._level(2 * PARTS), self._level(count // 2) * max(band.box_noise[4], 2.0)
-        line_free.screen(sums.count, sums.total, sums.highest, sums.rms, band.sum_inflation, limits, scores, suspect)
-        return np.array([sums.rms, np.full_like(sums.rms, count / band.square_inflation)]), scores, suspect
+        scores, suspect = np.empty((SCORES, samples.pixels), np.float32), np.empty(samples.pixels, bool)
+        # A pixel that is suspected in vain only costs time, and a short spectrum little of it.
+        freedom = max(count / band.square_inflation, 200)
+        limits = self._level(2 * PARTS, 2, freedom), self._level(count // 2, 2, freedom) * max(band.box_noise[4], 2.0)
+        bending = line_free.bend_weights(band.part[self.candidates], np.flatnonzero(self.candidates))
+        line_free.screen(
+            sums.count, sums.total, sums.highest, sums.rms, band.sum_inflation, limits, bending, scores, suspect
+        )
+        table = np.zeros((COEFFICIENTS, samples.pixels), np.float32)
+        table[RMS], table[FREEDOM] = sums.rms, count / band.square_inflation
+        return table, scores, suspect
 
-    def _shows_continuum(self, scores: Array) -> Array:
-        found = np.zeros(scores.shape[1], bool)
+    def _shows_continuum(self, scores: Array, pooled: Callable[[Array], Array] | None) -> Array:
+        found, bent = np.zeros((2, scores.shape[1]), bool)
         # Four scores add in squares, which raises the level by about one.
-        line_free.find_continuum(np.ascontiguousarray(scores), self._level(2, 3.0) + 1.0, found)
-        return found
+        level = self._level(2, 3, self.candidates.sum() / self._band.square_inflation) + 1
+        for table in (scores, *([pooled(scores)] if pooled else [])):
+            line_free.find_continuum(np.ascontiguousarray(table), level, found, bent)
+        return found & ~bent
 
     def measure(
         self, samples: Samples, pooled: Callable[[Array], Array] | None = None, windows: Array | None = None
     ) -> PixelLevels:
-        """`pooled` turns scores (PARTS, pixel) into those of each pixel's surroundings, which can show a faint
+        """`pooled` turns scores (SCORES, pixel) into those of each pixel's surroundings, which can show a faint
         continuum. windows: (channel, pixel) known to hold the line.
         """
         lines: dict[int, Array] = {}
@@ -156,15 +167,15 @@ class LineFree:
                 keep(pixels, found, found.marks.any(axis=1) | left_out.any(axis=1))
                 if self.terms:
                     scores[:, pixels] = self._examine(spectra, left_out, True).scores.T
-            fitted = self._shows_continuum(scores) & bool(self.terms)
-            if self.terms and pooled:
-                fitted |= self._shows_continuum(pooled(scores))
+            fitted = self._shows_continuum(scores, pooled) if self.terms else np.zeros_like(suspect)
+            fitted |= suspect & bool(self.terms and self.levels_every_suspect)
         else:
             table, fitted = np.zeros((COEFFICIENTS, samples.pixels), np.float32), np.ones(samples.pixels, bool)
         for pixels, spectra, left_out in self._batches(samples, fitted, windows):
             found = self._examine(spectra, left_out, True)
             solved = np.abs(found.levels[:, COEFFICIENTS : COEFFICIENTS + self.terms]).sum(axis=1) > 0
             keep(pixels, found, solved | (self.order is not None))
+            table[HIDDEN, pixels] = np.isnan(found.levels[:, COEFFICIENTS]) & (self.order is None)
         marks = np.array(list(lines.values()), np.int8).reshape(-1, self.candidates.size)
         table = np.concatenate([table, baseline]) if fitted.any() else table
         return PixelLevels(table, np.array(list(lines), int), marks)

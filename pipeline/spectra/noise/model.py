@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ....kernels.jit import Array
-from ....kernels.line_free import COEFFICIENTS, FEWEST_CHANNELS
+from ....kernels.line_free import FEWEST_CHANNELS, FREEDOM, RMS
 from ....kernels.noise import difference_rms, difference_variance, sum_errors, variance_inflation
 from ...cubes.auxiliary import Field, values_in
 from ...cubes.cube import Cube
@@ -70,7 +70,7 @@ class NoiseModel:
         if self.level is None:
             if self.levels is None:
                 return self.measure(samples), self.freedom
-            rms, freedom = self.levels.table.read(tile, slice(COEFFICIENTS))
+            rms, freedom = self.levels.table.read(tile, slice(RMS, FREEDOM + 1))
             return rms, float(freedom[0]) if (freedom == freedom[0]).all() else freedom.astype(float)
         with np.errstate(all="ignore"):
             level = np.broadcast_to(np.divide(values_in(self.level, tile), values_in(self.response, tile)), tile.size)

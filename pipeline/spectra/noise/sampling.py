@@ -144,7 +144,9 @@ def band_profile(planes: Array, rms: Array, free: Array, window: Array) -> Array
     steps = np.abs(scores[channels + 1] - scores[channels])
     known = steps > 0
     sizes = np.where(known, np.minimum(steps, 20), 0).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
-    channels, sizes = channels[sizes > 0], sizes[sizes > 0]
+    # A channel that is a line in most pixels is its wing in the others.
+    kept = (sizes > 0) & (known.sum(axis=1) >= 0.5 * known.sum(axis=1).max())
+    channels, sizes = channels[kept], sizes[kept]
     if sizes.size < 8 * count:
         return flat
     parts = np.array_split(np.arange(sizes.size), count)

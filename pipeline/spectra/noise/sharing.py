@@ -16,6 +16,11 @@ _LARGEST_RADIUS = 5
 _AREA_PER_BEAM = math.pi / (2 * math.log(2))
 
 
+def tempered(scores: Array) -> Array:
+    """Scores (row, pixel) scaled down where they are high, so that one bright pixel does not speak for many."""
+    return scores * (np.float32(6) / np.maximum(np.abs(scores).max(axis=0), np.float32(6)))
+
+
 class Neighbourhood(NamedTuple):
     """Two squares about a pixel: one about a beam across, and one three times as wide."""
 
@@ -27,7 +32,7 @@ class Neighbourhood(NamedTuple):
 
     def pooled(self, scores: Array, shape: tuple[int, int]) -> Array:
         """Unit scores (row, pixel) as those of the wide square about each pixel."""
-        images = np.clip(scores, -6, 6).reshape(-1, *shape)
+        images = tempered(scores).reshape(-1, *shape)
         count = np.maximum(self.counts(images.any(axis=0), 1), 1)
         noise = np.sqrt(count * np.minimum(count, np.float32(self.inflation[1])))
         return np.array([box_sums(image, self.radii[1]) / noise for image in images]).reshape(scores.shape)

@@ -55,9 +55,12 @@ def _above_artefacts(wanted: Array, opposite: Array) -> Array:
 
 
 def with_compact_signal(
-    survey: Survey, cube: Cube, known: Array, settings: LineSettings, workspace: Workspace
+    survey: Survey, cube: Cube, known: Array, settings: LineSettings, sign: float, workspace: Workspace
 ) -> Survey:
-    """The survey with the lines that any pixel or block has outside the `known` channels."""
+    """The survey with the lines that any pixel or block has outside the `known` channels.
+
+    `sign` is the one that the method needs, or 0.
+    """
     nothing = survey._replace(compact=np.zeros_like(known))
     if (~known).sum() < FEWEST_CHANNELS:
         return nothing
@@ -71,7 +74,9 @@ def with_compact_signal(
     line_free = dataclasses.replace(
         line_free,
         pixels=cube.samples.pixels // _LENIENCY + 1,
-        line_sigmas=max(float(student_threshold(level, model.freedom)), line_free.line_sigmas),
+        margin=0.0,
+        levels_every_suspect=True,
+        line_sigmas=max(float(student_threshold(level, max(model.freedom, cube.axis.size / 3))), line_free.line_sigmas),
     )
     side, (height, width) = BLOCK_SIDE ** (_SCALES - 1), cube.sky.shape
     pixel_bytes = 260 + cube.axis.size * (3 if cube.samples.source.streams else 15)
@@ -83,7 +88,10 @@ def with_compact_signal(
         f"Looking for compact sources in {cube.name}",
         lambda _, part: np.maximum(heights, part, out=heights),
     )
-    signal = np.max([_above_artefacts(*pair[:: int(survey.sign)]) for pair in heights], axis=0)
-    if survey.found.any():
-        return survey._replace(found=survey.found | (signal > 0), compact=signal > 0)
-    return survey._replace(signal=signal, found=signal > 0, compact=signal > 0)
+    sides = {side: np.max([_above_artefacts(*pair[::side]) for pair in heights], axis=0) for side in (1, -1)}
+    side = max(sides, key=lambda side: (sides[side].any(), side == sign, sides[side].sum()))
+    if survey.found.any() and (known.any() or side == survey.sign or not sides[side].any()):
+        compact = sides[int(survey.sign)] > 0
+        return survey._replace(found=survey.found | compact, compact=compact)
+    compact = sides[side] > 0
+    return survey._replace(signal=sides[side], found=compact, compact=compact, sign=float(side))

@@ -14,11 +14,12 @@ from ....kernels.radiative import doppler_stretch, radio_velocity
 from ...cubes.auxiliary import Field, values_in
 from ...cubes.cube import Cube
 from ...cubes.pixel_table import PixelTable
-from ...cubes.samples import EVERYTHING, hull
+from ...cubes.samples import EVERYTHING, Samples, hull
 from ...species.selection import SpectralLine
 from ...workspace import Tile, Workspace
+from ..noise.characterising import Characterised
+from ..noise.line_free import SHORTEST_CONTINUUM
 from ..noise.model import NoiseModel
-from ..noise.sampling import Sample
 from .locating import tolerance_of
 
 # Noise opens a window in one of the three searches as rarely as it passes this many sigma.
@@ -52,17 +53,18 @@ class PixelWindows:
         return self.table.read(tile, slice(LEFT_OUT, None))[0] > 0
 
 
-def with_faint_wings(own: PixelWindows, sample: Sample, rms: Array, window: Array, noise: NoiseModel) -> PixelWindows:
+def with_faint_wings(own: PixelWindows, samples: Samples, sample: Characterised, window: Array) -> PixelWindows:
     """All windows widened by the wings that are too faint for any pixel's neighbours, but show in a sample's sum.
 
-    sample: of the cube, with the line positive. rms: (y, x) of its pixels.
+    samples: of the levelled cube, with the line positive.
     """
-    ends = own.table.samples.cut(slice(LEFT_OUT), sample.rows, sample.columns).planes()
+    (_, rows, columns), noise, rms = sample.sample, sample.model, sample.rms
+    ends = own.table.samples.cut(slice(LEFT_OUT), rows, columns).planes()
     used = (rms.ravel() > 0) & ~np.isnan(ends[0])
     if not (noise.noisy and used.any()):
         return own
     span, ends, step = hull(window), np.ascontiguousarray(ends[:, used]), np.diff(own.axis).mean()
-    scores = np.nan_to_num(sample.planes[span].reshape(-1, used.size)[:, used] / rms.ravel()[used]) * window[span, None]
+    scores = np.nan_to_num(samples.cut(span, rows, columns).planes()[:, used] / rms.ravel()[used]) * window[span, None]
     inflation, independent = variance_inflation(noise.correlation, 1), max(used.sum() / noise.shared_pixels**2, 1)
     pad, sigmas = 0, _WING_SIGMAS
     while True:
@@ -157,6 +159,7 @@ def find_pixel_windows(
         radii=around.radii,
         inflation=around.inflation,
         levels=(near, own, wide),
+        end_channels=window.size // 10 * bool(window[[0, -1]].all() and np.ptp(cube.axis) > 2 * SHORTEST_CONTINUUM),
         tolerance=tolerance_of(cube),
     )
     task = _Task(cube, span, noise, search, sign, guide, velocity)

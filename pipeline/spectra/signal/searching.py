@@ -119,24 +119,21 @@ class Search:
             if location == before:
                 return location
 
-    def run(
-        self, sign: float, gap: float, thorough: bool, keeps_continuum_if_filled: bool, workspace: Workspace
-    ) -> None:
+    def run(self, sign: float, gap: float, thorough: bool, workspace: Workspace) -> None:
         """Find the line of a file without a window. A `thorough` search looks at single pixels too."""
         cube, settings = self.line.cube, self.line.settings
 
         def place(gap: float) -> Location | None:
             return self._locate_at(self.aim) if self.aim else self.locate(None, gap)
 
-        self.survey = survey_cube(cube, settings, sign, workspace)
+        self.survey = survey_cube(cube, settings, sign, workspace, mean_only=thorough)
         self.location = place(gap)
         if thorough:
-            if self.survey.fills_band and keeps_continuum_if_filled:
-                settings = settings.model_copy(update={"remove_continuum": False})
-                self.line = self.line._replace(settings=settings)
-            known = self._explained(self.location) | self.survey.busy
-            self.survey = survey = with_compact_signal(self.survey, cube, known, settings, workspace)
-            self.location = self.location or place(gap)
+            # A dip in the mean spectrum may only be a gap in emission that fills the band.
+            known = (self._explained(self.location) | self.survey.found) & (self.survey.sign > 0 or sign < 0)
+            mean = self.survey
+            self.survey = survey = with_compact_signal(mean, cube, known, settings, sign, workspace)
+            self.location = (survey.sign == mean.sign and self.location) or place(gap)
             self.is_forest = len(runs(_parted(survey).found & ~self._explained(self.location))) >= _FOREST
             if self.is_forest:
                 self.location = place(0.0)

@@ -35,13 +35,9 @@ class Survey(NamedTuple):
     compact: Array | None = None  # (channel,) those of `found` that only some pixels show, if those were searched
 
     @property
-    def fills_band(self) -> bool:
-        """Whether one line leaves too little of the band to tell a continuum from its wings."""
-        return any(stop - start > 0.75 * self.busy.size for start, stop in runs(self.busy))
-
-    @property
     def is_strong(self) -> bool:
-        return bool(self.signal.max() * _FAINTEST > 1)
+        """Whether `found` reaches into the line's wings."""
+        return bool(self.signal.max() * _FAINTEST > 1) or self.compact is self.found
 
 
 def _tile_evidence(samples: Samples) -> Array:
@@ -123,8 +119,13 @@ def _stretches(signal: Array) -> Array:
     return found
 
 
-def survey_cube(cube: Cube, settings: LineSettings, sign: float, workspace: Workspace) -> Survey:
-    """`sign` is the one that the method needs, or 0. The other is taken only if the band has nothing else."""
+def survey_cube(
+    cube: Cube, settings: LineSettings, sign: float, workspace: Workspace, *, mean_only: bool = False
+) -> Survey:
+    """`sign` is the one that the method needs, or 0. The other is taken only if the band has nothing else.
+
+    `mean_only` leaves bright samples to a later search, which can tell them from a continuum.
+    """
     channels, baseline = cube.axis.size, settings.baseline
     for_slope = (
         max(SHORTEST_CONTINUUM / cube.widths.mean(), _SHORTEST_BASELINE) if settings.remove_continuum else np.inf
@@ -144,7 +145,7 @@ def survey_cube(cube: Cube, settings: LineSettings, sign: float, workspace: Work
         for sums in (evidence[0, seen] / np.sqrt(evidence[2, seen]), evidence[1, seen])
     )
     mean, bright = _in_sigmas(mean, baseline, for_slope, 0.0), _in_sigmas(bright, baseline, for_slope, _BRIGHT_NOISE)
-    if (baseline or 0) > 1:
+    if mean_only or (baseline or 0) > 1:
         # What is left of a curved baseline would pass for bright samples.
         bright = np.zeros(channels)
     sides = []

@@ -41,7 +41,6 @@ class Leads(NamedTuple):
     aim: Velocities | None  # the range of `source.velocity`
     thorough: bool  # a found window is to hold the signal of every pixel, not only that of their mean
     costly: bool  # it is to be smoothed or reprojected
-    keeps_continuum_if_filled: bool  # `remove_continuum` is a default, which a line that fills the band overrules
 
 
 def swept(window: Ranges, drift: tuple[float, float]) -> Ranges:
@@ -80,7 +79,7 @@ def _start_search(line: OpenedLine, leads: Leads, is_first: bool, wants: Wants, 
         settings.group is None and needs_group(first) and len(line.transitions) == 1 and (is_first or not wants.fitted)
     )
     if not cube.is_map and settings.window is None:
-        search.run(wants.sign, wants.gap, leads.thorough, leads.keeps_continuum_if_filled, workspace)
+        search.run(wants.sign, wants.gap, leads.thorough, workspace)
     elif settings.window and not cube.is_map and not settings.window_center and in_doubt:
         search.survey = survey_cube(cube, settings, wants.sign, workspace)
         within = cube.select(settings.window) | in_group_frame(line, likeliest or "all").select(settings.window)
