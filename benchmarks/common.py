@@ -102,14 +102,13 @@ def thin_config(path, **compute):
     }
 
 
-def thin_command(path, output, report=False):
+def thin_command(path, output, report=False, window=True):
     options = [
         "--species",
         "C18O",
         "--tex",
         "20",
-        "--window",
-        *WINDOW,
+        *(("--window", *WINDOW) if window else ()),
         "--set",
         f"workers={THREADS}",
         "--set",

@@ -50,6 +50,8 @@ def main():
                 f"{seconds:.2f} s after imports ({size / seconds:.1f} GB/s); whole command {whole:.1f} s and "
                 f"{memory:.2f} GB, with the report {reported:.1f} s and {more_memory:.2f} GB",
             )
+            whole, memory = best_process(thin_command(cube, folder / "out", window=False), 2)
+            show(f"{size:.1f} GB with no window", f"whole command {whole:.1f} s and {memory:.2f} GB")
         assert abs(means[1] / means[0] - 1) < 1e-3
         for scheduler in ("threads", "processes"):
             overhead(cube, folder, scheduler)

@@ -58,7 +58,11 @@ def main():
         )
         pass_time = best_time(lambda: plain_pass(cube))[0]
         show("One plain pass over the file", f"{pass_time:.3f} s; coldens takes {own_time / pass_time:.1f} times that")
-        show("With the window found from the data", f"{ours(cube, window=False)[0]:.2f} s")
+        seconds, directory = ours(cube, window=False)
+        for name, tolerance in (("moment0", 3e-3), ("noise", 1e-3)):
+            # Each pixel sums other channels, and so other noise.
+            assert abs(np.mean(fits.getdata(directory / f"{name}.fits")) / np.mean(expected[name]) - 1) < tolerance
+        show("With no window, so each pixel's own", f"{seconds:.2f} s, **{peer_time / seconds:.1f} times faster**")
 
         flux = write_line_cube(folder / "flux.fits", 512, unit="Jy/beam")
         flux = write_line_cube(

@@ -271,5 +271,5 @@ def difference_rms(spectra: Array) -> Array:
     """`roughness_of` each of spectra (pixel, channel)."""
     rms, squares = np.empty(spectra.shape[0]), np.empty(spectra.shape[1])
     for pixel in range(rms.size):
-        rms[pixel] = roughness_of(spectra[pixel], np.int64(1), squares)
+        rms[pixel] = roughness_of(spectra[pixel], int(np.int64(1)), squares)
     return rms

@@ -52,7 +52,7 @@ def finished_record(config: Config) -> Record | None:
             record = read_record(directory)
             inputs = [fingerprint(path) for path in input_paths(config)]
             # A result stays finished when a later release changes the values.
-            if record.get("request") in (run_key(config, inputs, past + 1) for past in range(RESULTS_REVISION)):
+            if record.get("request") in [run_key(config, inputs, past + 1) for past in range(RESULTS_REVISION)]:
                 return record
     return None
 

@@ -129,7 +129,7 @@ def changed_keys(section: BaseModel) -> dict[str, Any]:
 
 def stated_keys(config: Config) -> dict[str, Any]:
     """`changed_keys`, and those whose default is not fixed, so that any later release reads the same config."""
-    stated = {"version": config.version} | changed_keys(config)
+    stated: dict[str, Any] = {"version": config.version} | changed_keys(config)
     if config.source.redshift and "background" in config.physics.model_fields_set:
         stated.setdefault("physics", {})["background"] = to_plain(config.physics.background)
     return stated

@@ -183,7 +183,7 @@ class Observer:
                 f"{settings.baseline}. Set `noise_window`."
             )
         if self.alignment.is_costly(cube):
-            needed = hull(np.vstack(channels).any(axis=0))
+            needed = hull(np.vstack(channels).sum(axis=0) > 0)
             cube, channels = cube.cut(needed), _Channels(*(part[..., needed] for part in channels))
         cube, response = self.alignment.aligned(cube, settings)
         model = NoiseModel(channels.free, np.zeros(0), np.ones(1), np.nan if level is None else level, response)

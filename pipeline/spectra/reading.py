@@ -85,7 +85,8 @@ class Reading:
         if levels and levels.terms:
             counted = window[:, None] if self.chosen is None else self.chosen
             terms = levels.basis[span] * widths[:, None]
-            added = self._baseline_variance(sum(np.outer(*pair) for pair in zip(terms, counted, strict=True)))
+            loads = sum(np.outer(*pair) for pair in zip(terms, counted, strict=True))
+            added = self._baseline_variance(np.asarray(loads))
             found.baseline_factor[:] = np.sqrt(1 + added / variance)
             variance += added
         sums, extremes = moments.empty_sums(rms.size)

@@ -10,9 +10,11 @@ import typer
 
 from coldens import kernels, pipeline
 from coldens.pipeline.cli.app import app
+from coldens.pipeline.compute.batch import config_of, load_batch
 from coldens.pipeline.compute.checkpoints import RESULTS_REVISION, Checkpoints, run_key
 from coldens.pipeline.config.keys import all_keys
-from coldens.pipeline.config.loading import load_config
+from coldens.pipeline.config.loading import input_paths, load_config
+from coldens.pipeline.products.fingerprint import fingerprint
 from coldens.pipeline.products.fitsmaps import MapFiles
 from coldens.pipeline.products.registry import FLAGS, MAPS
 from coldens.pipeline.workspace import Tile
@@ -66,3 +68,24 @@ def test_the_key_of_a_version_1_run_is_unchanged():
     """Checkpoints and finished batch sources are recognised by it."""
     record = json.loads((HERE / "version_1/provenance.json").read_text())
     assert (run_key(load_config(HERE / "version_1/run.toml", {}), []) == record["request"]) == (RESULTS_REVISION == 1)
+
+
+def test_a_batch_that_release_0_1_began_keeps_its_results_and_its_defaults(cli, tmp_path):
+    record = json.loads((HERE / "version_1/provenance.json").read_text())
+    assert run_key(load_config(HERE / "version_1/run.toml", {}), [], revision=1) == record["request"]
+    paths = [c18o_cube(tmp_path / f"{name}.fits") for name in "ab"]
+    template = {"species": "C18O", "physics": {"tex": 12.0}, "output": {"report": False}}
+    sources = [
+        {"name": path.stem, "folder": path.stem, "config": template | {"lines": [{"file": str(path)}]}, "problem": None}
+        for path in paths
+    ]
+    (folder := tmp_path / "batch").mkdir()
+    (folder / "batch.json").write_text(json.dumps({"format_version": 1, "sources": sources}))
+    first = config_of(folder, load_batch(folder)[0])
+    record["request"] = run_key(first, [fingerprint(path) for path in input_paths(first)], revision=1)
+    (folder / "a").mkdir()
+    (folder / "a/provenance.json").write_text(json.dumps(record))
+    (tmp_path / "template.toml").write_text('species = "C18O"\n[physics]\ntex = 12.0\n[output]\nreport = false\n')
+    for command, statuses in (((), ["skipped", "done"]), (("template.toml", "--glob", "*.fits"), ["skipped"] * 2)):
+        assert [row["status"] for row in json.loads(cli("batch", *command, "-o", folder, "--json").out)] == statuses
+    assert "version = 1" in (folder / "b/run.toml").read_text()

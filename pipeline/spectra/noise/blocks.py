@@ -14,7 +14,7 @@ _MOST_BLOCKS = 16
 
 class BlockSums(NamedTuple):
     rms: Array  # (pixel,) without the outlying blocks
-    count: Array  # (block, pixel)
+    counts: Array  # (block, pixel)
     total: Array  # (PARTS, pixel)
     highest: Array  # (pixel,) the largest sum of four channels
 

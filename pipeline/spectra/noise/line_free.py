@@ -127,7 +127,7 @@ class LineFree:
         limits = self._level(2 * PARTS, 2, freedom), self._level(count // 2, 2, freedom) * max(band.box_noise[4], 2.0)
         bending = line_free.bend_weights(band.part[self.candidates], np.flatnonzero(self.candidates))
         line_free.screen(
-            sums.count, sums.total, sums.highest, sums.rms, band.sum_inflation, limits, bending, scores, suspect
+            sums.counts, sums.total, sums.highest, sums.rms, band.sum_inflation, limits, bending, scores, suspect
         )
         table = np.zeros((COEFFICIENTS, samples.pixels), np.float32)
         table[RMS], table[FREEDOM] = sums.rms, count / band.square_inflation
@@ -164,7 +164,7 @@ class LineFree:
             suspect |= windows is not None and windows.any(axis=0)
             for pixels, spectra, left_out in self._batches(samples, suspect, windows):
                 found = self._examine(spectra, left_out, False)
-                keep(pixels, found, found.marks.any(axis=1) | left_out.any(axis=1))
+                keep(pixels, found, np.asarray(found.marks.any(axis=1) | left_out.any(axis=1)))
                 if self.terms:
                     scores[:, pixels] = self._examine(spectra, left_out, True).scores.T
             fitted = self._shows_continuum(scores, pooled) if self.terms else np.zeros_like(suspect)

@@ -33,7 +33,7 @@ class Neighbourhood(NamedTuple):
     def pooled(self, scores: Array, shape: tuple[int, int]) -> Array:
         """Unit scores (row, pixel) as those of the wide square about each pixel."""
         images = tempered(scores).reshape(-1, *shape)
-        count = np.maximum(self.counts(images.any(axis=0), 1), 1)
+        count = np.maximum(self.counts(np.asarray(images.any(axis=0)), 1), 1)
         noise = np.sqrt(count * np.minimum(count, np.float32(self.inflation[1])))
         return np.array([box_sums(image, self.radii[1]) / noise for image in images]).reshape(scores.shape)
 
