@@ -142,6 +142,9 @@ class _SharedCache:
 
 def _compile(function: Function, **options: Any) -> Function:
     dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+    typed_call = dispatcher.get_call_template
+    # Numba would compile a step anew for each constant that is passed to it.
+    dispatcher.get_call_template = lambda given, named: typed_call(tuple(map(numba.types.unliteral, given)), named)
     dispatcher._cache, _SOURCES[id(dispatcher)] = _SharedCache(dispatcher), function
     return dispatcher
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .algebra import invert
+from .algebra import copy_into, invert
 from .jit import Array, inner, kernel, vectorised
-from .noise import dot, roughness_of
-from .stretches import STEPS, accumulate, box_sum, grow
+from .noise import dot, roughness_of, sum_of, weighted_sum
+from .stretches import STEPS, accumulate, box_sum, grow, largest_step
 
 # Rows of a table of levels; HIDDEN is 1 where lines hide a continuum that the neighbours have.
 # The baseline's coefficients follow, and then their covariance for unit noise.
@@ -19,22 +19,25 @@ BEND, SCORES = PARTS, PARTS + 1
 # One line may hide this share of the band, and leave enough to show a continuum.
 _WIDEST_LINE = 0.55
 FEWEST_CHANNELS = 8
-# Of a spectrum's peak: what is below it is rounding.
-_ROUNDING = 1e-5
+# Of a spectrum's rms: what is below it is rounding.
+_ROUNDING = 5e-5
 # This many zeros in a row are padding.
 _PADDING = 6
+_ZERO = np.float32(0)
 _FOREST = 8
 # A line ends where the next channels are under this many sigma. Less would let it run along a tilted baseline.
-_WING_LEVEL = 0.8
+_WING_LEVEL, _TIGHT_WING_LEVEL = 0.8, 2.0
 
 
 class Band(NamedTuple):
     """What is known of all pixels' channels."""
 
-    candidates: Array  # (channel,) bool: may be line-free
+    candidates: Array  # (channel,) float32: 1 where it may be line-free
     weight: Array  # (channel,) float32: 1 over the relative noise
-    part: Array  # (channel,) which of the PARTS it lies in
+    parts: Array  # (PARTS + 1,) the channels at which they start and end
+    bowl: Array  # (channel,) float32: a parabola
     basis: Array  # (term, channel) of the baseline
+    inverse: Array  # (term, term) of its normal equations, if all candidates are free
     box_noise: Array  # (width,)
     sum_inflation: float  # channels per independent one, in a sum
     square_inflation: float  # and in a variance
@@ -54,7 +57,9 @@ class _Pixel(NamedTuple):
     free: Array  # 1 or 0
     residual: Array  # K, times the weight
     running: Array  # (channel + 1,) int32
-    squares: Array  # float64
+    spare: Array
+    precise: Array  # float64
+    projections: Array  # (term,)
     coefficients: Array  # (term,)
     inverse: Array  # (term, term)
     gram: Array  # (term, term)
@@ -119,52 +124,65 @@ def screen(
             suspect[x] |= abs(own[x]) > np.float32(limits[0])
 
 
-@inner
-def _load(band: Band, spectrum: Array, marks: Array, at: _Pixel) -> tuple[float, float]:
-    """Returns the least and the greatest sample."""
-    low, high, zeros, negative = np.inf, -np.inf, 0, False
-    for c in range(spectrum.size):
-        known = spectrum[c] == spectrum[c]
-        at.values[c] = spectrum[c] if known else 0
-        at.usable[c] = known and band.candidates[c] and marks[c] == 0
-        if known:
-            low, high = min(low, spectrum[c]), max(high, spectrum[c])
-        negative |= band.candidates[c] and spectrum[c] < 0
-    for c in range(spectrum.size if negative else 0):
-        zeros = zeros + 1 if spectrum[c] == 0 else 0
-        for back in range(_PADDING if zeros >= _PADDING else 0):
-            at.usable[c - back] = 0
-    return low, high
-
-
 @vectorised
-def _triple_dot(a: Array, b: Array, c: Array) -> float:
-    total = 0.0
-    for i in range(a.size):
-        total += a[i] * b[i] * c[i]
-    return total
+def _tally(spectrum: Array, candidates: Array, first: np.float32) -> tuple[int, int, int]:
+    """How many known samples differ from `first`, and how many candidates are negative, and zero."""
+    others, negative, zeros = np.int32(0), np.int32(0), np.int32(0)
+    for c in range(spectrum.size):
+        others = np.int32(others + np.int32((spectrum[c] < first) | (spectrum[c] > first)))
+        negative = np.int32(negative + np.int32(spectrum[c] * candidates[c] < 0))
+        zeros = np.int32(zeros + np.int32(spectrum[c] == 0))
+    return int(others), int(negative), int(zeros)
+
+
+@inner
+def _load(band: Band, spectrum: Array, marks: Array, at: _Pixel) -> bool:
+    """Returns whether the spectrum varies at all."""
+    for c in range(spectrum.size):
+        at.values[c] = spectrum[c] if spectrum[c] == spectrum[c] else _ZERO
+    for c in range(spectrum.size):
+        at.usable[c] = band.candidates[c] * np.float32((spectrum[c] == spectrum[c]) & (marks[c] == 0))
+    first = 0
+    while first < spectrum.size - 1 and spectrum[first] != spectrum[first]:
+        first += 1
+    (others, negative, zeros), run = _tally(spectrum, band.candidates, spectrum[first]), 0
+    for c in range(spectrum.size if negative and zeros >= _PADDING else 0):
+        run = run + 1 if spectrum[c] == 0 else 0
+        for back in range(_PADDING if run >= _PADDING else 0):
+            at.usable[c - back] = 0
+    return others > 0
 
 
 @inner
 def _fit(band: Band, at: _Pixel) -> bool:
     """Fit the baseline to the free channels, and fill the residual. False if there are too few."""
-    terms = at.coefficients.size
-    for j in range(terms):
-        at.squares[j] = _triple_dot(at.free, band.basis[j], at.values)
-        for k in range(j + 1):
-            at.gram[j, k] = at.gram[k, j] = _triple_dot(at.free, band.basis[j], band.basis[k])
-    if terms and not (dot(at.free, at.free) > terms and invert(at.gram, at.every_term, at.inverse)):
+    terms, n, count = at.coefficients.size, at.values.size, sum_of(at.free)
+    if terms and count <= terms:
         return False
+    if terms and count == sum_of(band.candidates):
+        copy_into(band.inverse, at.inverse)
+    elif terms:
+        for j in range(terms):
+            row = band.basis[j]
+            for c in range(n):
+                at.precise[c] = at.free[c] * row[c]
+            for k in range(j + 1):
+                at.gram[j, k] = at.gram[k, j] = dot(at.precise, band.basis[k])
+        if not invert(at.gram, at.every_term, at.inverse):
+            return False
+    for c in range(n):
+        at.precise[c] = at.free[c] * at.values[c]
     for j in range(terms):
-        at.coefficients[j] = dot(at.inverse[j], at.squares[:terms])
-    for c in range(at.values.size):
-        at.squares[c] = at.values[c]
+        at.projections[j] = dot(at.precise, band.basis[j])
+    for c in range(n):
+        at.precise[c] = at.values[c]
     for j in range(terms):
-        row, coefficient = band.basis[j], at.coefficients[j]
-        for c in range(row.size):
-            at.squares[c] -= coefficient * row[c]
-    for c in range(at.values.size):
-        at.residual[c] = at.squares[c] * band.weight[c]
+        row, coefficient = band.basis[j], dot(at.inverse[j], at.projections)
+        at.coefficients[j] = coefficient
+        for c in range(n):
+            at.precise[c] -= coefficient * row[c]
+    for c in range(n):
+        at.residual[c] = np.float32(at.precise[c]) * band.weight[c]
     return True
 
 
@@ -215,26 +233,29 @@ def _settle_baseline(band: Band, at: _Pixel, sigma: float, spread: float) -> Non
 
 
 @inner
-def _mark_lines(band: Band, at: _Pixel, sigma: float, level: float, widest: int, marks: Array) -> int:
+def _mark_lines(band: Band, at: _Pixel, sigma: float, level: float, tight: bool, marks: Array) -> int:
     """Take the lines of either sign out of the free channels, narrow ones first, and count them.
 
-    Their marks are the signal-to-noise ratio, at least 1, with the line's sign.
+    `tight` takes narrow ones alone, and no more of their wings than stands out. Their marks are the signal-to-noise ratio, at least 1, with the line's sign.
     """
     n, width, stale, lines = at.free.size, 1, True, 0
     _free_all(at)
     for c in range(n):
         marks[c] = 0
-    while width == 1 or width <= widest:
+    wing, kept, margin = (_TIGHT_WING_LEVEL, 0.0, 0.0) if tight else (_WING_LEVEL, 1.0, band.margin)
+    while width == 1 or (6 * width <= n and (width <= 8 or not tight)):
         if stale:
             accumulate(at.residual, at.free, 1 / sigma, at.running)
         limit, start, stale = np.int64(level * band.box_noise[width] * STEPS), 0, False
+        if abs(largest_step(at.running, at.running[width:], True)) <= limit:
+            start = n
         while start + width <= n:
             if abs(np.int32(at.running[start + width] - at.running[start])) <= limit:
                 start += (width + 3) // 4
                 continue
             sign = 1.0 if box_sum(at.running, start, start + width) > 0 else -1.0
-            first, stop = grow(at.running, band.box_noise, start, start + width, sign * _WING_LEVEL, 1.0)
-            pad = int(band.margin * (stop - first) + 1)
+            first, stop = grow(at.running, band.box_noise, start, start + width, sign * wing, kept)
+            pad = int(margin * (stop - first) + 1)
             for c in range(max(first - pad, 0), min(stop + pad, n)):
                 if at.free[c]:
                     at.free[c], marks[c] = 0, sign * min(max(sign * at.residual[c] / sigma, 1.0), 127.0)
@@ -246,48 +267,58 @@ def _mark_lines(band: Band, at: _Pixel, sigma: float, level: float, widest: int,
 @inner
 def _free_rms(band: Band, at: _Pixel) -> tuple[float, float]:
     """(rms, number of channels)."""
-    count = dot(at.free, at.free)
-    left = max(count - at.coefficients.size * band.sum_inflation, 1.0)
-    return np.sqrt(_triple_dot(at.free, at.residual, at.residual) / left), count
+    for c in range(at.free.size):
+        at.spare[c] = at.free[c] * at.residual[c]
+    count = sum_of(at.free)
+    return np.sqrt(
+        weighted_sum(at.spare, at.spare) / max(count - at.coefficients.size * band.sum_inflation, 1.0)
+    ), count
 
 
 @inner
-def _find_free(band: Band, at: _Pixel, sigma: float, floor: float, widest: int, marks: Array) -> None:
+def _find_free(band: Band, at: _Pixel, sigma: float, floor: float, tight: bool, marks: Array) -> None:
     """Lines, baseline and noise in turn, until they agree."""
-    level = band.level
+    level, terms = band.level, at.coefficients.size
     for _ in range(6):
-        before = dot(at.free, at.free)
-        if _mark_lines(band, at, sigma, level, widest, marks) >= _FOREST and level > band.forest_level:
-            level, before = band.forest_level, 0.0
-        if at.coefficients.size and dot(at.free, at.free) < at.coefficients.size + 3:
+        before, lines = sum_of(at.free), _mark_lines(band, at, sigma, level, tight, marks)
+        count = sum_of(at.free)
+        if terms and count < terms + 3:
             # Nothing shows where the baseline lies, so all channels get their say.
             _free_all(at)
             _fit(band, at)
             for c in range(at.free.size):
                 at.free[c] = 0
             return
-        _fit(band, at)
-        rms, count = _free_rms(band, at)
-        if count < 2 * FEWEST_CHANNELS or (abs(rms / sigma - 1) < 0.1 and abs(count - before) < 0.02 * count):
+        if terms and (count != before or lines):
+            _fit(band, at)
+        rms = _free_rms(band, at)[0]
+        settled = abs(rms / sigma - 1) < 0.2 and (not terms or abs(count - before) < 0.05 * count)
+        if count < 2 * FEWEST_CHANNELS or (settled and (lines < _FOREST or level == band.forest_level)):
             return
-        sigma = max(rms, floor)
+        sigma, level = max(rms, floor), band.forest_level if lines >= _FOREST else level
 
 
 @inner
 def _score_parts(band: Band, at: _Pixel, sigma: float, scores: Array) -> None:
+    for c in range(at.free.size):
+        at.spare[c] = at.values[c] * band.weight[c]
     for part in range(PARTS):
-        total, count = 0.0, 0.0
-        for c in range(at.free.size):
-            if band.part[c] == part:
-                total, count = total + at.free[c] * at.values[c] * band.weight[c], count + at.free[c]
-        scores[part] = total / (sigma * np.sqrt(max(count, 1.0) * band.sum_inflation))
+        free, values = at.free[band.parts[part] : band.parts[part + 1]], at.spare[band.parts[part] :]
+        scores[part] = weighted_sum(free, values) / (sigma * np.sqrt(max(sum_of(free), 1.0) * band.sum_inflation))
+    mean = np.float32(weighted_sum(at.free, band.bowl) / max(sum_of(at.free), 1.0))
     for c in range(at.free.size):
-        at.squares[c] = band.basis[1, c] ** 2
-    mean, along, power = dot(at.free, at.squares[: at.free.size]) / max(dot(at.free, at.free), 1.0), 0.0, 1e-30
-    for c in range(at.free.size):
-        shape = at.free[c] * (at.squares[c] - mean)
-        along, power = along + shape * at.residual[c], power + shape * shape
-    scores[BEND] = along / (sigma * np.sqrt(power * band.sum_inflation))
+        at.spare[c] = at.free[c] * (band.bowl[c] - mean)
+    power = weighted_sum(at.spare, at.spare) * band.sum_inflation
+    scores[BEND] = weighted_sum(at.spare, at.residual) / (sigma * np.sqrt(power + 1e-30))
+
+
+@inner
+def _cuts_through(marks: Array, many: float) -> bool:
+    """Whether many channels lie above the baseline and many below, as when it is drawn through a broad line."""
+    above = below = 0
+    for c in range(marks.size):
+        above, below = above + (marks[c] > 1), below + (marks[c] < -1)
+    return min(above, below) > many / 2
 
 
 @inner
@@ -295,7 +326,7 @@ def _longest_gap(band: Band, at: _Pixel) -> int:
     """The most candidates in a row that are not free."""
     longest = length = 0
     for c in range(at.free.size):
-        length = 0 if at.free[c] else length + band.candidates[c]
+        length = 0 if at.free[c] else length + int(band.candidates[c])
         longest = max(longest, length)
     return longest
 
@@ -308,17 +339,20 @@ def examine(band: Band, spectra: Array, marks: Array, levels: Array, scores: Arr
     A pixel with few line-free channels gets its noise from its roughness, and one with no baseline NaN for it.
     """
     terms, n = band.basis.shape
-    candidates = 0
-    for c in range(n):
-        candidates += band.candidates[c]
-    rows, matrices = np.zeros((4, n), np.float32), np.zeros((2, terms, terms))
+    rows, matrices, most_hidden = (
+        np.zeros((5, n), np.float32),
+        np.zeros((2, terms, terms)),
+        _WIDEST_LINE * sum_of(band.candidates),
+    )
     at = _Pixel(
         values=rows[0],
         usable=rows[1],
         free=rows[2],
         residual=rows[3],
         running=np.zeros(n + 1, np.int32),
-        squares=np.zeros(n + terms),
+        spare=rows[4],
+        precise=np.zeros(n),
+        projections=np.zeros(terms),
         coefficients=np.zeros(terms),
         inverse=matrices[0],
         gram=matrices[1],
@@ -326,30 +360,35 @@ def examine(band: Band, spectra: Array, marks: Array, levels: Array, scores: Arr
     )
     for pixel in range(spectra.shape[0]):
         spectrum, own = spectra[pixel], levels[pixel]
-        low, high = _load(band, spectrum, marks[pixel], at)
-        floor, usable = _ROUNDING * max(abs(low), abs(high)), dot(at.usable, at.usable)
+        varies, usable = _load(band, spectrum, marks[pixel], at), sum_of(at.usable)
+        size = np.sqrt(weighted_sum(at.values, at.values) / n)
         _free_all(at)
-        if not (low < high and _fit(band, at)):
-            own[RMS] = abs(high) if low == high else 0.0
+        if not (varies and _fit(band, at)):
+            own[RMS] = 0.0 if varies else size
             for j in range(terms):
                 own[COEFFICIENTS + j] = np.nan
             continue
+        # Where few channels are usable, the line's own must show the noise too.
+        every, floor = usable < 6 * FEWEST_CHANNELS, _ROUNDING * size
         for c in range(n):
-            # Where few channels are usable, the line's own must show the noise too.
-            at.free[c] = spectrum[c] * band.weight[c] if at.usable[c] or usable < 6 * FEWEST_CHANNELS else np.nan
-        rough = band.smoothness * roughness_of(at.free, band.lag, at.squares)
+            at.free[c] = spectrum[c] * band.weight[c] + (_ZERO if every | (at.usable[c] > 0) else np.float32(np.nan))
+        rough = band.smoothness * roughness_of(at.free, band.lag, at.spare)
         _free_all(at)
         rms = _free_rms(band, at)[0]
         sigma, count, hidden = max(min(rms, 1.1 * rough) if rough else rms, floor), 0.0, False
-        # A baseline that is off makes broad lines of its own. A second try starts afresh, and looks for narrow ones.
+        # A baseline that is off makes broad lines of its own, and a forest leaves little. A second try is tight.
         for again in range(2):
             if again:
                 _start_flat(band, at, sigma)
-            if terms:
+            # Residuals no larger than the noise show that no line has drawn the baseline off.
+            if terms and (again or rms > 1.08 * rough):
                 _settle_baseline(band, at, sigma, 0.0 if again else np.inf)
-            _find_free(band, at, sigma, floor, min(n // 6, 8) if again else n // 6, marks[pixel])
+            _find_free(band, at, sigma, floor, again > 0, marks[pixel])
             rms, count = _free_rms(band, at)
-            hidden = count < band.fewest_for_parts or _longest_gap(band, at) > _WIDEST_LINE * candidates
+            hidden = count < band.fewest_for_parts or (count < most_hidden and _longest_gap(band, at) > most_hidden)
+            hidden = hidden or (
+                terms > 0 and band.fewest_for_parts > 0 and _cuts_through(marks[pixel], most_hidden / 3)
+            )
             if not (terms and hidden):
                 break
         own[RMS], own[FREEDOM] = rms, (count - terms) / band.square_inflation
@@ -359,12 +398,13 @@ def examine(band: Band, spectra: Array, marks: Array, levels: Array, scores: Arr
             own[COEFFICIENTS + j] = at.coefficients[j] if abs(at.coefficients[j]) > 1e-3 * floor else 0.0
             for k in range(terms):
                 own[COEFFICIENTS + terms * (j + 1) + k] = at.inverse[j, k] * band.sum_inflation
-        if terms and band.fewest_for_parts:
+        if band.fewest_for_parts:
             found = scores[pixel]
             _score_parts(band, at, max(own[RMS], floor), found)
             if hidden:
                 # Too few to show a continuum; but they can measure one that the neighbours show, if it lies between.
-                own[COEFFICIENTS] = own[COEFFICIENTS] if found[0] and found[PARTS - 1] else np.nan
+                if terms and not (found[0] and found[PARTS - 1]):
+                    own[COEFFICIENTS] = np.nan
                 for part in range(PARTS):
                     found[part] = 0
 

@@ -154,10 +154,19 @@ def dot(a: Array, b: Array) -> float:
 
 @vectorised
 def sum_of(values: Array) -> float:
-    total = 0.0
+    """In single precision, as is the next."""
+    total = _ZERO
     for i in range(values.size):
         total += values[i]
-    return total
+    return float(total)
+
+
+@vectorised
+def weighted_sum(values: Array, weights: Array) -> float:
+    total = _ZERO
+    for i in range(values.size):
+        total += values[i] * weights[i]
+    return float(total)
 
 
 @formula
@@ -244,32 +253,34 @@ def difference_variance(order: int, correlation: Array) -> float:
 
 
 @vectorised
-def _mean_below(squares: Array, limit: float) -> float:
-    total, kept = 0.0, 0.0
+def _mean_below(squares: Array, limit: np.float32) -> float:
+    """Of those above 0; NaN and padding fail that."""
+    total, kept = _ZERO, _ZERO
     for i in range(squares.size):
-        total += squares[i] if squares[i] <= limit else 0.0
-        kept += 1.0 if squares[i] <= limit else 0.0
-    return total / max(kept, 1.0)
+        wanted = (squares[i] <= limit) & (squares[i] > _ZERO)
+        total, kept = total + (squares[i] if wanted else _ZERO), kept + (_ONE if wanted else _ZERO)
+    return total / max(kept, _ONE)
 
 
 @inner
 def roughness_of(t: Array, lag: int, squares: Array) -> float:
-    """The clipped rms of a spectrum's third differences, which a resolved line hardly touches."""
-    n = 0
-    for c in range(t.size - 3 * lag):
-        difference = float(t[c + 3 * lag]) - 3.0 * t[c + 2 * lag] + 3.0 * t[c + lag] - t[c]
-        squares[n] = difference * difference
-        n += abs(difference) > 0
+    """The clipped rms of a spectrum's third differences, which a resolved line hardly touches. All are float32."""
+    first, second, third, fourth, n = t, t[lag:], t[2 * lag :], t[3 * lag :], max(t.size - 3 * lag, 0)
+    for c in range(n):
+        difference = (fourth[c] - first[c]) - np.float32(3) * (third[c] - second[c])
+        squares[c] = difference * difference
     variance = np.inf
     for _ in range(5):
-        variance = _mean_below(squares[:n], 12.25 * variance)
+        before, variance = variance, _mean_below(squares[:n], np.float32(12.25 * variance))
+        if variance > 0.999 * before:
+            break
     return np.sqrt(variance)
 
 
 @kernel
 def difference_rms(spectra: Array) -> Array:
     """`roughness_of` each of spectra (pixel, channel)."""
-    rms, squares = np.empty(spectra.shape[0]), np.empty(spectra.shape[1])
+    rms, squares = np.empty(spectra.shape[0]), np.empty(spectra.shape[1], np.float32)
     for pixel in range(rms.size):
-        rms[pixel] = roughness_of(spectra[pixel], int(np.int64(1)), squares)
+        rms[pixel] = roughness_of(spectra[pixel], 1, squares)
     return rms

@@ -11,7 +11,7 @@ import numpy as np
 
 from .jit import Array, inner, kernel
 from .neighbours import sum_of_rows
-from .noise import box_noise, dot, sum_of
+from .noise import box_noise, sum_of, weighted_sum
 from .stretches import accumulate, best_box, grow
 
 # A table of windows has the low and the high end of each interval, NaN where unused, and then one row of flags.
@@ -21,6 +21,8 @@ NEAR, OWN, WIDE = range(3)
 # Noise is taken to be at least this fraction of the peak, so that data without any can be searched.
 _NOISE_FLOOR = 1e-4
 _MOST_FEATURES = 12
+# A Gaussian that is cut off at this share of its peak loses a twentieth.
+_CUT_OFF = 0.3
 _WING_SIGMAS = 3.0
 # Signal outside the window counts if it is this share of the line, and this many sigma in the pixel itself.
 _NOTABLE_SHARE, _NOTABLE_SIGMAS = 0.05, 1.5
@@ -56,7 +58,7 @@ class WindowSearch(NamedTuple):
     radii: tuple[int, int]  # of the near and the wide square
     inflation: tuple[float, float]  # of their sums' variance, by shared noise
     levels: tuple[float, float, float]  # the signal-to-noise ratio of a line in each of the three spectra
-    end_channels: int  # so many at each end of the band should hold no line; 0 if the search does not reach both
+    band_ends: tuple[bool, bool]  # whether signal at the low and at the high end of the axis is cut off there
     tolerance: float  # km/s: how far from a velocity that is given for the pixel its line may lie
 
 
@@ -282,7 +284,7 @@ def _keep_near(search: WindowSearch, at: _Pixel, count: int, velocity: float) ->
 @inner
 def _leaves_out_signal(search: WindowSearch, at: _Pixel) -> bool:
     own, outside, channels = at.spectra[OWN], 0.0, 0.0
-    line = dot(own, search.window)
+    line = weighted_sum(own, search.window)
     for c in range(own.size):
         at.open[c] = search.watched[c]
     for which in (NEAR, OWN):
@@ -290,19 +292,33 @@ def _leaves_out_signal(search: WindowSearch, at: _Pixel) -> bool:
             start, stop = _next_feature(search, at, which, search.levels[which], False)[:2]
             if start == stop:
                 break
-            outside += dot(own[start:stop], at.open[start:stop])
-            channels += dot(at.open[start:stop], at.open[start:stop])
+            outside += weighted_sum(own[start:stop], at.open[start:stop])
+            channels += sum_of(at.open[start:stop])
             for c in range(start, stop):
                 at.open[c] = 0
     return outside > max(_NOTABLE_SHARE * line, _NOTABLE_SIGMAS * search.box_noise[int(channels)])
 
 
 @inner
-def _overflows(search: WindowSearch, own: Array) -> bool:
-    """Whether the signal is still strong at both ends of the band, as a continuum or as wings that are cut off."""
-    n = search.end_channels
-    least = max(_NOTABLE_SHARE / 2 * dot(own, search.window), 3 * search.box_noise[n])
-    return n > 0 and min(sum_of(own[:n]), sum_of(own[own.size - n :])) > least
+def _overflows(search: WindowSearch, at: _Pixel) -> bool:
+    """Whether signal runs off the band: strongly at one end, or at both, as a continuum would."""
+    own, near, n = at.spectra[OWN], at.spectra[NEAR], at.open.size
+    tenth, end = n // 10, min(3, n)
+    if search.band_ends[0] and search.band_ends[1]:
+        least = max(_NOTABLE_SHARE / 2 * weighted_sum(own, search.window), 3 * search.box_noise[tenth])
+        if min(sum_of(own[:tenth]), sum_of(own[n - tenth :])) > least:
+            return True
+    for side in range(2):
+        start, noise = side * (n - end), search.box_noise[end]
+        edge = sum_of(own[start : start + end])
+        seen = edge > 4 * noise or (edge > noise and sum_of(near[start : start + end]) > 4 * noise * at.units[NEAR] > 0)
+        if search.band_ends[side] and seen:
+            peak = 0.0
+            for c in range(n - end + 1):
+                peak = max(peak, sum_of(own[c : c + end]))
+            if edge > _CUT_OFF * peak:
+                return True
+    return False
 
 
 @kernel
@@ -331,7 +347,7 @@ def find_windows(
         running=np.zeros((2, n + 1), np.int32),
         intervals=np.zeros((INTERVALS + 1, 2)),
     )
-    watching = dot(search.watched, search.watched) > 0
+    watching = sum_of(search.watched) > 0
     for j in range(windows.shape[0]):
         y = corner[0] + j
         for ring in range(2):
@@ -355,7 +371,7 @@ def find_windows(
                 count, left_out = _keep_near(search, at, count, velocities[j, i])
             for k in range(count):
                 found[2 * k], found[2 * k + 1] = at.intervals[k, 0], at.intervals[k, 1]
-            found[LEFT_OUT] = left_out or _overflows(search, own) or (watching and _leaves_out_signal(search, at))
+            found[LEFT_OUT] = left_out or _overflows(search, at) or (watching and _leaves_out_signal(search, at))
 
 
 @kernel

@@ -33,7 +33,7 @@ def box_sum(running: Array, start: int, stop: int) -> float:
 
 
 @vectorised
-def _largest_step(before: Array, after: Array, either_sign: bool) -> np.int32:
+def largest_step(before: Array, after: Array, either_sign: bool) -> np.int32:
     highest, lowest = np.int32(0), np.int32(0)
     for i in range(after.size):
         step = np.int32(after[i] - before[i])
@@ -49,7 +49,7 @@ def best_box(running: Array, noise: Array, widest: int, level: float, either_sig
     """
     best, best_sum, best_width, width = level, np.int32(0), 0, 1
     while width <= widest:
-        total = _largest_step(running, running[width:], either_sign)
+        total = largest_step(running, running[width:], either_sign)
         if abs(total) > best * STEPS * noise[width]:
             best, best_sum, best_width = abs(total) / (STEPS * noise[width]), total, width
         width *= 2

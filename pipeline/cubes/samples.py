@@ -31,6 +31,15 @@ def runs(selected: Array) -> list[tuple[int, int]]:
     return list(zip(edges[::2], edges[1::2], strict=True))
 
 
+def padded(selected: Array, share: float = 0.2) -> Array:
+    """With each stretch of true values widened by this share of its length, and by one, on both sides."""
+    wider = selected.copy()
+    for start, stop in runs(selected):
+        pad = int((stop - start) * share) + 1
+        wider[max(start - pad, 0) : stop + pad] = True
+    return wider
+
+
 def hull(selected: Array) -> slice:
     """From the first true value to the last."""
     indices = np.flatnonzero(selected)

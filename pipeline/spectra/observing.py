@@ -27,7 +27,7 @@ from .observation import Observation
 from .signal.masks import with_masks
 from .signal.pixel_windows import PixelWindows, find_pixel_windows, with_faint_wings
 from .signal.searching import Velocities
-from .signal.windows import in_group_frame, swept
+from .signal.windows import Wants, in_group_frame, swept
 
 
 class _Channels(NamedTuple):
@@ -93,7 +93,7 @@ class Observer:
 
     alignment: Alignment
     mask_rules: MaskSettings
-    sign: float  # of the line that the method needs; 0 for either
+    wants: Wants
     velocity: Field  # where to look in each pixel; NaN for anywhere
 
     def _given_level(self, cube: Cube, settings: LineSettings, window: Array) -> Field | None:
@@ -138,7 +138,7 @@ class Observer:
         grid, window, own = self.alignment.grid, channels.window, None
         model = self._with_levels(cube, noise, window, None)
         if settings.pixel_windows:
-            sign = self.sign or _seen_sign(noise, cube, window) or 1.0
+            sign = self.wants.sign or _seen_sign(noise, cube, window) or 1.0
             own = find_pixel_windows(
                 model.levelled(cube).referred_to(lines[0][0].reference),
                 lines,
@@ -149,6 +149,7 @@ class Observer:
                 sign=sign,
                 guide=guide,
                 velocity=self.velocity,
+                fitted=self.wants.fitted,
             )
             if not isinstance(self.velocity, Samples):
                 # With a map of velocities, what the windows leave out is other lines.
@@ -209,7 +210,7 @@ class Observer:
                 seen_sign=signs[index],
                 pixel_windows=own,
             )
-            observations.append(with_masks(observation, settings, centre, self.mask_rules, self.sign, grid))
+            observations.append(with_masks(observation, settings, centre, self.mask_rules, self.wants.sign, grid))
         if settings.baseline is not None and not cube.is_map:
             _check_baseline(observations, grid.notes)
         return settings, observations

@@ -11,7 +11,7 @@ from ...kernels import flags, moments
 from ...kernels.baseline import baseline_variance, subtract_baselines
 from ...kernels.jit import Array
 from ...kernels.noise import student_threshold
-from ...kernels.opacity import Measured
+from ...kernels.opacity import LIMIT_SIGMAS, Measured
 from ..cubes.samples import Samples
 from ..workspace import Tile
 from .observation import Observation
@@ -59,14 +59,17 @@ class Reading:
             maps[:, ~footprint.within(self.tile, slice(0, 1))[0]] = np.nan
         return found
 
-    def _restricted(self) -> tuple[Samples, Array]:
-        """The window's samples, and the `facts` of `moments.restrict`."""
+    def _restricted(self, blanks: Array) -> tuple[Samples, Array]:
+        """The window's samples, and the `facts` of `moments.restrict`. Marks the pixels that end at a blank channel."""
         observation, span = self.observation, self.observation.span
         source, axis, facts = self.samples.cut(span), observation.cube.axis[span], np.empty((4, self.tile.size), "f4")
         if self.chosen is None:
             facts[:] = np.array([[observation.window.sum()], [axis[0]], [axis[-1]], [observation.area_error**2]])
             return source, facts
         planes, weights = source.planes(), (observation.cube.widths * observation.noise.profile)[span]
+        if observation.pixel_windows and np.isnan(planes.min()):
+            missing = np.isnan(planes)
+            blanks |= ((missing[1:] & self.chosen[:-1]) | (missing[:-1] & self.chosen[1:])).any(axis=0)
         moments.restrict(planes, self.chosen, axis.copy(), weights, observation.noise.correlation, facts)
         return Samples.in_memory(planes.reshape(source.shape)), facts
 
@@ -80,7 +83,7 @@ class Reading:
     def _integrate(self, found: _Integrals) -> None:
         observation, span, levels = self.observation, self.observation.span, self.observation.noise.levels
         axis, widths, window = observation.cube.axis[span], observation.cube.widths[span], observation.window[span]
-        source, facts = self._restricted()
+        source, facts = self._restricted(found.blanks)
         wanted, variance, rms = facts[0], facts[3].astype(float), self.given_rms.copy()
         if levels and levels.terms:
             counted = window[:, None] if self.chosen is None else self.chosen
@@ -92,7 +95,8 @@ class Reading:
         sums, extremes = moments.empty_sums(rms.size)
         for part, slab in source.slabs(window):
             moments.add_moments(slab, axis[part] - observation.middle, widths[part], sums, extremes)
-        if np.less(extremes[2], wanted, out=found.blanks).any():
+        if (short := extremes[2] < wanted).any():
+            found.blanks[short] = True
             variance *= extremes[2] / wanted
         if observation.noise.level is None and (suspect := (rms == 0) & (extremes[0] > extremes[1])).any():
             observation.noise.mend_masked(self.samples, rms, suspect)
@@ -134,10 +138,13 @@ class Reading:
 
     @property
     def leaves_out_signal(self) -> Array:
-        """Or holds signal that cannot be told from a continuum."""
+        """That includes what cannot be told from a continuum, and absorption against one where emission is wanted."""
         windows, levels = self.observation.pixel_windows, self.observation.noise.levels
         left_out = windows is not None and windows.leaves_out_signal(self.tile)
-        return self.observed & (left_out | (levels is not None and levels.hides_continuum(self.tile)))
+        if levels and levels.terms:
+            absorbs = self.moments[moments.MOMENT0] < -LIMIT_SIGMAS * self.moments[moments.MOMENT0_ERROR]
+            left_out |= levels.hides_continuum(self.tile) | (absorbs & (self.sign > 0) & (self.continuum() > self.rms))
+        return self.observed & left_out
 
     def continuum(self) -> Array:
         """K: the baseline that was taken out, in the middle of the window."""

@@ -114,7 +114,7 @@ def set_scene(config: Config, lines: Sequence[OpenedLine], wants: Wants, workspa
     lines = [_with_defaults(line._replace(cube=alignment.cut(line.cube)), defaults, grid) for line in lines]
     lines = settle_windows(lines, leads, wants, workspace, notes)
     # A number says which line of the band is meant; only a map speaks of single pixels.
-    observer = Observer(alignment, config.mask, wants.sign, velocity if isinstance(velocity, Samples) else np.nan)
+    observer = Observer(alignment, config.mask, wants, velocity if isinstance(velocity, Samples) else np.nan)
     files, resolved, observations = [line.settings.file for line in lines], [], list[Observation]()
     for line, centre, known in zip(lines, centres, leads, strict=True):
         settings, found = observer.observe(

@@ -107,3 +107,5 @@ def test_absorption_against_a_continuum_that_is_still_in_the_cube():
     gas = Gas(tex=5.0)
     data = noisy(30 + (gas.contrast - 30) * -np.expm1(-gas.tau(AXIS, 1e15, 5, 0.6)), 0.2, 20)
     assert_measured(gas.map(data, AXIS, continuum=30.0), 1e15)
+    as_emission = gas.map(data, AXIS)
+    assert np.all(as_emission["flags"] & 8192) and np.isnan(as_emission["ntot_limit"]).all()

@@ -51,7 +51,8 @@ def test_what_one_pixel_alone_has_is_counted_or_flagged(offset):
     extra = np.zeros((40, 40))
     extra[7, 30] = 1.5e15
     maps = GAS.map(noisy(GAS.spectra(AXIS, 1e15, 0, 0.3) + GAS.spectra(AXIS, extra, offset, 0.4), 0.08), AXIS)
-    assert np.array_equal(maps["flags"] != 0, (extra > 0) & (offset == 15))
+    # Noise can make a neighbour seem to share it.
+    assert np.count_nonzero(maps["flags"]) == np.count_nonzero(maps["flags"][6:9, 29:32]) <= 3 * (offset == 15)
     assert maps["flags"][7, 30] == LEFT_OUT if offset == 15 else abs(pulls(maps, 2.5e15, extra > 0)) < 3
 
 
@@ -133,6 +134,41 @@ def test_a_velocity_map_picks_each_pixels_line(tmp_path):
 def test_a_velocity_without_a_line_gives_limits_there(notes):
     maps = GAS.map(noisy(3 * bump(AXIS, 24, 0.5), 0.05, 12), AXIS, source={"velocity": 0})
     assert np.mean(maps["flags"] == 2) > 0.97 and "no line stands out at `source.velocity`" in notes.text
+
+
+@pytest.mark.parametrize("continuum", [0, 3])
+def test_a_hot_cores_forest_stays_out_of_the_clouds_window(continuum):
+    axis, core = axis_of(-140, 160, 0.4), blob(32, 2)
+    others = sum((1 + index % 3) * bump(axis, 6 + 17 * index, 1.5) for index in range(-8, 9) if index)
+    tau = GAS.tau(axis, 2e15, 6, 0.7) + GAS.tau(axis, 1.5e16 * core, 6, 1.5)
+    maps = GAS.map(
+        noisy(GAS.emission(tau) + core * (continuum + others), 0.05), axis, method="thick", source={"velocity": 6}
+    )
+    assert_measured(maps, 2e15 + 1.5e16 * core, core > 0.01)
+
+
+@pytest.mark.parametrize(("size", "plateau"), [(1, 0.25), (1, 0.0), (10, 0.04)])
+def test_a_systemic_velocity_takes_both_horns_of_a_galaxy(size, plateau):
+    gas, axis = Gas("CO", tex=20.0), axis_of(-600, 600, 6.0)
+    tau = 0.004 * (bump(axis, -170, 20) + bump(axis, 170, 20) + plateau * (np.abs(axis) < 170)[:, None, None])
+    maps = gas.map(noisy(gas.emission(tau), 0.004, size), axis, source={"velocity": 0})
+    assert np.median(maps["ntot"]) == pytest.approx(tau.sum() * 6 * gas.per_opacity, rel=0.05)
+
+
+@pytest.mark.parametrize("baseline", [None, 2])
+def test_a_faint_ripple_in_all_pixels_is_not_followed_as_a_line(baseline):
+    data = noisy(GAS.spectra(AXIS, 2e15, 4, 0.5) + 0.015 * np.sin(AXIS / 2.3)[:, None, None], 0.08, 32)
+    maps = GAS.map(data, AXIS, method="thick", baseline=baseline)
+    # The ripple under the line itself is a tenth of it.
+    assert np.median(maps["ntot"]) == pytest.approx(2e15, rel=0.2)
+
+
+@pytest.mark.parametrize("fault", ["blank channels", "the band's edge"])
+def test_a_line_that_is_cut_short_is_flagged(fault):
+    data = noisy(GAS.spectra(AXIS, 2e15, 22 + X / 5, 0.4), 0.06)
+    data[-25:-22] = np.nan if fault == "blank channels" else data[-25:-22]
+    maps = GAS.map(data, AXIS, method="thick")
+    assert np.mean((maps["ntot"] < 0.88 * 2e15) & (maps["flags"] == 0)) < 0.01 < 0.2 < np.mean(maps["flags"] == 0)
 
 
 def untidy(seed, size=23):

@@ -153,6 +153,15 @@ def _cleaned(planes: Array, guess: LineFree) -> tuple[Cleaned, Array]:
     return cleaned, free
 
 
+def _without_common_lines(candidates: Array, planes: Array, quiet: Array) -> Array:
+    """Less the channels that hold a line in many pixels, if plenty are left: those pixels then need no search."""
+    if quiet is planes or planes[0].size < 16:
+        return candidates
+    observed, free = (np.isfinite(values).sum(axis=(1, 2)) for values in (planes, quiet))
+    kept = candidates & (free >= 0.85 * observed)
+    return kept if kept.sum() >= max(0.6 * candidates.sum(), 12 * FEWEST_CHANNELS) else candidates
+
+
 def characterise(
     cube: Cube,
     settings: LineSettings,
@@ -166,8 +175,7 @@ def characterise(
     terms = 0 if settings.baseline is None else settings.baseline + 1
     sample = sampling.take_sample(cube.samples)
     candidates = _without_padding(sample.planes, candidates)
-    free = candidates & ~window if settings.pixel_windows else candidates
-    free = free if free.sum() >= 2 * terms + 2 or not terms else candidates
+    free = candidates & ~window if settings.pixel_windows and not terms else candidates
     continuum = channels_for_continuum(cube, candidates) if settings.remove_continuum and not terms else 0
     guess = first_guess(free, settings.baseline, continuum, sample.planes[0].size)
     (planes, quiet), free = _cleaned(sample.planes, guess)
@@ -211,7 +219,7 @@ def characterise(
     model = dataclasses.replace(model, correlation=np.array(correlation or (), float))
     line_free = dataclasses.replace(
         guess,
-        candidates=candidates,
+        candidates=_without_common_lines(candidates, planes, quiet),
         profile=model.profile,
         correlation=model.correlation,
         smoothness=_smoothness(model, quiet, rms),

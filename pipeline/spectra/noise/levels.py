@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,13 +12,15 @@ from ....kernels.moments import highest_sample
 from ...cubes.cube import Cube
 from ...cubes.derived import Levelled
 from ...cubes.pixel_table import PixelTable
-from ...cubes.samples import Samples
+from ...cubes.samples import Samples, padded
 from ...workspace import Tile, Workspace
 from .line_free import LineFree
 from .sharing import Neighbourhood
 
 # A pixel's share of the block sums, the scores and the table.
 _BYTES_PER_PIXEL = 260
+# Channels with a line this many sigma high in any pixel give no baseline, so long as this many others do.
+_BRIGHT_LINE, _FEWEST_CLEAR = 7, 96
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,14 +57,15 @@ def _measure_tile(
     window: Array,
     own_channels: Callable[[Tile], Array] | None,
     tile: Tile,
-) -> tuple[Array, float]:
+) -> tuple[Array, float, Array]:
+    """The tile's table, its highest sample in the window, and (channel,) the height of its highest lines."""
     outer = tile.grown(around.radii[1], samples.shape[1:]) if around else tile
     part, inner = samples.tile(outer), tile.within(outer)
     part = part if part.source.streams else part.loaded()
     pooled = functools.partial(around.pooled, shape=outer.shape) if around else None
-    table = line_free.measure(part, pooled, own_channels(outer) if own_channels else None).table
+    table, _, marks = line_free.measure(part, pooled, own_channels(outer) if own_channels else None)
     highest = max(highest_sample(slab) for _, slab in part.tile(inner).slabs(window))
-    return table.reshape(-1, *outer.shape)[:, inner.rows, inner.columns], highest
+    return table.reshape(-1, *outer.shape)[:, inner.rows, inner.columns], highest, marks.max(axis=0, initial=0)
 
 
 def measure_levels(
@@ -82,10 +85,18 @@ def measure_levels(
     tiles = workspace.tiles_with_margin(shape, pixel_bytes, wanted.radii[1] if wanted else 0)
     measure = functools.partial(_measure_tile, cube.samples, line_free, wanted, window, own_channels)
 
-    def store(index: int, result: tuple[Array, float]) -> None:
+    lines = np.zeros(cube.axis.size, np.int8)
+
+    def store(index: int, result: tuple[Array, float, Array]) -> None:
         table.write(tiles[index], result[0])
         levelled.append(int(result[0][COEFFICIENTS : COEFFICIENTS + terms].any(axis=0).sum()))
         highest.append(result[1])
+        np.maximum(lines, result[2], out=lines)
 
     workspace.run([functools.partial(measure, tile) for tile in tiles], f"Measuring the noise of {cube.name}", store)
+    # Where the lines of a bright pixel are too faint to see, they would pass for a baseline.
+    clear = line_free.candidates & ~padded(lines >= _BRIGHT_LINE, 0.3)
+    enough = max(line_free.continuum_channels * 1.25, _FEWEST_CLEAR)
+    if any(levelled) and enough < clear.sum() < 0.95 * line_free.candidates.sum():
+        return measure_levels(cube, replace(line_free, candidates=clear), around, window, workspace, own_channels)
     return Levels(table, line_free.basis[:, : terms * any(levelled)], sum(levelled), max(highest))

@@ -36,7 +36,7 @@ def channels_for_continuum(cube: Cube, candidates: Array) -> int:
 
 class PixelLevels(NamedTuple):
     table: Array  # (row, pixel), with the rows of the kernel; it ends before the baseline if no pixel has one
-    pixels: Array  # those in which lines were found
+    pixels: Array  # those that were searched for lines
     marks: Array  # (one of those, channel): the signal-to-noise ratio in their lines, else 0
 
 
@@ -74,11 +74,15 @@ class LineFree:
 
     @functools.cached_property
     def _band(self) -> line_free.Band:
+        free, parts = self.basis[self.candidates], part_of_channels(self.candidates)[self.candidates]
+        channels = np.append(np.flatnonzero(self.candidates), self.candidates.size)
         return line_free.Band(
-            candidates=self.candidates,
+            candidates=self.candidates.astype(np.float32),
             weight=(1 / self.profile).astype(np.float32),
-            part=part_of_channels(self.candidates),
+            parts=channels[np.searchsorted(parts, np.arange(PARTS + 1))],
+            bowl=np.linspace(-1, 1, self.candidates.size, dtype=np.float32) ** 2,
             basis=np.ascontiguousarray(self.basis.T),
+            inverse=np.ascontiguousarray(np.linalg.pinv(free.T @ free)),
             box_noise=box_noise(self.correlation, self.candidates.size),
             sum_inflation=float(variance_inflation(self.correlation, 1)),
             square_inflation=float(variance_inflation(self.correlation, 2)),
@@ -125,7 +129,9 @@ class LineFree:
         # A pixel that is suspected in vain only costs time, and a short spectrum little of it.
         freedom = max(count / band.square_inflation, 200)
         limits = self._level(2 * PARTS, 2, freedom), self._level(count // 2, 2, freedom) * max(band.box_noise[4], 2.0)
-        bending = line_free.bend_weights(band.part[self.candidates], np.flatnonzero(self.candidates))
+        bending = line_free.bend_weights(
+            part_of_channels(self.candidates)[self.candidates], np.flatnonzero(self.candidates)
+        )
         line_free.screen(
             sums.counts, sums.total, sums.highest, sums.rms, band.sum_inflation, limits, bending, scores, suspect
         )
@@ -147,17 +153,14 @@ class LineFree:
         """`pooled` turns scores (SCORES, pixel) into those of each pixel's surroundings, which can show a faint
         continuum. windows: (channel, pixel) known to hold the line.
         """
-        lines: dict[int, Array] = {}
+        marks, examined = np.zeros((samples.pixels, self.candidates.size), np.int8), np.zeros(samples.pixels, bool)
         baseline = np.zeros((self.terms * (self.terms + 1), samples.pixels), np.float32)
 
         def keep(pixels: Array, found: _Examined, where: Array) -> None:
             table[:, pixels[where]] = found.levels[where, :COEFFICIENTS].T
             if found.levels.shape[1] > COEFFICIENTS:
                 baseline[:, pixels[where]] = found.levels[where, COEFFICIENTS:].T
-            for index in np.flatnonzero(where):
-                lines.pop(pixels[index], None)
-            marked = where & found.marks.any(axis=1)
-            lines.update(zip(pixels[marked].tolist(), found.marks[marked], strict=True))
+            marks[pixels[where]], examined[pixels[where]] = found.marks[where], True
 
         if self.order is None:
             table, scores, suspect = self._screen(samples)
@@ -165,8 +168,11 @@ class LineFree:
             for pixels, spectra, left_out in self._batches(samples, suspect, windows):
                 found = self._examine(spectra, left_out, False)
                 keep(pixels, found, np.asarray(found.marks.any(axis=1) | left_out.any(axis=1)))
-                if self.terms:
-                    scores[:, pixels] = self._examine(spectra, left_out, True).scores.T
+                scores[:, pixels] = found.scores.T
+                # A continuum would have passed for lines in much of the band, or left what is free off zero.
+                marked = np.count_nonzero(found.marks, axis=1) > 0.3 * self.candidates.sum()
+                if self.terms and (again := marked | (np.abs(found.scores[:, :PARTS]).max(axis=1) > 2.8)).any():
+                    scores[:, pixels[again]] = self._examine(spectra[again], left_out[again], True).scores.T
             fitted = self._shows_continuum(scores, pooled) if self.terms else np.zeros_like(suspect)
             fitted |= suspect & bool(self.terms and self.levels_every_suspect)
         else:
@@ -176,6 +182,5 @@ class LineFree:
             solved = np.abs(found.levels[:, COEFFICIENTS : COEFFICIENTS + self.terms]).sum(axis=1) > 0
             keep(pixels, found, solved | (self.order is not None))
             table[HIDDEN, pixels] = np.isnan(found.levels[:, COEFFICIENTS]) & (self.order is None)
-        marks = np.array(list(lines.values()), np.int8).reshape(-1, self.candidates.size)
         table = np.concatenate([table, baseline]) if fitted.any() else table
-        return PixelLevels(table, np.array(list(lines), int), marks)
+        return PixelLevels(table, np.flatnonzero(examined), marks[examined])

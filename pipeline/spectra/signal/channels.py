@@ -9,7 +9,7 @@ from ....kernels.line_free import FEWEST_CHANNELS
 from ...config.schema import LineSettings
 from ...config.values import Ranges
 from ...cubes.cube import Cube
-from ...cubes.samples import runs
+from ...cubes.samples import padded, runs
 from ..noise.line_free import SHORTEST_CONTINUUM
 from .survey import Survey
 
@@ -17,15 +17,8 @@ from .survey import Survey
 _FIT_MARGIN = 20.0
 # km/s within which other signal may be the same line in other gas, and so is worth a warning.
 _NEARBY = 200.0
+_WING_SIGMAS = 4.0
 _AMPLE_CHANNELS, _NOISE_CHANNELS = 64, 400
-
-
-def padded(selected: Array) -> Array:
-    wider = selected.copy()
-    for start, stop in runs(selected):
-        pad = (stop - start) // 5 + 1
-        wider[max(start - pad, 0) : stop + pad] = True
-    return wider
 
 
 def widened(window: Ranges, margin: float = _FIT_MARGIN) -> Ranges:
@@ -54,8 +47,16 @@ class Band:
         free = ~(self.own | padded(self.strays) | (self.survey.busy if self.survey else False))
         if (free & ~self.siblings).sum() >= 2 * FEWEST_CHANNELS:
             free &= ~self.siblings
-        enough = min(_AMPLE_CHANNELS, 0.6 * free.size) if settings.baseline is None else 2 * settings.baseline + 4
-        if settings.pixel_windows and free.sum() < enough:
+        if self.survey and self.survey.compact is not None:
+            # The wings of a compact source's lines would pass for a continuum where they are faint.
+            clear = free & (self.survey.compact < _WING_SIGMAS)
+            free = clear if clear.sum() >= 1.5 * _AMPLE_CHANNELS else free
+        enough = min(_AMPLE_CHANNELS, 0.6 * free.size)
+        if settings.baseline is not None:
+            # Profile fits allow for a baseline only if it comes from the same channels in all pixels.
+            enough = max(enough / 2, 2 * settings.baseline + 4)
+        one_sided = bool(settings.baseline) and self.chosen[[0, -1]].any()
+        if settings.pixel_windows and (free.sum() < enough or one_sided):
             # The map as a whole leaves few channels free, but each pixel has its own.
             free[:] = True
         elif nearest_only:
@@ -79,5 +80,5 @@ class Band:
         assert self.survey
         signal, compact = self.survey.signal, self.survey.compact
         ends = (signal * (self.survey.found & self.chosen))[[0, -1]]
-        locally = compact is not None and (compact & self.chosen)[[0, -1]].all()
+        locally = compact is not None and ((compact > 0) & self.chosen)[[0, -1]].all()
         return bool(ends.max() > max(0.1 * signal[self.chosen].max(), 3.0) or locally)

@@ -24,6 +24,8 @@ from .survey import Survey
 _SCALES = 3
 # The quick test lets noise through this many times more often than the search does, so as to miss less.
 _LENIENCY = 300
+# In sigma: what all pixels share can be found from this height on, and noise adds this much to a feature's highest.
+_SHARED, _NOISE_PEAK = 0.3, 4.5
 
 
 def _in_blocks(samples: Samples) -> Samples:
@@ -45,13 +47,32 @@ def _tile_heights(samples: Samples, line_free: LineFree) -> Array:
     return heights
 
 
-def _above_artefacts(wanted: Array, opposite: Array) -> Array:
-    """Ripples and sidelobes come with both signs. Where there are several of the other, they set a level."""
+def _real_lines(wanted: Array, opposite: Array, common: Array) -> Array:
+    """The heights without artefacts. Ripples, sidelobes and noisy channels come with both signs, or in all pixels.
+
+    common: how high what all pixels share is, at this scale.
+    """
     rivals = [opposite[start:stop].max() for start, stop in runs(opposite > 0)]
     level, kept = 1.5 * np.median(rivals) if len(rivals) > 2 else 0, wanted.astype(float)
     for start, stop in runs(wanted > 0):
-        kept[start:stop] *= wanted[start:stop].max() > level
+        height, shared = wanted[start:stop].max(), common[start:stop].max()
+        mirrored = (
+            np.mean(2.0 * opposite[start:stop] > wanted[start:stop]) > 0.6 and 2.0 * opposite[start:stop].max() > height
+        )
+        if height <= level or mirrored or (shared > _SHARED and height < 1.5 * shared + _NOISE_PEAK):
+            kept[start:stop] = 0
     return kept
+
+
+def _lines_by_sign(heights: Array, common: Array | float, pixels: int) -> dict[int, Array]:
+    smooth = np.convolve(np.broadcast_to(common, heights.shape[2]), np.ones(5) / 5, "same")
+    sides: dict[int, list[Array]] = {1: [], -1: []}
+    for scale, pair in enumerate(heights):
+        # Blocks that are most of the map only repeat its mean.
+        several = pixels >= 4 * BLOCK_SIDE ** (2 * scale)
+        for side, lines in sides.items() if several or not scale else ():
+            lines.append(_real_lines(pair[::side][0], pair[::side][1], side * smooth * BLOCK_SIDE**scale * several))
+    return {side: np.max(lines, axis=0) for side, lines in sides.items()}
 
 
 def with_compact_signal(
@@ -61,7 +82,7 @@ def with_compact_signal(
 
     `sign` is the one that the method needs, or 0.
     """
-    nothing = survey._replace(compact=np.zeros_like(known))
+    nothing = survey._replace(compact=np.zeros(known.size))
     if (~known).sum() < FEWEST_CHANNELS:
         return nothing
     grid = Grid(cube.sky, cube.sky.shape, cube.beam, workspace, SilentNotes())
@@ -88,10 +109,12 @@ def with_compact_signal(
         f"Looking for compact sources in {cube.name}",
         lambda _, part: np.maximum(heights, part, out=heights),
     )
-    sides = {side: np.max([_above_artefacts(*pair[::side]) for pair in heights], axis=0) for side in (1, -1)}
+    sides = _lines_by_sign(heights, survey.common, cube.samples.pixels)
+    # A line that many pixels share was not searched; it is as high as what lies beside it.
+    skipped, searched = np.flatnonzero(~known & ~line_free.candidates), np.flatnonzero(line_free.candidates)
+    for lines in sides.values():
+        lines[skipped] = np.floor(np.interp(skipped, searched, lines[searched]))
     side = max(sides, key=lambda side: (sides[side].any(), side == sign, sides[side].sum()))
     if survey.found.any() and (known.any() or side == survey.sign or not sides[side].any()):
-        compact = sides[int(survey.sign)] > 0
-        return survey._replace(found=survey.found | compact, compact=compact)
-    compact = sides[side] > 0
-    return survey._replace(signal=sides[side], found=compact, compact=compact, sign=float(side))
+        return survey._replace(found=survey.found | (sides[int(survey.sign)] > 0), compact=sides[int(survey.sign)])
+    return survey._replace(signal=sides[side], found=sides[side] > 0, compact=sides[side], sign=float(side))

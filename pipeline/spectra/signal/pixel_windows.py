@@ -142,6 +142,7 @@ def find_pixel_windows(
     sign: float,
     guide: PixelWindows | None,
     velocity: Field,
+    fitted: bool,
 ) -> PixelWindows:
     """`guide` holds the windows of another line of the same gas, and `velocity` says where to look, or is NaN."""
     span, around = hull(window | watched), noise.neighbourhood
@@ -149,6 +150,8 @@ def find_pixel_windows(
     # A sum over pixels rests on several estimates of the noise.
     pooling = [max((2 * radius + 1) ** 2 / shared, 1) for radius, shared in zip(*around, strict=True)]
     near, own, wide = (float(student_threshold(level, noise.freedom * count)) for count in (pooling[0], 1, pooling[1]))
+    # A fit copes with a line that is cut off, and a narrow band was cut to the part that is wanted.
+    minds_ends = not fitted and np.ptp(cube.axis) > 2 * SHORTEST_CONTINUUM
     search = WindowSearch(
         axis=part.axis.copy(),
         edges=np.append(part.axis - cube.widths[span] / 2, part.axis[-1] + cube.widths[span][-1] / 2),
@@ -159,7 +162,7 @@ def find_pixel_windows(
         radii=around.radii,
         inflation=around.inflation,
         levels=(near, own, wide),
-        end_channels=window.size // 10 * bool(window[[0, -1]].all() and np.ptp(cube.axis) > 2 * SHORTEST_CONTINUUM),
+        band_ends=(bool(window[0] and minds_ends), bool(window[-1] and minds_ends)),
         tolerance=tolerance_of(cube),
     )
     task = _Task(cube, span, noise, search, sign, guide, velocity)

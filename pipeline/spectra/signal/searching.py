@@ -22,7 +22,7 @@ _NEAR = 50.0
 # A band with this many features that the line does not explain is a forest, in which nearness means nothing.
 _FOREST = 8
 # A dip to this share of the peaks on both sides parts two lines.
-_VALLEY = 0.3
+_VALLEY, _VALLEY_SIGMAS = 0.3, 6.0
 Velocities = tuple[float, float]
 
 
@@ -33,19 +33,42 @@ class Others(NamedTuple):
     rivals: Array  # likelier to be the line, by their place in the band, than the brighter one that was taken
 
 
-def _parted(survey: Survey) -> Survey:
-    """With lines that only touch told apart, by dropping the lowest channel between them."""
-    found, signal = survey.found.copy(), survey.signal
-    for start, stop in runs(survey.found):
+def _valleys(signal: Array, found: Array) -> list[int]:
+    """The lowest channel between each two lines that only touch."""
+    valleys = []
+    for start, stop in runs(found):
         peak, valley = 0.0, None
         for channel in range(start, stop):
-            if valley is not None and signal[channel] * _VALLEY > signal[valley] < signal[channel] - 6:
-                found[valley], peak, valley = False, signal[channel], None
-            elif signal[channel] > peak:
-                peak, valley = signal[channel], None
-            elif _VALLEY * peak > signal[channel] < peak - 6 and (valley is None or signal[channel] < signal[valley]):
+            height = signal[channel]
+            if valley is not None and signal[valley] < min(_VALLEY * height, height - _VALLEY_SIGMAS):
+                valleys.append(valley)
+                peak, valley = height, None
+            elif height > peak:
+                peak, valley = height, None
+            elif height < min(_VALLEY * peak, peak - _VALLEY_SIGMAS) and (valley is None or height < signal[valley]):
                 valley = channel
+    return valleys
+
+
+def _parted(survey: Survey) -> Survey:
+    """With a gap in `found` at each valley of the mean spectrum, and of the compact sources'."""
+    found, compact = survey.found.copy(), np.zeros(survey.found.size) if survey.compact is None else survey.compact
+    for valley in _valleys(survey.signal, survey.found):
+        # Along a gradient the mean may dip, though some pixel's line is as high there as beside it.
+        found[valley] = compact[valley] > max(
+            _VALLEY * compact[max(valley - 15, 0) : valley + 16].max(), _VALLEY_SIGMAS
+        )
+    found[_valleys(compact, compact > 0)] = False
     return survey._replace(found=found)
+
+
+def _wings(survey: Survey) -> Array:
+    """The compact features that are highest at an end: they fall away from a line, and are none of their own."""
+    assert survey.compact is not None
+    wings, heights = _parted(survey).found & (survey.compact > 0), survey.compact
+    for start, stop in runs(wings):
+        wings[start:stop] = heights[[start, stop - 1]].max() >= heights[start:stop].max() / 2
+    return wings
 
 
 def _extents(cube: Cube, selected: Array, offset: float) -> list[Location]:
@@ -86,22 +109,43 @@ class Search:
         survey = self.survey if gap else _parted(self.survey)
         return locate(self.line.cube, survey, self.pattern, self.crowd, within, gap)
 
+    def _core(self, feature: Location, anchor: float) -> Location:
+        """The range in which a feature is at least as high as a valley may be."""
+        assert self.survey
+        cube, survey = self.line.cube, self.survey
+        inside = cube.select(feature.around(np.array([anchor])))
+        signal = survey.signal if survey.compact is None else np.maximum(survey.signal, survey.compact)
+        high = _extents(cube, inside & (signal >= _VALLEY * signal[inside].max()), anchor) or [feature]
+        return Location((high[0].low + high[-1].high) / 2, high[0].low, high[-1].high)
+
     def _locate_at(self, aim: Velocities) -> Location | None:
         """The features at the given velocities, or else the nearest one, however bright the others are."""
         assert self.survey
         cube, anchor, survey = self.line.cube, self._anchor(sum(aim) / 2), _parted(self.survey)
         features = _extents(cube, survey.found, anchor)
-        chosen = [one for one in features if _distance(one, *aim) <= (one.high - one.low) / 4]
-        close = [one for one in features if _distance(one, *aim) < max(tolerance_of(cube), one.high - one.low)]
+        chosen = [one for one in features if _distance(self._core(one, anchor), *aim) == 0]
+        if not chosen:
+            near = [one for one in features if _distance(one, *aim) < max(tolerance_of(cube), 2 * (one.high - one.low))]
+            near.sort(key=lambda one: abs(self._core(one, anchor).velocity - sum(aim) / 2))
+            offsets = [self._core(one, anchor).velocity - sum(aim) / 2 for one in near]
+            # The two horns of a rotating disc lie evenly about its velocity.
+            horns = [one for one, offset in zip(near, offsets, strict=True) if -1.5 < offset / offsets[0] < -0.6][:1]
+            close = [
+                one for one in near[:1] if _distance(one, *aim) < max(tolerance_of(cube), (one.high - one.low) / 2)
+            ]
+            chosen = [near[0], *horns] if horns and abs(offsets[0]) > tolerance_of(cube) * 4 else close
         pattern, location = self.pattern._replace(anchors=np.array([anchor])), None
-        for feature in chosen or sorted(close, key=lambda one: _distance(one, *aim))[:1]:
+        for feature in chosen:
             within = cube.select(feature.around(np.array([anchor])))
             found = locate(cube, survey, pattern, self.crowd, within, 0.0)
             location = location.joined(found) if location and found else location or found
         return location
 
     def _extended(self, location: Location, features: Array, gap: float) -> Location:
-        """Joined by the features within `gap` of its strongest group, and by those that hang over its outer ones."""
+        """Joined by the features within `gap` of its strongest group, and by those that hang over its outer ones.
+
+        With no gap, what has joined draws in nothing further.
+        """
         cube, touching = self.line.cube, 1.5 * float(self.line.cube.widths.max())
         own = pattern_of(self.line.transitions[:1]).offsets_at(location.velocity)
         while True:
@@ -116,7 +160,7 @@ class Search:
                     location = location.joined(feature) if before.overlaps(feature, reach) else location
                 if location != before:
                     break
-            if location == before:
+            if location == before or not gap:
                 return location
 
     def run(self, sign: float, gap: float, thorough: bool, workspace: Workspace) -> None:
@@ -130,18 +174,18 @@ class Search:
         self.location = place(gap)
         if thorough:
             # A dip in the mean spectrum may only be a gap in emission that fills the band.
-            known = (self._explained(self.location) | self.survey.found) & (self.survey.sign > 0 or sign < 0)
+            known = self._explained(self.location) & (self.survey.sign > 0 or sign < 0)
             mean = self.survey
             self.survey = survey = with_compact_signal(mean, cube, known, settings, sign, workspace)
             self.location = (survey.sign == mean.sign and self.location) or place(gap)
             self.is_forest = len(runs(_parted(survey).found & ~self._explained(self.location))) >= _FOREST
-            if self.is_forest:
-                self.location = place(0.0)
-            elif self.location and survey.compact is not None:
+            self.location = place(0.0) if self.is_forest else self.location
+            if self.location and (self.aim or self.is_forest):
+                wings = _wings(survey) & ~(mean.found & (survey.sign == mean.sign))
+                self.location = self._extended(self.location, wings, 0.0)
+            elif self.location:
                 gap = max(gap, 3 * cube.widths.max(), (self.location.high - self.location.low) / 4)
-                self.location = self._extended(
-                    self.location, *((survey.compact, 0.0) if self.aim else (survey.found, gap))
-                )
+                self.location = self._extended(self.location, survey.found, gap)
         if self.aim and (self.location is None or self.aim[0] < self.aim[1]):
             half = tolerance_of(cube)
             everywhere = Location(sum(self.aim) / 2, self.aim[0] - half, self.aim[1] + half)
@@ -152,6 +196,7 @@ class Search:
         cube, width, anchor = self.line.cube, location.high - location.low, self._anchor(location.velocity)
         strays = self.survey.found & ~self._explained(location)
         reach = max(_NEAR, 2 * width) if not self.aim else width / 2 if self.is_forest else 2 * tolerance_of(cube)
+        reach *= 2 if self.aim and not (self.survey.found & ~strays).any() else 1
         near = Location(0.0, location.low - reach, location.high + reach)
         rivals: list[Location] = []
         if not (self.aim or self.siblings) and len(self.line.transitions) == 1:

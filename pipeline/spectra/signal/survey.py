@@ -32,12 +32,13 @@ class Survey(NamedTuple):
     found: Array  # (channel,) those that hold a line of that sign
     busy: Array  # (channel,) those that hold a line of either sign
     sign: float = 1.0
-    compact: Array | None = None  # (channel,) those of `found` that only some pixels show, if those were searched
+    common: Array | float = 0.0  # (channel,) the mean spectrum about its median, in units of one pixel's noise
+    compact: Array | None = None  # (channel,) the height of any line that pixels or blocks show, if those were searched
 
     @property
     def is_strong(self) -> bool:
         """Whether `found` reaches into the line's wings."""
-        return bool(self.signal.max() * _FAINTEST > 1) or self.compact is self.found
+        return bool(self.signal.max() * _FAINTEST > 1) or self.compact is self.signal
 
 
 def _tile_evidence(samples: Samples) -> Array:
@@ -144,6 +145,7 @@ def survey_cube(
         np.interp(index, index[seen], sums / QUANTUM)
         for sums in (evidence[0, seen] / np.sqrt(evidence[2, seen]), evidence[1, seen])
     )
+    common = (mean - np.median(mean)) / np.sqrt(evidence[2].max())
     mean, bright = _in_sigmas(mean, baseline, for_slope, 0.0), _in_sigmas(bright, baseline, for_slope, _BRIGHT_NOISE)
     if mean_only or (baseline or 0) > 1:
         # What is left of a curved baseline would pass for bright samples.
@@ -154,4 +156,4 @@ def survey_cube(
         signal = side * (mean if extended.any() else bright)
         sides.append((signal, extended | compact, side))
     signal, found, side = max(sides, key=lambda side: (side[1].any(), side[2] == sign, side[0][side[1]].sum()))
-    return Survey(signal, found, sides[0][1] | sides[1][1], float(side))
+    return Survey(signal, found, sides[0][1] | sides[1][1], float(side), common)

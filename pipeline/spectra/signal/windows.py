@@ -9,6 +9,7 @@ import numpy as np
 from ....kernels.radiative import radio_frequency
 from ...config.values import Ranges, describe_ranges
 from ...cubes.cube import Cube
+from ...cubes.samples import padded
 from ...errors import InputError
 from ...notes import Notes
 from ...species.model import Transition
@@ -18,7 +19,7 @@ from ..line.groups import ask_for_group, infer_group, named_group, needs_group, 
 from ..line.identify import OpenedLine
 from ..line.pattern import pattern_of
 from ..line.siblings import at_source_velocity, channels_of, siblings_of, warn_of_intruders
-from .channels import Band, padded, widened
+from .channels import Band, widened
 from .locating import Location
 from .searching import Others, Search, Velocities
 from .survey import survey_cube
