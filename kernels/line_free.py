@@ -236,7 +236,8 @@ def _settle_baseline(band: Band, at: _Pixel, sigma: float, spread: float) -> Non
 def _mark_lines(band: Band, at: _Pixel, sigma: float, level: float, tight: bool, marks: Array) -> int:
     """Take the lines of either sign out of the free channels, narrow ones first, and count them.
 
-    `tight` takes narrow ones alone, and no more of their wings than stands out. Their marks are the signal-to-noise ratio, at least 1, with the line's sign.
+    `tight` takes narrow ones alone, and no more of their wings than stands out.
+    Their marks are the signal-to-noise ratio, at least 1, with the line's sign.
     """
     n, width, stale, lines = at.free.size, 1, True, 0
     _free_all(at)
