@@ -259,7 +259,7 @@ def _mean_below(squares: Array, limit: np.float32) -> float:
     for i in range(squares.size):
         wanted = (squares[i] <= limit) & (squares[i] > _ZERO)
         total, kept = total + (squares[i] if wanted else _ZERO), kept + (_ONE if wanted else _ZERO)
-    return total / max(kept, _ONE)
+    return float(total / max(kept, _ONE))
 
 
 @inner
