@@ -11,7 +11,7 @@ from common import THREADS, best_process, best_time, show, thin_command, thin_co
 from coldens.pipeline import run
 from coldens.pipeline.compute.schedulers import open_workspace
 from coldens.pipeline.config.loading import load_config
-from coldens.pipeline.methods.mapping import check_run, plan_maps
+from coldens.pipeline.mapping.planning import check_run, plan_maps
 from coldens.pipeline.notes import Notes
 from coldens.pipeline.workspace import Tile
 

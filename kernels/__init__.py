@@ -4,27 +4,38 @@ Frequencies and rotational constants are in Hz, temperatures and energies in K, 
 moments in debye and columns in cm^-2. Only the names below are public.
 """
 
-from .ammonia import (
+from .physics.ammonia import (
     doublet_opacity_ratio,
     rotational_temperature,
     swift_kinetic_temperature,
     swift_rotational_temperature,
     tafalla_kinetic_temperature,
 )
-from .column import total_column, upper_column
-from .degeneracy import exchange_is_odd, k_degeneracy, rotational_degeneracy, three_nuclei_weight, two_nuclei_weight
-from .flux import brightness_from_flux, disc_solid_angle, gaussian_filling_factor, gaussian_solid_angle
-from .levels import ammonia_levels, asymmetric_top_levels, asymmetry_parameter, linear_energy, symmetric_top_energy
-from .opacity import optical_depth_from_ratio
-from .partition import (
+from .physics.column import total_column, upper_column
+from .physics.degeneracy import (
+    exchange_is_odd,
+    k_degeneracy,
+    rotational_degeneracy,
+    three_nuclei_weight,
+    two_nuclei_weight,
+)
+from .physics.flux import brightness_from_flux, disc_solid_angle, gaussian_filling_factor, gaussian_solid_angle
+from .physics.levels import (
+    ammonia_levels,
+    asymmetric_top_levels,
+    asymmetry_parameter,
+    linear_energy,
+    symmetric_top_energy,
+)
+from .physics.partition import (
     classical_partition,
     linear_partition,
     linear_partition_exponential,
     mcdowell_partition,
     partition_sum,
 )
-from .profiles import flat_opacity_correction, gaussian_area, gaussian_opacity_correction, thermal_fwhm
-from .radiative import (
+from .physics.profiles import flat_opacity_correction, gaussian_area, gaussian_opacity_correction, thermal_fwhm
+from .physics.radiative import (
     contrast,
     einstein_a,
     einstein_b,
@@ -33,7 +44,8 @@ from .radiative import (
     optical_depth,
     radiation_temperature,
 )
-from .strengths import hyperfine_levels, hyperfine_strengths, line_strength, wigner_6j
+from .physics.strengths import hyperfine_levels, hyperfine_strengths, line_strength, wigner_6j
+from .solving.integrals.opacity import optical_depth_from_ratio
 
 __all__ = [
     "ammonia_levels",

@@ -16,7 +16,7 @@ from .config.loading import input_paths, load_config, validate
 from .config.schema import Compute
 from .cubes.opening import in_kelvins, lacks_efficiency, normalise, open_stored
 from .errors import InputError
-from .methods.mapping import check_run, plan_maps
+from .mapping.planning import check_run, plan_maps
 from .notes import Notes
 from .products.dataset import lazy_dataset, record_of, stored_dataset
 from .products.directory import OutputDirectory

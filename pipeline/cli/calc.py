@@ -76,7 +76,7 @@ def column(
 ) -> None:
     """N from an integrated intensity, a flux or an integrated opacity. --tau corrects as for one Gaussian."""
     from ..config.loading import validate
-    from ..methods.numbers import column_terms
+    from ..mapping.calculator import column_terms
     from ..species.selection import select_line
 
     if sum(value is not None for value in (intensity, flux, opacity)) != 1 or (flux is None) != (source_size is None):
@@ -111,7 +111,7 @@ def optical_depth(
     as_json: Json = False,
 ) -> None:
     """The strong line's tau from a ratio of isotopologues or of hyperfine groups, each taken as one line."""
-    from ...kernels.opacity import optical_depth_from_ratio
+    from ...kernels.solving.integrals.opacity import optical_depth_from_ratio
     from ..species.selection import select_line
 
     terms: Terms = {}
@@ -149,7 +149,7 @@ def excitation(
     as_json: Json = False,
 ) -> None:
     """T_ex from the peak of a line that is opaque, or has a known --tau."""
-    from ..methods.numbers import excitation_terms
+    from ..mapping.calculator import excitation_terms
 
     _print(
         excitation_terms(
@@ -169,7 +169,7 @@ def kinetic(
     as_json: Json = False,
 ) -> None:
     """T_kin from the rotational temperature of NH3."""
-    from ...kernels.ammonia import swift_kinetic_temperature, tafalla_kinetic_temperature
+    from ...kernels.physics.ammonia import swift_kinetic_temperature, tafalla_kinetic_temperature
 
     both = {
         "swift": float(swift_kinetic_temperature(trot, energy_gap)),

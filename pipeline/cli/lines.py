@@ -22,7 +22,7 @@ def _transition(line: Any) -> dict[str, Any]:
 
 
 def _components(line: Any) -> list[dict[str, Any]]:
-    from ...kernels.radiative import radio_frequency
+    from ...kernels.physics.radiative import radio_frequency
 
     hyperfine = line.hyperfine
     return [

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ...kernels.jit import read_cached, write_cached
+from ...kernels.compiling.cache import read_cached, write_cached
 from ..config.loading import stated_keys
 from ..config.schema import Config
-from ..methods.mapping import LazyMaps
+from ..mapping.planning import LazyMaps
 from ..products.fingerprint import identity
 from ..products.fitsmaps import MapFiles
 from ..products.record import Record

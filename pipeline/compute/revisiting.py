@@ -7,7 +7,7 @@ from ..config.loading import input_paths, validate, with_paths
 from ..config.schema import Compute, LineSettings
 from ..cubes.opening import open_stored
 from ..errors import InputError
-from ..methods.mapping import check_run, plan_maps
+from ..mapping.planning import check_run, plan_maps
 from ..notes import Notes
 from ..products.fingerprint import changes, fingerprint
 from ..products.finishing import RUN_CONFIG

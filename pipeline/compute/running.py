@@ -8,7 +8,7 @@ from typing import Any
 from ..config.loading import input_paths, load_config, with_paths
 from ..config.schema import Config
 from ..errors import InputError
-from ..methods.mapping import check_run, plan_maps
+from ..mapping.planning import check_run, plan_maps
 from ..notes import Notes
 from ..products.dataset import require_exporter
 from ..products.directory import OutputDirectory, is_complete

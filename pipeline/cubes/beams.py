@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...kernels.constants import FWHM_PER_SIGMA
-from ...kernels.flux import gaussian_solid_angle
 from ...kernels.jit import Array
+from ...kernels.physics.constants import FWHM_PER_SIGMA
+from ...kernels.physics.flux import gaussian_solid_angle
 from .header import Header
 
 # Beams whose widths agree within this fraction in every direction are left alone.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...kernels.jit import Array
-from ...kernels.radiative import radio_frequency, radio_velocity
+from ...kernels.physics.radiative import radio_frequency, radio_velocity
 from ..config.values import Ranges
 from ..workspace import Tile
 from .beams import Beam

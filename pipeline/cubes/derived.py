@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...kernels.baseline import subtract_baselines, subtract_polynomials
 from ...kernels.jit import Array
+from ...kernels.measuring.baseline import subtract_baselines, subtract_polynomials
 from .samples import Samples
 
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...kernels.flux import brightness_from_flux, gaussian_solid_angle
 from ...kernels.jit import Array
-from ...kernels.radiative import radio_frequency, radio_velocity
+from ...kernels.physics.flux import brightness_from_flux, gaussian_solid_angle
+from ...kernels.physics.radiative import radio_frequency, radio_velocity
 from ..config.schema import LineSettings
 from ..errors import InputError
 from ..workspace import Workspace

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from ...kernels.decoding import NO_BLANK, Slab, decode, decode_spectra
 from ...kernels.jit import Array
+from ...kernels.measuring.decoding import NO_BLANK, Slab, decode, decode_spectra
 from ..workspace import Tile
 from .sources import ArraySource, FileSource, Source
 

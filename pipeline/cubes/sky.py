@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ...kernels.constants import ARCSECOND
 from ...kernels.jit import Array
+from ...kernels.physics.constants import ARCSECOND
 from .header import Header
 
 _FRAME_KEYS = {"RADESYS": "RADESYS", "RADECSYS": "RADESYS", "EQUINOX": "EQUINOX", "EPOCH": "EQUINOX"}

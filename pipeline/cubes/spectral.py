@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels.constants import LIGHT_SPEED_KMS
 from ...kernels.jit import Array
-from ...kernels.radiative import radio_frequency, radio_velocity
+from ...kernels.physics.constants import LIGHT_SPEED_KMS
+from ...kernels.physics.radiative import radio_frequency, radio_velocity
 from ..config.schema import LineSettings
 from .header import Header
 

@@ -4,19 +4,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...kernels import bands as model
-from ...kernels.ammonia import boltzmann_factor, doublet_opacity_ratio
-from ...kernels.strengths import line_strength
+from ...kernels.physics.ammonia import boltzmann_factor, doublet_opacity_ratio
+from ...kernels.physics.strengths import line_strength
+from ...kernels.solving.model import bands as model
 from ..config.schema import Config
 from ..errors import InputError
 from ..notes import Notes
+from ..solvers import checks
+from ..solvers.base import Method, Recipe
+from ..solvers.profile import MEASURED, LeastSquares, limits_of, line_sign
 from ..spectra.line.identify import OpenedLine
 from ..spectra.scene import Scene
 from ..spectra.signal.windows import Wants
-from . import checks
-from .base import Method, Recipe
 from .hyperfine_ratio import PeakRatios, check_ratio_settings, require_groups
-from .profile import MEASURED, LeastSquares, limits_of, line_sign
 
 _HOTTEST_TROT = 500.0
 _LARGEST_ORTHO_FACTOR = 10.0

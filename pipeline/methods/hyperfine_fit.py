@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from ..config.schema import Config
 from ..errors import InputError
 from ..notes import Notes
+from ..solvers import checks
+from ..solvers.base import Method, Recipe
+from ..solvers.profile import LeastSquares, line_sign
 from ..spectra.line.identify import OpenedLine
 from ..spectra.scene import Scene
 from ..spectra.signal.windows import Wants
-from . import checks
-from .base import Method, Recipe
-from .profile import LeastSquares, line_sign
 
 
 def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:

@@ -5,20 +5,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...kernels import fitting, ratios, textbook
-from ...kernels.bands import new_rows
 from ...kernels.jit import Array
-from ...kernels.normal import Solutions
+from ...kernels.solving.model.bands import new_rows
+from ...kernels.solving.model.normal import Solutions
+from ...kernels.solving.profiles import fitting, ratios, textbook
 from ..config.schema import Config, Fit
 from ..errors import InputError
 from ..notes import Notes
+from ..solvers import checks
+from ..solvers.base import Method, Patch, Recipe
+from ..solvers.profile import Problem, ProfileSolver, line_sign, main_gaps, main_share
 from ..species.selection import SpectralLine
 from ..spectra.line.identify import OpenedLine
 from ..spectra.scene import Scene
 from ..spectra.signal.windows import Wants
-from . import checks
-from .base import Method, Patch, Recipe
-from .profile import Problem, ProfileSolver, line_sign, main_gaps, main_share
 
 
 @dataclass(frozen=True, eq=False)

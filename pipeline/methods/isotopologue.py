@@ -6,22 +6,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...kernels import bands as model
-from ...kernels import column, flags, opacity, ratios
-from ...kernels.normal import Solutions
+from ...kernels import flags
+from ...kernels.physics import column
+from ...kernels.solving.integrals import opacity
+from ...kernels.solving.model import bands as model
+from ...kernels.solving.model.normal import Solutions
+from ...kernels.solving.profiles import ratios
 from ..config.schema import Config
 from ..cubes.samples import hull
 from ..errors import InputError
 from ..notes import Notes
+from ..solvers import checks
+from ..solvers.assumed import AtAssumedTex, assumed_recipe, with_least_tex
+from ..solvers.base import Maps, Method, Patch, Recipe
+from ..solvers.peak import with_peak_tex
+from ..solvers.profile import Problem, main_gaps
 from ..spectra.line.identify import OpenedLine
 from ..spectra.scene import Scene
 from ..spectra.signal.windows import Wants
-from . import checks
-from .assumed import AtAssumedTex, assumed_recipe, with_least_tex
-from .base import Maps, Method, Patch, Recipe
 from .hyperfine_ratio import Ratios, check_ratio_settings
-from .peak import with_peak_tex
-from .profile import Problem, main_gaps
 from .thick import require_width
 
 # A rare line this thick is as bright as the common one.

@@ -6,17 +6,22 @@ from pathlib import Path
 
 import numpy as np
 
-from ...kernels import column, flags, grid_fit, opacity
-from ...kernels.column import LineConstants
-from ...kernels.descent import new_descent
-from ...kernels.intensities import new_system
+from ...kernels import flags
 from ...kernels.jit import Array
-from ...kernels.model_grid import ModelGrid, tabulate
-from ...kernels.radiative import radio_velocity
+from ...kernels.numerics.descent import new_descent
+from ...kernels.physics import column
+from ...kernels.physics.column import LineConstants
+from ...kernels.physics.radiative import radio_velocity
+from ...kernels.solving.integrals import grid_fit, opacity
+from ...kernels.solving.integrals.intensities import new_system
+from ...kernels.solving.integrals.model_grid import ModelGrid, tabulate
 from ..config.schema import Config
 from ..cubes.auxiliary import Field, values_in
 from ..errors import InputError
 from ..notes import Notes
+from ..solvers import checks, excitation, several
+from ..solvers.assumed import upper_limits
+from ..solvers.base import Maps, Method, Patch, Recipe, line_suffix
 from ..species.lamda import Lamda, parse_lamda, read_lamda
 from ..species.library import LARGEST_CATALOGUE_MB
 from ..species.model import Transition
@@ -26,9 +31,6 @@ from ..spectra.line.identify import OpenedLine
 from ..spectra.scene import Scene
 from ..spectra.signal.windows import Wants
 from ..text import read_text
-from . import checks, excitation, several
-from .assumed import upper_limits
-from .base import Maps, Method, Patch, Recipe, line_suffix
 
 # km/s within which a line of the rates file is the observed one.
 _SAME_LINE = 30.0

@@ -6,19 +6,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...kernels import population
-from ...kernels.descent import new_descent
-from ...kernels.intensities import new_system
-from ...kernels.radiative import radio_velocity
+from ...kernels.numerics.descent import new_descent
+from ...kernels.physics.radiative import radio_velocity
+from ...kernels.solving.integrals import population
+from ...kernels.solving.integrals.intensities import new_system
 from ..config.schema import Config
 from ..errors import InputError
 from ..notes import Notes
+from ..solvers import checks, several
+from ..solvers.assumed import upper_limits
+from ..solvers.base import Maps, Method, Patch, Recipe, line_suffix
 from ..spectra.line.identify import OpenedLine
 from ..spectra.scene import Scene
 from ..spectra.signal.windows import Wants
-from . import checks, several
-from .assumed import upper_limits
-from .base import Maps, Method, Patch, Recipe, line_suffix
 
 
 @dataclass(frozen=True, eq=False)

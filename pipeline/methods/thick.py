@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from ..config.schema import Config
 from ..errors import InputError
 from ..notes import Notes
+from ..solvers import checks
+from ..solvers.assumed import assumed_recipe
+from ..solvers.base import Method, Recipe
 from ..spectra.line.identify import OpenedLine
 from ..spectra.scene import Scene
-from . import checks
-from .assumed import assumed_recipe
-from .base import Method, Recipe
 
 
 def require_width(config: Config, line: OpenedLine) -> None:

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 
-from ...kernels import column
+from ...kernels.physics import column
 from ..config.schema import Config
 from ..notes import Notes
+from ..solvers import checks
+from ..solvers.assumed import assumed_recipe
+from ..solvers.base import Method, Recipe
 from ..spectra.line.identify import OpenedLine
 from ..spectra.scene import Scene
-from . import checks
-from .assumed import assumed_recipe
-from .base import Method, Recipe
 
 FORMS = {"none": column.EXACT, "rayleigh-jeans": column.RAYLEIGH_JEANS, "no-background": column.NO_BACKGROUND}
 

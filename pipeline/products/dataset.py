@@ -13,7 +13,7 @@ from ..config.schema import LineSettings
 from ..cubes.cube import tiled_array
 from ..cubes.opening import open_stored
 from ..errors import InputError
-from ..methods.mapping import LazyMaps
+from ..mapping.planning import LazyMaps
 from ..workspace import Workspace
 from .fitsmaps import card_images
 from .record import Record, to_json

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import tomli_w
 
-from ..methods.mapping import LazyMaps
+from ..mapping.planning import LazyMaps
 from ..notes import Notes
 from .dataset import EXPORTS, export
 from .fitsmaps import MapFiles

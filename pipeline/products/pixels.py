@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels import flags
-from ...kernels.column import total_column
 from ...kernels.jit import Array
-from ...kernels.partition import log_partition
-from ..methods.base import line_suffix
-from ..methods.mapping import LazyMaps
+from ...kernels.physics.column import total_column
+from ...kernels.physics.partition import log_partition
+from ..mapping.planning import LazyMaps
+from ..solvers.base import line_suffix
 from ..spectra.noise.sampling import take_sample
 from ..spectra.observation import Observation
 from ..workspace import Tile

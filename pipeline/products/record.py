@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from ...kernels.partition import log_partition
+from ...kernels.physics.partition import log_partition
 from ..config.loading import to_plain
 from ..errors import InputError
-from ..methods.mapping import LazyMaps
-from ..methods.table import METHODS
+from ..mapping.choosing import METHODS
+from ..mapping.planning import LazyMaps
 from ..species.model import Species
 from ..spectra.observation import Observation
 

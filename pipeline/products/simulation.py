@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...kernels.column import column_per_opacity
-from ...kernels.constants import CMB_TEMPERATURE, ROOT_TWO_PI
 from ...kernels.jit import Array
-from ...kernels.noise import smoothing_taps
-from ...kernels.profiles import blend, blend_peak
-from ...kernels.radiative import contrast, doppler_stretch
+from ...kernels.numerics.correlation import smoothing_taps
+from ...kernels.physics.column import column_per_opacity
+from ...kernels.physics.constants import CMB_TEMPERATURE, ROOT_TWO_PI
+from ...kernels.physics.profiles import blend, blend_peak
+from ...kernels.physics.radiative import contrast, doppler_stretch
 from ..species.selection import SpectralLine
 from ..workspace import even_pieces
 from .fitsmaps import beam_cards, card_images, create_image, velocity_cards

@@ -9,8 +9,8 @@ import numpy as np
 
 from ...kernels import flags
 from ...kernels.jit import Array
-from ...kernels.opacity import column_under_limit
-from ...kernels.totals import gas_mass, molecule_count, sum_error
+from ...kernels.physics.totals import gas_mass, molecule_count, sum_error
+from ...kernels.solving.integrals.opacity import column_under_limit
 from ..cubes.sky import Sky
 from ..workspace import even_pieces
 from .fitsmaps import MapFiles

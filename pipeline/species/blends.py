@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels.jit import Array
-from ...kernels.radiative import radio_velocity
+from ...kernels.physics.radiative import radio_velocity
 from .model import Transition
 from .names import level_name
 

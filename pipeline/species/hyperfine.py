@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ...kernels.jit import Array
-from ...kernels.radiative import radio_velocity
+from ...kernels.physics.radiative import radio_velocity
 from ..errors import InputError
 from ..text import read_text
 

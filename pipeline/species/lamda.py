@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels.constants import KELVIN_PER_HERTZ, KELVIN_PER_WAVENUMBER
+from ...kernels.physics.constants import KELVIN_PER_HERTZ, KELVIN_PER_WAVENUMBER
 from ..errors import InputError
 from .blends import Row, gather
 from .model import Levels, Species

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ...kernels.jit import Array
-from ...kernels.partition import log_partition
-from ...kernels.radiative import radio_velocity
+from ...kernels.physics.partition import log_partition
+from ...kernels.physics.radiative import radio_velocity
 from .hyperfine import Hyperfine, build_hyperfine, group_gap
 from .names import find_transitions, pick_one
 

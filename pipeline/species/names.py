@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
-from ...kernels.radiative import radio_velocity
+from ...kernels.physics.radiative import radio_velocity
 from ..config.values import to_number
 from ..errors import InputError
 

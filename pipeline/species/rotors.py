@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels import degeneracy, levels, splitting
-from ...kernels.constants import KELVIN_PER_HERTZ
 from ...kernels.jit import Array
-from ...kernels.partition import HIGHEST_ENERGY, partition_table
-from ...kernels.radiative import einstein_a
-from ...kernels.strengths import hyperfine_strengths, line_strength
+from ...kernels.physics import degeneracy, levels, splitting
+from ...kernels.physics.constants import KELVIN_PER_HERTZ
+from ...kernels.physics.partition import HIGHEST_ENERGY, partition_table
+from ...kernels.physics.radiative import einstein_a
+from ...kernels.physics.strengths import hyperfine_strengths, line_strength
 from ..config.molecule import ListedLine, Molecule
 from ..errors import InputError
 from .model import Levels, Species, Transition

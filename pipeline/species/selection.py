@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ...kernels.column import LineConstants
 from ...kernels.jit import Array
-from ...kernels.profiles import blend_peak_table
-from ...kernels.radiative import radio_frequency, radio_velocity
+from ...kernels.physics.column import LineConstants
+from ...kernels.physics.profiles import blend_peak_table
+from ...kernels.physics.radiative import radio_frequency, radio_velocity
 from ..errors import InputError, suggestion
 from .hyperfine import read_class_table
 from .model import Species, Transition

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels.constants import KELVIN_PER_HERTZ, KELVIN_PER_WAVENUMBER
-from ...kernels.degeneracy import rotational_degeneracy
 from ...kernels.jit import Array
-from ...kernels.partition import partition_sum
-from ...kernels.radiative import einstein_a, einstein_a_from_intensity
-from ...kernels.strengths import line_strength
+from ...kernels.physics.constants import KELVIN_PER_HERTZ, KELVIN_PER_WAVENUMBER
+from ...kernels.physics.degeneracy import rotational_degeneracy
+from ...kernels.physics.partition import partition_sum
+from ...kernels.physics.radiative import einstein_a, einstein_a_from_intensity
+from ...kernels.physics.strengths import line_strength
 from ..errors import InputError
 from ..text import read_text
 from .blends import Row, gather

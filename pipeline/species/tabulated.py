@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...kernels.jit import Array
-from ...kernels.partition import TABLE_TEMPERATURES, partition_sum, partition_table
+from ...kernels.physics.partition import TABLE_TEMPERATURES, partition_sum, partition_table
 
 # A level list is complete to about a percent up to its highest energy over this.
 _COMPLETE_BELOW = 6.0

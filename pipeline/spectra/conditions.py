@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ...kernels.column import Conditions
-from ...kernels.constants import FWHM_PER_SIGMA
-from ...kernels.flux import gaussian_filling_factor
 from ...kernels.jit import Array
-from ...kernels.radiative import doppler_stretch
+from ...kernels.physics.column import Conditions
+from ...kernels.physics.constants import FWHM_PER_SIGMA
+from ...kernels.physics.flux import gaussian_filling_factor
+from ...kernels.physics.radiative import doppler_stretch
 from ..config.schema import LineSettings, Physics
 from ..cubes.auxiliary import Field, Grid, values_in
 from ..cubes.beams import Beam

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from ...kernels.line_free import FEWEST_CHANNELS
+from ...kernels.measuring.line_free import FEWEST_CHANNELS
 from ..config.loading import changed_keys
 from ..config.schema import LineSettings
 from ..config.versions import CONFIG_VERSION

@@ -6,8 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from ...kernels.baseline import baseline_coupling
 from ...kernels.jit import Array
+from ...kernels.measuring.baseline import baseline_coupling
 from ..config.values import Ranges
 from ..cubes.auxiliary import Field, Mask, values_in
 from ..cubes.cube import Cube

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels.jit import Array
-from ...kernels.line_free import FEWEST_CHANNELS
+from ...kernels.measuring.line_free import FEWEST_CHANNELS
 from ..config.schema import LineSettings, MaskSettings
 from ..config.values import describe_ranges
 from ..cubes.auxiliary import Field

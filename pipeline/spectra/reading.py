@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels import flags, moments
-from ...kernels.baseline import baseline_variance, subtract_baselines
+from ...kernels import flags
 from ...kernels.jit import Array
-from ...kernels.noise import student_threshold
-from ...kernels.opacity import LIMIT_SIGMAS, Measured
+from ...kernels.measuring import moments
+from ...kernels.measuring.baseline import baseline_variance, subtract_baselines
+from ...kernels.numerics.statistics import student_threshold
+from ...kernels.solving.integrals.opacity import LIMIT_SIGMAS, Measured
 from ..cubes.samples import Samples
 from ..workspace import Tile
 from .observation import Observation

@@ -8,7 +8,7 @@ SCRIPT = """
 import logging
 import numpy as np
 logging.basicConfig(level=logging.INFO)
-from coldens.kernels.noise import sum_errors
+from coldens.kernels.numerics.correlation import sum_errors
 print(sum_errors(np.ones((1, 4), {dtype}), np.zeros(0))[0])
 """
 

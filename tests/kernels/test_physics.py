@@ -14,10 +14,10 @@ from sympy import Rational
 from sympy.physics.wigner import wigner_6j
 
 from coldens import kernels as k
-from coldens.kernels import constants
-from coldens.kernels.partition import log_partition, partition_table
-from coldens.kernels.profiles import blend, blend_peak, blend_peak_table
-from coldens.kernels.radiative import escape_terms
+from coldens.kernels.physics import constants
+from coldens.kernels.physics.partition import log_partition, partition_table
+from coldens.kernels.physics.profiles import blend, blend_peak, blend_peak_table
+from coldens.kernels.physics.radiative import escape_terms
 
 frequencies, temperatures = st.floats(1e9, 1e12), st.floats(3.0, 500.0)
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.optimize import least_squares
 
-from coldens.kernels import noise
+from coldens.kernels.numerics import correlation, statistics
 from support.sky import axis_of, cloud_with_tau, line_of, mapped, simulated
 
 AXIS = axis_of(-14, 14, 0.1)
@@ -42,14 +42,14 @@ def test_solution_errors_and_model_are_those_of_scipy(sigma):
 def test_error_of_a_sum_is_the_quadratic_form(seed, size):
     weights, lags = np.random.default_rng(seed).normal(size=size), np.array([0.5, 0.1])
     covariance = np.pad([1, *lags], (0, size))[np.abs(np.subtract.outer(range(size), range(size)))]
-    assert noise.sum_errors(weights[None], lags)[0] ** 2 == pytest.approx(weights @ covariance @ weights)
+    assert correlation.sum_errors(weights[None], lags)[0] ** 2 == pytest.approx(weights @ covariance @ weights)
 
 
 def test_smoothing_taps_give_the_correlation():
-    taps = noise.smoothing_taps(np.array([0.4, 0.1]))
+    taps = correlation.smoothing_taps(np.array([0.4, 0.1]))
     np.testing.assert_allclose(np.correlate(taps, taps, "full")[taps.size - 1 :][:4], [1, 0.4, 0.1, 0], atol=2e-3)
 
 
 @pytest.mark.parametrize("freedom", [8, 20, 200])
 def test_detection_threshold_is_students(freedom):
-    assert noise.student_threshold(3.0, freedom) == pytest.approx(stats.t.isf(stats.norm.sf(3), freedom), rel=3e-3)
+    assert statistics.student_threshold(3.0, freedom) == pytest.approx(stats.t.isf(stats.norm.sf(3), freedom), rel=3e-3)

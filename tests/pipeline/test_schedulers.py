@@ -19,7 +19,7 @@ from coldens.pipeline.compute.schedulers import open_workspace
 from coldens.pipeline.config.loading import load_config
 from coldens.pipeline.config.schema import Compute
 from coldens.pipeline.errors import RunError
-from coldens.pipeline.methods.mapping import check_run, plan_maps
+from coldens.pipeline.mapping.planning import check_run, plan_maps
 from coldens.pipeline.notes import Notes
 from coldens.pipeline.products.fitsmaps import MapFiles
 from coldens.pipeline.workspace import Workspace

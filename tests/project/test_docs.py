@@ -12,7 +12,7 @@ from astropy.io import fits
 from coldens import kernels, pipeline
 from coldens.pipeline.config.loading import load_config
 from coldens.pipeline.config.schema import MethodName
-from coldens.pipeline.methods.table import METHODS
+from coldens.pipeline.mapping.choosing import METHODS
 from coldens.pipeline.products.registry import describe
 from support.data import ROOT, real
 from support.sky import read_all

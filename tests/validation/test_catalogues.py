@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from coldens.kernels import column
+from coldens.kernels.physics import column
 from coldens.pipeline import InputError, get_species
 from coldens.pipeline.species.selection import select_line
 from support.data import real

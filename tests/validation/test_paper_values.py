@@ -7,10 +7,10 @@ import pytest
 from scipy.optimize import brentq
 
 from coldens import kernels as k
-from coldens.kernels import column, constants
-from coldens.kernels.ammonia import ENERGY_GAP
-from coldens.kernels.partition import TABLE_TEMPERATURES
-from coldens.kernels.profiles import blend, blend_peak
+from coldens.kernels.physics import column, constants
+from coldens.kernels.physics.ammonia import ENERGY_GAP
+from coldens.kernels.physics.partition import TABLE_TEMPERATURES
+from coldens.kernels.physics.profiles import blend, blend_peak
 from coldens.pipeline import get_species
 from coldens.pipeline.species.library import _data_files
 from coldens.pipeline.species.spcat import _partition_points

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ....kernels.jit import Array
-from ....kernels.radiative import radio_velocity
+from ....kernels.physics.radiative import radio_velocity
 from ...config.values import Ranges
 from ...cubes.cube import Cube
 from ...errors import InputError

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from ....kernels.radiative import radio_frequency, radio_velocity
+from ....kernels.physics.radiative import radio_frequency, radio_velocity
 from ...config.schema import Config, LineSettings
 from ...cubes.cube import Cube
 from ...cubes.opening import in_kelvins, lacks_efficiency, normalise, open_stored, require_line_unit

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....kernels.constants import LIGHT_SPEED_KMS
 from ....kernels.jit import Array
-from ....kernels.radiative import radio_velocity
+from ....kernels.physics.constants import LIGHT_SPEED_KMS
+from ....kernels.physics.radiative import radio_velocity
 from ...species.model import Transition
 
 # Groups that together hold less than this of a line only add noise to its window.

@@ -1,6 +1,6 @@
 """What follows from a source's redshift."""
 
-from ....kernels.constants import CMB_TEMPERATURE
+from ....kernels.physics.constants import CMB_TEMPERATURE
 from ...config.schema import Config
 from ...notes import Notes
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ....kernels.jit import Array
-from ....kernels.radiative import radio_frequency
+from ....kernels.physics.radiative import radio_frequency
 from ...config.values import Ranges
 from ...cubes.cube import Cube
 from ...notes import Notes

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ....kernels.jit import Array
-from ....kernels.line_free import PARTS
-from ....kernels.noise import add_power, clipped_rms, outlier_factor
+from ....kernels.measuring.line_free import PARTS
+from ....kernels.measuring.noise import add_power, clipped_rms, outlier_factor
 from ...cubes.samples import Samples
 
 _MOST_BLOCKS = 16

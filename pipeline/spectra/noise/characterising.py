@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ....kernels.jit import Array
-from ....kernels.line_free import FEWEST_CHANNELS
-from ....kernels.noise import difference_rms, variance_inflation
+from ....kernels.measuring.line_free import FEWEST_CHANNELS
+from ....kernels.measuring.noise import difference_rms
+from ....kernels.numerics.correlation import variance_inflation
 from ...config.schema import LineSettings
 from ...config.values import describe_ranges
 from ...cubes.auxiliary import Field, Grid

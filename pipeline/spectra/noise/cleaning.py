@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....kernels.baseline import subtract_polynomials
 from ....kernels.jit import Array
-from ....kernels.line_free import COEFFICIENTS, FEWEST_CHANNELS
+from ....kernels.measuring.baseline import subtract_polynomials
+from ....kernels.measuring.line_free import COEFFICIENTS, FEWEST_CHANNELS
 from ...cubes.samples import Samples
 from .line_free import LineFree
 from .sharing import tempered

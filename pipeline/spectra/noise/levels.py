@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ....kernels.jit import Array
-from ....kernels.line_free import COEFFICIENTS, HIDDEN
-from ....kernels.moments import highest_sample
+from ....kernels.measuring.line_free import COEFFICIENTS, HIDDEN
+from ....kernels.measuring.moments import highest_sample
 from ...cubes.cube import Cube
 from ...cubes.derived import Levelled
 from ...cubes.pixel_table import PixelTable

@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....kernels import line_free
 from ....kernels.jit import Array
-from ....kernels.line_free import COEFFICIENTS, FEWEST_CHANNELS, FREEDOM, HIDDEN, PARTS, RMS, SCORES
-from ....kernels.noise import box_noise, student_threshold, threshold_of_best, variance_inflation
+from ....kernels.measuring import line_free
+from ....kernels.measuring.line_free import COEFFICIENTS, FEWEST_CHANNELS, FREEDOM, HIDDEN, PARTS, RMS, SCORES
+from ....kernels.numerics.correlation import box_noise, variance_inflation
+from ....kernels.numerics.statistics import student_threshold, threshold_of_best
 from ...cubes.cube import Cube
 from ...cubes.derived import polynomial_basis
 from ...cubes.samples import Samples

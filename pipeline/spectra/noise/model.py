@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ....kernels.jit import Array
-from ....kernels.line_free import FEWEST_CHANNELS, FREEDOM, RMS
-from ....kernels.noise import difference_rms, difference_variance, sum_errors, variance_inflation
+from ....kernels.measuring.line_free import FEWEST_CHANNELS, FREEDOM, RMS
+from ....kernels.measuring.noise import difference_rms
+from ....kernels.numerics.correlation import difference_variance, sum_errors, variance_inflation
 from ...cubes.auxiliary import Field, values_in
 from ...cubes.cube import Cube
 from ...cubes.samples import Samples

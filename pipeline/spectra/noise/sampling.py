@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ....kernels.jit import Array
-from ....kernels.noise import difference_rms, difference_variance, noise_power
+from ....kernels.measuring.noise import difference_rms
+from ....kernels.numerics.correlation import difference_variance, noise_power
 from ...cubes.samples import Samples
 
 _SAMPLES = 300_000

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....kernels.jit import Array
-from ....kernels.neighbours import box_inflation, box_sums, pixel_correlation
+from ....kernels.measuring.neighbours import box_inflation, box_sums, pixel_correlation
 from ...cubes.samples import Samples
 from ...workspace import Tile
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ....kernels.jit import Array
-from ....kernels.line_free import FEWEST_CHANNELS
+from ....kernels.measuring.line_free import FEWEST_CHANNELS
 from ...config.schema import LineSettings
 from ...config.values import Ranges
 from ...cubes.cube import Cube

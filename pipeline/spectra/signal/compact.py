@@ -7,9 +7,9 @@ import math
 import numpy as np
 
 from ....kernels.jit import Array
-from ....kernels.line_free import FEWEST_CHANNELS
-from ....kernels.noise import student_threshold, threshold_of_best
-from ....kernels.survey import BLOCK_SIDE, sum_pixel_blocks
+from ....kernels.measuring.line_free import FEWEST_CHANNELS
+from ....kernels.measuring.survey import BLOCK_SIDE, sum_pixel_blocks
+from ....kernels.numerics.statistics import student_threshold, threshold_of_best
 from ...config.schema import LineSettings
 from ...cubes.auxiliary import Grid
 from ...cubes.cube import Cube

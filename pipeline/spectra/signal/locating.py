@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....kernels.constants import LIGHT_SPEED_KMS
 from ....kernels.jit import Array
-from ....kernels.profiles import gaussian
+from ....kernels.physics.constants import LIGHT_SPEED_KMS
+from ....kernels.physics.profiles import gaussian
 from ...config.values import Ranges
 from ...cubes.cube import Cube
 from ...cubes.samples import runs

@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ....kernels import pixel_windows as kernel
 from ....kernels.jit import Array
-from ....kernels.noise import box_noise, student_threshold, threshold_of_best, variance_inflation
-from ....kernels.pixel_windows import LEFT_OUT, Groups, WindowSearch
-from ....kernels.radiative import doppler_stretch, radio_velocity
+from ....kernels.measuring import pixel_windows as kernel
+from ....kernels.measuring.pixel_windows import LEFT_OUT, Groups, WindowSearch
+from ....kernels.numerics.correlation import box_noise, variance_inflation
+from ....kernels.numerics.statistics import student_threshold, threshold_of_best
+from ....kernels.physics.radiative import doppler_stretch, radio_velocity
 from ...cubes.auxiliary import Field, values_in
 from ...cubes.cube import Cube
 from ...cubes.pixel_table import PixelTable

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....kernels.jit import Array
-from ....kernels.survey import QUANTUM, add_evidence
+from ....kernels.measuring.survey import QUANTUM, add_evidence
 from ...config.schema import LineSettings
 from ...cubes.cube import Cube
 from ...cubes.derived import Baselined, polynomial_basis

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....kernels.radiative import radio_frequency
+from ....kernels.physics.radiative import radio_frequency
 from ...config.values import Ranges, describe_ranges
 from ...cubes.cube import Cube
 from ...cubes.samples import padded

@@ -1,0 +1,1 @@
+"""The machinery behind `jit.py`. Only this folder touches the inside of Numba."""

@@ -1,0 +1,92 @@
+"""Stored samples to kelvins, inside the loop that uses them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic, overload
+
+from ..jit import Array, formula, kernel
+
+NO_BLANK = 1 << 20
+
+
+class Slab(NamedTuple):
+    """Some channels of a tile, as they lie in the file.
+
+    The dtype of `samples` says what they are: uint32 is big-endian float32, uint16 is big-endian int16,
+    and float32 is itself. Sample (c, y, x) is samples[starts[c] + y * row_stride + x].
+    """
+
+    samples: Array
+    starts: Array
+    row_stride: int
+    rows: int
+    columns: int
+    gain: Array  # (channel,) K per stored unit
+    offset: Array  # (channel,) K; for integers only
+    blank: int
+
+
+@intrinsic
+def _swapped(_context: Any, raw: Any) -> Any:
+    result = types.float32 if raw == types.uint32 else types.int16
+
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(builder.bswap(arguments[0]), context.get_value_type(result))
+
+    return result(raw), generate
+
+
+def kelvin(raw: Any, gain: Any, offset: Any, blank: Any) -> Any:
+    """One sample in K, NaN where it is blank. Kernels get the version for their type of sample."""
+    return raw * gain
+
+
+@overload(kelvin, jit_options={"forceinline": True})
+def _kelvin_by_type(raw: Any, gain: Any, offset: Any, blank: Any) -> Any:
+    def from_float(raw: Any, gain: Any, offset: Any, blank: Any) -> Any:
+        return _swapped(raw) * gain
+
+    def from_integer(raw: Any, gain: Any, offset: Any, blank: Any) -> Any:
+        stored = np.float32(_swapped(raw))
+        return np.float32(np.nan) if stored == np.float32(blank) else stored * gain + offset
+
+    return {types.uint32: from_float, types.uint16: from_integer}.get(raw, kelvin)
+
+
+@formula
+def slab_row(slab: Slab, channel: int, row: int, first: int, count: int) -> Array:
+    start = slab.starts[channel] + row * slab.row_stride + first
+    return slab.samples[start : start + count]
+
+
+@kernel
+def decode(slab: Slab, planes: Array) -> None:
+    """Fill planes (channel, pixel) with kelvins; Inf becomes NaN."""
+    for channel in range(slab.starts.size):
+        gain, offset = slab.gain[channel], slab.offset[channel]
+        for row in range(slab.rows):
+            source = slab_row(slab, channel, row, 0, slab.columns)
+            target = planes[channel, row * slab.columns : (row + 1) * slab.columns]
+            for x in range(slab.columns):
+                value = kelvin(source[x], gain, offset, slab.blank)
+                target[x] = value if abs(value) < np.float32(np.inf) else np.float32(np.nan)
+
+
+@kernel
+def decode_spectra(slab: Slab, spectra: Array, start: int) -> None:
+    """The same into spectra (pixel, channel) from channel `start`, a few pixels at a time to stay in the cache."""
+    for row in range(slab.rows):
+        for first in range(0, slab.columns, 128):
+            n = min(128, slab.columns - first)
+            target = spectra[row * slab.columns + first :]
+            for channel in range(slab.starts.size):
+                source = slab_row(slab, channel, row, first, n)
+                gain = slab.gain[channel]
+                offset = slab.offset[channel]
+                for x in range(n):
+                    value = kelvin(source[x], gain, offset, slab.blank)
+                    target[x, np.uint64(start + channel)] = (
+                        value if abs(value) < np.float32(np.inf) else np.float32(np.nan)
+                    )

@@ -1,0 +1,1 @@
+"""Linear algebra, least squares, interpolation and statistics. No astronomy."""

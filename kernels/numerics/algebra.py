@@ -1,0 +1,104 @@
+"""Small dense linear algebra, for use once or more in every pixel."""
+
+import numpy as np
+
+from ..jit import Array, inner, vectorised
+
+
+@vectorised
+def dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for i in range(a.size):
+        total += a[i] * b[i]
+    return total
+
+
+@vectorised
+def sum_of(values: Array) -> float:
+    """In single precision, as is the next."""
+    total = np.float32(0)
+    for i in range(values.size):
+        total += values[i]
+    return float(total)
+
+
+@vectorised
+def weighted_sum(values: Array, weights: Array) -> float:
+    total = np.float32(0)
+    for i in range(values.size):
+        total += values[i] * weights[i]
+    return float(total)
+
+
+@inner
+def invert(matrix: Array, free: Array, inverse: Array) -> bool:
+    """Invert the rows and columns that are `free`, by Gauss-Jordan elimination with pivoting.
+
+    The matrix is destroyed, and the inverse is 0 outside the free part. Returns False if it is singular.
+    """
+    n = free.size
+    for i in range(n):
+        for j in range(n):
+            inverse[i, j] = 1.0 if i == j and free[i] else 0.0
+            if not (free[i] and free[j]):
+                matrix[i, j] = 0.0
+    for k in range(n):
+        if not free[k]:
+            continue
+        pivot = k
+        for i in range(k + 1, n):
+            if abs(matrix[i, k]) > abs(matrix[pivot, k]):
+                pivot = i
+        if not 0 < abs(matrix[pivot, k]) < np.inf:
+            return False
+        scale = 1 / matrix[pivot, k]
+        for j in range(n):
+            matrix[pivot, j], matrix[k, j] = matrix[k, j], matrix[pivot, j] * scale
+            inverse[pivot, j], inverse[k, j] = inverse[k, j], inverse[pivot, j] * scale
+        for i in range(n):
+            factor = matrix[i, k]
+            if i != k and factor != 0:
+                for j in range(n):
+                    matrix[i, j] -= factor * matrix[k, j]
+                    inverse[i, j] -= factor * inverse[k, j]
+    return True
+
+
+@inner
+def clear(matrix: Array) -> None:
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            matrix[i, j] = 0.0
+
+
+@inner
+def copy_into(source: Array, target: Array) -> None:
+    """Copy as much of a matrix as both have."""
+    for i in range(min(source.shape[0], target.shape[0])):
+        for j in range(min(source.shape[1], target.shape[1])):
+            target[i, j] = source[i, j]
+
+
+@inner
+def add_product(left: Array, middle: Array, right: Array, inner_size: int, result: Array) -> None:
+    """result += left middle right^T, using the first `inner_size` rows and columns of `middle`."""
+    for i in range(result.shape[0]):
+        for m in range(inner_size):
+            partial = 0.0
+            for k in range(inner_size):
+                partial += left[i, k] * middle[k, m]
+            if partial != 0:
+                for j in range(result.shape[1]):
+                    result[i, j] += partial * right[j, m]
+
+
+@inner
+def quadratic_form(gradient: Array, covariance: Array) -> float:
+    """g^T C g: the variance of a quantity with this gradient. Parameters that it ignores are skipped."""
+    total = 0.0
+    for i in range(gradient.size):
+        if gradient[i] != 0:
+            for j in range(gradient.size):
+                if gradient[j] != 0:
+                    total += gradient[i] * covariance[i, j] * gradient[j]
+    return total

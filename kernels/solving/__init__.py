@@ -1,0 +1,1 @@
+"""The spectral model, and each way from measurements to N."""

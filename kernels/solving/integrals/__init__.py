@@ -1,0 +1,1 @@
+"""N from integrated intensities and peaks."""

@@ -1,0 +1,1 @@
+"""The spectral model: from parameters to channels and their derivatives."""

@@ -1,0 +1,1 @@
+"""Each way of inverting the spectral model."""

@@ -1,0 +1,1 @@
+"""What methods are built from: shared checks, and the steps between a tile and the kernels."""

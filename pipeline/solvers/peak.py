@@ -1,0 +1,58 @@
+"""T_ex from the peak of another, opaque line."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...kernels.jit import Array
+from ...kernels.measuring import cores
+from ...kernels.physics import column
+from ...kernels.solving.integrals.opacity import Measured
+from ..errors import InputError
+from ..spectra.line.identify import OpenedLine
+from ..spectra.reading import Reading
+from .base import Patch
+
+_OTHER_CLOUD_SIGMAS = 2.5
+
+
+def thick_line(lines: Sequence[OpenedLine], uses_all_own: bool) -> int:
+    """Which observation gives `tex = "peak"`: the first of another species, or else the second."""
+    observed = [line for line in lines for _ in line.transitions]
+    index = next((i for i, line in enumerate(observed) if not line.own), len(observed) if uses_all_own else 1)
+    if (
+        index >= len(observed)
+        or observed[index].cube.is_map
+        or observed[index].transitions == observed[0].transitions[:1]
+    ):
+        raise InputError(
+            'physics.tex: "peak" takes T_ex from the spectra of another, thick line; '
+            "the mapped line's own peak would "
+            "make its opacity infinite. Add that line, or give T_ex in K."
+        )
+    return index
+
+
+def _at_velocity_of(rare: Reading, thick: Reading, detection: float) -> Array:
+    """The thick line's `window_spectra` under the rare line's core, or within its window where that is not seen."""
+    own, other = rare.observation, thick.observation
+    axis, widths = other.cube.axis[other.span], other.cube.widths[other.span]
+    ends = cores.core_ranges(rare.window_spectra(), own.cube.axis[own.span].copy(), own.cube.widths[own.span])
+    low, high = np.where(rare.detected(detection), ends, own.cube.axis[own.span][[0, -1], None])[..., None]
+    shared = (axis + widths / 2 > low) & (axis - widths / 2 < high)
+    return np.where(shared, thick.window_spectra(), np.float32(np.nan))
+
+
+def with_peak_tex(patch: Patch, line: int, fit_peak: bool) -> Array:
+    """The conditions of each pixel, with the line's T_ex at the first line's velocity; NaN where it is not detected."""
+    rare, thick, conditions = patch.readings[0], patch.readings[line], patch.conditions_of_each_pixel()
+    data = thick.measured(fit_peak)
+    if not rare.observation.cube.is_map:
+        there = thick.measured(fit_peak, _at_velocity_of(rare, thick, patch.detection))
+        # Where the two agree, the whole crest gives the same peak with less noise.
+        elsewhere = ~(data.peak - there.peak <= _OTHER_CLOUD_SIGMAS * np.nan_to_num(there.peak_error))
+        data = Measured(*np.where(elsewhere, there, data))
+    seen = thick.detected(patch.detection) & (data.peak > np.nan_to_num(patch.detection * data.peak_error))
+    peak = np.where(seen, data.peak, np.float32(np.nan))
+    column.fill_tex_from_peak(thick.observation.line.constants.frequency, peak, data.peak_error, conditions)
+    return conditions
