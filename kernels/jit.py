@@ -12,7 +12,7 @@ from numba.extending import register_jitable
 
 from .compiling.cache import SOURCES, SharedCache
 from .compiling.records import Record
-from .compiling.stages import KernelCompiler, StepCompiler
+from .compiling.stages import LazyCompiler
 
 __all__ = ["Array", "Record", "formula", "inner", "kernel", "vectorised"]
 
@@ -21,8 +21,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered, but NaN and Inf keep their meaning.
 _REORDER = {"reassoc", "contract", "nsz", "arcp"}
-_COMMON = {"error_model": "numpy", "no_cfunc_wrapper": True}
-_STEP = {"no_cpython_wrapper": True, "pipeline_class": StepCompiler}
+_COMMON = {"error_model": "numpy", "no_cfunc_wrapper": True, "pipeline_class": LazyCompiler}
 
 
 def _compile(function: Function, **options: Any) -> Any:
@@ -36,22 +35,22 @@ def _compile(function: Function, **options: Any) -> Any:
 
 def kernel(function: Function) -> Function:
     """A compiled loop that Python calls."""
-    dispatcher = _compile(function, fastmath=False, nogil=True, pipeline_class=KernelCompiler)
+    dispatcher = _compile(function, fastmath=False, nogil=True)
     dispatcher._cache = SharedCache(dispatcher)
     return dispatcher
 
 
 def inner(function: Function) -> Function:
     """A step that only kernels call. It cannot allocate, which spares it reference counting."""
-    return _compile(function, fastmath=False, _nrt=False, **_STEP)
+    return _compile(function, fastmath=False, _nrt=False, no_cpython_wrapper=True)
 
 
 def vectorised(function: Function) -> Function:
     """An `inner` step whose sums may be reordered. It must work within one pixel, or chunks would matter."""
-    return _compile(function, fastmath=_REORDER, _nrt=False, **_STEP)
+    return _compile(function, fastmath=_REORDER, _nrt=False, no_cpython_wrapper=True)
 
 
 def formula(function: Function) -> Function:
     """Plain NumPy when Python calls it, and compiled in place when a kernel does."""
     SOURCES[id(function)] = function
-    return register_jitable(forceinline=True, **_COMMON, **_STEP)(function)
+    return register_jitable(forceinline=True, no_cpython_wrapper=True, **_COMMON)(function)

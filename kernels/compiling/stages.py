@@ -1,7 +1,7 @@
-"""Compilers that optimise and translate each kernel once.
+"""A compiler that optimises and translates each kernel once.
 
 Numba turns every function into machine code, then copies its source into each caller and does it all again.
-Here a step stays as LLVM source until the kernel that Python calls is complete.
+Here a function stays as LLVM source until Python asks for its address.
 """
 
 from types import SimpleNamespace
@@ -11,44 +11,79 @@ from llvmlite import binding
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
+# Kernels have no closures and no array expressions, which these passes look for.
+_NEEDLESS = {"inline_closure_likes", "nopython_rewrites", "with_lifting"}
 
-class _KernelLibrary(JITCodeLibrary):
+
+class _LazyLibrary(JITCodeLibrary):
+    translated = False
+
+    @property
+    def codegen(self) -> Any:
+        """Without machine code, there is no place for the address of the function's environment."""
+        return self._codegen if self.translated else SimpleNamespace(set_env=lambda name, environment: None)
+
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
-    def _optimize_final_module(self) -> None:
-        for function in self._final_module.functions:
-            if function.linkage == binding.Linkage.linkonce_odr:
-                function.linkage = binding.Linkage.internal
-        super()._optimize_final_module()
+    def finalize(self) -> None:
+        self._finalized = True
 
+    def _callees(self, seen: set[int]) -> list[Any]:
+        """Each after all that it calls."""
+        found = []
+        for library in self._linking_libraries:
+            if id(library) not in seen:
+                seen.add(id(library))
+                found += [*library._callees(seen), library] if isinstance(library, _LazyLibrary) else [library]
+        return found
 
-class _StepLibrary(_KernelLibrary):
-    @property
-    def codegen(self) -> Any:
-        """A step has no machine code in which to store the address of its environment."""
-        return SimpleNamespace(set_env=lambda name, environment: None)
+    def _get_module_for_linking(self) -> Any:
+        """For code that is not ours, which expects the callees inside."""
+        self._translate()
+        return super()._get_module_for_linking()
 
-    def _optimize_final_module(self) -> None:
-        pass
+    def _translate(self) -> None:
+        if self.translated:
+            return
+        # The linker takes only what is already asked for, so callers go first.
+        for library in reversed(self._callees(set())):
+            self._final_module.link_in(JITCodeLibrary._get_module_for_linking(library), preserve=True)
+        tuning = binding.create_pipeline_tuning_options(speed_level=2)
+        # Unrolling doubles the time to translate, and gains nothing here.
+        tuning.loop_vectorization, tuning.loop_unrolling = True, False
+        builder = binding.create_pass_builder(self._codegen._tm, tuning)
+        # A loop that counts references is not vectorised, so the needless counts go first.
+        first = binding.create_new_module_pass_manager()
+        for name in ("always_inliner", "sroa", "simplify_cfg", "instruction_combine", "refprune"):
+            getattr(first, f"add_{name}_pass")()
+        first.run(self._final_module, builder)
+        builder.getModulePassManager().run(self._final_module, builder)
+        self._shared_module = None
+        self._finalize_final_module()
 
     def _finalize_final_module(self) -> None:
-        self._finalized = True
+        self.translated = True
+        super()._finalize_final_module()
 
     def get_pointer_to_function(self, name: str) -> int:
         self._ensure_finalized()
-        return 0
+        if any(function.name == name for function in self._final_module.functions):
+            self._translate()
+        return int(super().get_pointer_to_function(name)) if self.translated else 0
 
 
-class KernelCompiler(Compiler):
-    library = _KernelLibrary
-
+class LazyCompiler(Compiler):
     def define_pipelines(self) -> Any:
-        state = self.state
-        state.library = self.library(state.targetctx.codegen(), state.func_id.func_qualname)
-        state.library.enable_object_caching()
-        return super().define_pipelines()
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [entry for entry in pipeline.passes if entry[0].name() not in _NEEDLESS]
+        return [pipeline]
 
-
-class StepCompiler(KernelCompiler):
-    library = _StepLibrary
+    def compile_extra(self, function: Any) -> Any:
+        """Numba's own helpers, such as `min`, are compiled on the way, and are put off too."""
+        codegen = self.state.targetctx.codegen()
+        before, codegen._library_class = codegen._library_class, _LazyLibrary
+        try:
+            return super().compile_extra(function)
+        finally:
+            codegen._library_class = before

@@ -1,17 +1,17 @@
 """Stored samples to kelvins, inside the loop that uses them."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numba import types
 from numba.extending import intrinsic, overload
 
-from ..jit import Array, formula, kernel
+from ..jit import Array, Record, formula, kernel
 
 NO_BLANK = 1 << 20
 
 
-class Slab(NamedTuple):
+class Slab(Record):
     """Some channels of a tile, as they lie in the file.
 
     The dtype of `samples` says what they are: uint32 is big-endian float32, uint16 is big-endian int16,

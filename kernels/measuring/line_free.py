@@ -1,10 +1,8 @@
 """The channels of a pixel that hold no line, and its noise and baseline from them."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from ..jit import Array, inner, kernel, vectorised
+from ..jit import Array, Record, inner, kernel, vectorised
 from ..numerics.algebra import copy_into, dot, invert, sum_of, weighted_sum
 from .noise import roughness_of
 from .stretches import STEPS, accumulate, box_sum, grow, largest_step
@@ -29,7 +27,7 @@ _FOREST = 8
 _WING_LEVEL, _TIGHT_WING_LEVEL = 0.8, 2.0
 
 
-class Band(NamedTuple):
+class Band(Record):
     """What is known of all pixels' channels."""
 
     candidates: Array  # (channel,) float32: 1 where it may be line-free
@@ -49,7 +47,7 @@ class Band(NamedTuple):
     fewest_for_parts: int  # line-free channels, below which no continuum is believed
 
 
-class _Pixel(NamedTuple):
+class _Pixel(Record):
     """Scratch space, (channel,) float32 unless said."""
 
     values: Array  # K; 0 where blank
@@ -160,7 +158,7 @@ def _fit(band: Band, at: _Pixel) -> bool:
     if terms and count <= terms:
         return False
     if terms and count == sum_of(band.candidates):
-        copy_into(band.inverse, at.inverse)
+        copy_into(band.inverse, at.inverse, terms)
     elif terms:
         for j in range(terms):
             row = band.basis[j]
@@ -332,7 +330,6 @@ def _longest_gap(band: Band, at: _Pixel) -> int:
     return longest
 
 
-@kernel
 def examine(band: Band, spectra: Array, marks: Array, levels: Array, scores: Array) -> None:
     """Fill levels (pixel, row) and scores (pixel, SCORES), both 0 on entry, for spectra (pixel, channel) in K.
 
@@ -340,25 +337,22 @@ def examine(band: Band, spectra: Array, marks: Array, levels: Array, scores: Arr
     A pixel with few line-free channels gets its noise from its roughness, and one with no baseline NaN for it.
     """
     terms, n = band.basis.shape
-    rows, matrices, most_hidden = (
-        np.zeros((5, n), np.float32),
-        np.zeros((2, terms, terms)),
-        _WIDEST_LINE * sum_of(band.candidates),
-    )
     at = _Pixel(
-        values=rows[0],
-        usable=rows[1],
-        free=rows[2],
-        residual=rows[3],
+        **{name: np.zeros(n, np.float32) for name in ("values", "usable", "free", "residual", "spare")},
         running=np.zeros(n + 1, np.int32),
-        spare=rows[4],
         precise=np.zeros(n),
         projections=np.zeros(terms),
         coefficients=np.zeros(terms),
-        inverse=matrices[0],
-        gram=matrices[1],
-        every_term=np.ones(terms, np.bool_),
+        inverse=np.zeros((terms, terms)),
+        gram=np.zeros((terms, terms)),
+        every_term=np.ones(terms, bool),
     )
+    _examine(band, at, spectra, marks, levels, scores)
+
+
+@kernel
+def _examine(band: Band, at: _Pixel, spectra: Array, marks: Array, levels: Array, scores: Array) -> None:
+    (terms, n), most_hidden = band.basis.shape, _WIDEST_LINE * sum_of(band.candidates)
     for pixel in range(spectra.shape[0]):
         spectrum, own = spectra[pixel], levels[pixel]
         varies, usable = _load(band, spectrum, marks[pixel], at), sum_of(at.usable)

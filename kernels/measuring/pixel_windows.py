@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit import Array, inner, kernel
+from ..jit import Array, Record, inner, kernel
 from ..numerics.algebra import sum_of, weighted_sum
 from ..numerics.correlation import box_noise
 from .neighbours import sum_of_rows
@@ -29,7 +29,7 @@ _WING_SIGMAS = 3.0
 _NOTABLE_SHARE, _NOTABLE_SIGMAS = 0.05, 1.5
 
 
-class Groups(NamedTuple):
+class Groups(Record):
     """The hyperfine groups of all lines in a band, the strongest first."""
 
     centres: Array  # (group,) km/s from the source's velocity
@@ -49,7 +49,7 @@ def collapsed_box_noise(shifts: Array, strengths: Array, correlation: Array, lon
     return noise
 
 
-class WindowSearch(NamedTuple):
+class WindowSearch(Record):
     axis: Array  # (channel,) km/s
     edges: Array  # (channel + 1,) km/s
     window: Array  # (channel,) float32: 1 where the line may be
@@ -63,7 +63,7 @@ class WindowSearch(NamedTuple):
     tolerance: float  # km/s: how far from a velocity that is given for the pixel its line may lie
 
 
-class _Pixel(NamedTuple):
+class _Pixel(Record):
     """Scratch space, (channel,) float32 unless said."""
 
     spectra: Array  # (3, channel)
@@ -72,6 +72,10 @@ class _Pixel(NamedTuple):
     collapsed: Array
     running: Array  # (2, channel + 1) int32
     intervals: Array  # (INTERVALS + 1, 2) km/s, ascending
+    scores: Array  # (y, x, channel) of all pixels
+    counts: Array  # (3, y, x)
+    place: Array  # its y and x among those
+    strips: Array  # (2, x, channel): the sums down the columns of the near and the wide square
 
 
 class _Feature(NamedTuple):
@@ -79,15 +83,6 @@ class _Feature(NamedTuple):
     stop: int
     core: float  # km/s
     snr: float
-
-
-class _Square(NamedTuple):
-    """The wide square about a pixel."""
-
-    scores: Array  # (y, x, channel)
-    observed: Array  # (y, x)
-    y: int
-    x: int
 
 
 @kernel
@@ -195,20 +190,20 @@ def _source_interval(search: WindowSearch, start: int, stop: int, core: float) -
 
 
 @inner
-def _is_lopsided(search: WindowSearch, square: _Square, start: int, stop: int) -> bool:
+def _is_lopsided(search: WindowSearch, at: _Pixel, start: int, stop: int) -> bool:
     """Whether one side of the square plainly lacks these channels' signal, as along a velocity gradient.
 
     Differences between sides do not depend on the noise in the middle.
     """
-    radius, (height, width) = search.radii[1], square.observed.shape
+    radius, observed, row, column = search.radii[1], at.counts[OWN], at.place[0], at.place[1]
     left, right, below, above = (0.0, 0.0), (0.0, 0.0), (0.0, 0.0), (0.0, 0.0)
-    for y in range(max(square.y - radius, 0), min(square.y + radius + 1, height)):
-        for x in range(max(square.x - radius, 0), min(square.x + radius + 1, width)):
-            total, count = sum_of(square.scores[y, x, start:stop]), square.observed[y, x]
-            left = (left[0] + total, left[1] + count) if x < square.x else left
-            right = (right[0] + total, right[1] + count) if x > square.x else right
-            below = (below[0] + total, below[1] + count) if y < square.y else below
-            above = (above[0] + total, above[1] + count) if y > square.y else above
+    for y in range(max(row - radius, 0), min(row + radius + 1, observed.shape[0])):
+        for x in range(max(column - radius, 0), min(column + radius + 1, observed.shape[1])):
+            total, count = sum_of(at.scores[y, x, start:stop]), observed[y, x]
+            left = (left[0] + total, left[1] + count) if x < column else left
+            right = (right[0] + total, right[1] + count) if x > column else right
+            below = (below[0] + total, below[1] + count) if y < row else below
+            above = (above[0] + total, above[1] + count) if y > row else above
     for one, other in ((left, right), (below, above)):
         if one[1] and other[1]:
             first, second = one[0] / one[1], other[0] / other[1]
@@ -219,7 +214,7 @@ def _is_lopsided(search: WindowSearch, square: _Square, start: int, stop: int) -
 
 
 @inner
-def _add_wings(search: WindowSearch, at: _Pixel, square: _Square, count: int, feature: _Feature) -> int:
+def _add_wings(search: WindowSearch, at: _Pixel, count: int, feature: _Feature) -> int:
     """Add what the wide square shows beside a line that is already found, unless it belongs to other pixels."""
     start = feature.start
     while start < feature.stop:
@@ -232,7 +227,7 @@ def _add_wings(search: WindowSearch, at: _Pixel, square: _Square, count: int, fe
         if (
             stop > start
             and (touches or feature.snr > search.levels[WIDE])
-            and not _is_lopsided(search, square, start, stop)
+            and not _is_lopsided(search, at, start, stop)
         ):
             offset = search.groups.centres[0]
             count = _add_interval(search, at, count, search.edges[start] - offset, search.edges[stop] - offset)
@@ -241,14 +236,14 @@ def _add_wings(search: WindowSearch, at: _Pixel, square: _Square, count: int, fe
 
 
 @inner
-def _find_intervals(search: WindowSearch, at: _Pixel, square: _Square, guide: Array) -> int:
+def _find_intervals(search: WindowSearch, at: _Pixel, guide: Array) -> int:
     """Fill `at.intervals`, and return their number; 0 stands for the whole window."""
     count = 0
     for c in range(at.open.size):
         at.open[c] = search.window[c]
     for i in range(0, guide.size, 2):
         if guide[i] < guide[i + 1]:
-            count = _add_interval(search, at, count, float(guide[i]), float(guide[i + 1]))
+            count = _add_interval(search, at, count, np.float64(guide[i]), np.float64(guide[i + 1]))
     for which in range(3):
         for_wings = which == WIDE and count > 0
         for number in range(_MOST_FEATURES + 1 if at.units[which] > 0 else 0):
@@ -258,7 +253,7 @@ def _find_intervals(search: WindowSearch, at: _Pixel, square: _Square, guide: Ar
             if number == _MOST_FEATURES:
                 return count * for_wings
             if for_wings:
-                count = _add_wings(search, at, square, count, feature)
+                count = _add_wings(search, at, count, feature)
             else:
                 low, high = _source_interval(search, feature.start, feature.stop, feature.core)
                 count = _add_interval(search, at, count, low, high)
@@ -322,7 +317,6 @@ def _overflows(search: WindowSearch, at: _Pixel) -> bool:
     return False
 
 
-@kernel
 def find_windows(
     search: WindowSearch,
     scores: Array,
@@ -338,8 +332,7 @@ def find_windows(
     counts: (3, y, x) of observed pixels in the near square, at the pixel, and in the wide square.
     guides: (y, x, ends) intervals to start from. velocities: (y, x) km/s where to look, or NaN.
     """
-    height, width, n = scores.shape
-    rows, strips = scores.reshape(height, width * n), np.zeros((2, width, n), np.float32)
+    n = scores.shape[2]
     at = _Pixel(
         spectra=np.zeros((3, n), np.float32),
         units=np.ones(3),
@@ -347,7 +340,20 @@ def find_windows(
         collapsed=np.zeros(n, np.float32),
         running=np.zeros((2, n + 1), np.int32),
         intervals=np.zeros((INTERVALS + 1, 2)),
+        scores=scores,
+        counts=counts,
+        place=np.zeros(2, np.int64),
+        strips=np.zeros((2, *scores.shape[1:]), np.float32),
     )
+    _find_windows(search, at, corner, guides, velocities, windows)
+
+
+@kernel
+def _find_windows(
+    search: WindowSearch, at: _Pixel, corner: tuple[int, int], guides: Array, velocities: Array, windows: Array
+) -> None:
+    scores, counts, strips, (height, width, n) = at.scores, at.counts, at.strips, at.scores.shape
+    rows = scores.reshape(height, width * n)
     watching = sum_of(search.watched) > 0
     for j in range(windows.shape[0]):
         y = corner[0] + j
@@ -367,7 +373,8 @@ def find_windows(
             total = at.spectra[OWN]
             for c in range(n):
                 total[c] = own[c]
-            count, left_out = _find_intervals(search, at, _Square(scores, counts[OWN], y, x), guides[j, i]), False
+            at.place[0], at.place[1] = y, x
+            count, left_out = _find_intervals(search, at, guides[j, i]), False
             if not np.isnan(velocities[j, i]):
                 count, left_out = _keep_near(search, at, count, velocities[j, i])
             for k in range(count):

@@ -72,11 +72,17 @@ def clear(matrix: Array) -> None:
 
 
 @inner
-def copy_into(source: Array, target: Array) -> None:
-    """Copy as much of a matrix as both have."""
-    for i in range(min(source.shape[0], target.shape[0])):
-        for j in range(min(source.shape[1], target.shape[1])):
+def copy_into(source: Array, target: Array, size: int) -> None:
+    """Copy the first `size` rows and columns."""
+    for i in range(size):
+        for j in range(size):
             target[i, j] = source[i, j]
+
+
+@inner
+def copy_values(source: Array, target: Array, size: int) -> None:
+    for i in range(size):
+        target[i] = source[i]
 
 
 @inner

@@ -64,6 +64,27 @@ def smoothing_taps(correlation: Array) -> Array:
     return taps / np.linalg.norm(taps)
 
 
+def _without_ripple(correlation: Array) -> Array:
+    """Smoothing gives rho_k <= rho_1^k. What stays above that is a ripple, which is added to the line."""
+    slow = np.flatnonzero(correlation > np.abs(correlation[0]) ** np.arange(1, correlation.size + 1) + 0.03)
+    if not slow.size:
+        return correlation
+    pedestal = correlation[slow[0]]
+    return np.maximum(correlation[: slow[0]] - pedestal, 0) / max(1 - pedestal, 0.01)
+
+
+def implied_response(correlation: Array) -> Array:
+    """The symmetric filter of unit sum that correlates noise so, and has therefore smoothed the line."""
+    correlation = _without_ripple(correlation) if correlation.size else correlation
+    if not correlation.any():
+        return np.ones(1)
+    taps = smoothing_taps(correlation)
+    # A filter reaches half as far as the correlation that it causes; the rest is the noise of the estimate.
+    middle, reach = taps.size // 2, min(correlation.size, correlation.size // 2 + 1)
+    taps = taps[middle - reach : middle + reach + 1]
+    return taps / taps.sum()
+
+
 def difference_variance(order: int, correlation: Array) -> float:
     """The variance of the n-th difference of unit noise along the band."""
     taps = np.array([[(-1.0) ** i * math.comb(order, i) for i in range(order + 1)]])

@@ -4,19 +4,20 @@ The caller evaluates its own model: it fills `curvature` and `slope` at `trial`,
 until that returns False.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
-from ..jit import Array, inner
+from ..jit import Array, Record, inner
 from .algebra import copy_into, invert
 
 _CHI2, _DAMPING, _EVALUATIONS = range(3)
 _MOST_EVALUATIONS = 60
 
 
-class Descent(NamedTuple):
-    trial: Array  # (parameter,); the solution once `advance` returns False
+class Descent(Record):
+    """Arrays run over the most parameters that it may have."""
+
+    size: Array  # (1,) how many it has now
+    trial: Array  # the solution once `advance` returns False
     low: Array  # equal limits fix a parameter
     high: Array
     reach: Array  # the longest step
@@ -33,16 +34,20 @@ class Descent(NamedTuple):
 
 
 def new_descent(size: int) -> Descent:
-    arrays: dict[str, Array] = {name: np.zeros(size) for name in Descent._fields}
-    arrays |= {name: np.zeros((size, size)) for name in ("curvature", "best_curvature", "scratch", "inverse")}
-    return Descent(**arrays | {"free": np.ones(size, bool), "state": np.zeros(3)})
+    return Descent(
+        **{name: np.zeros(size) for name in ("trial", "low", "high", "reach", "slope", "best", "best_slope", "step")},
+        **{name: np.zeros((size, size)) for name in ("curvature", "best_curvature", "scratch", "inverse")},
+        size=np.array([size]),
+        free=np.ones(size, bool),
+        state=np.zeros(3),
+    )
 
 
 @inner
 def begin(descent: Descent) -> None:
     """Start from `trial`, moved inside the limits."""
     descent.state[_CHI2], descent.state[_DAMPING], descent.state[_EVALUATIONS] = np.inf, 1e-3, 0
-    for i in range(descent.trial.size):
+    for i in range(descent.size[0]):
         descent.trial[i] = min(max(descent.trial[i], descent.low[i]), descent.high[i])
         descent.best[i] = descent.trial[i]
 
@@ -93,7 +98,7 @@ def _solve(curvature: Array, slope: Array, damping: float, free: Array, factor: 
 def hold_pressed(descent: Descent, position: Array) -> bool:
     """Take out of `free` what the step pushes through a limit that it is at. Returns whether there was any."""
     pressed = False
-    for i in range(position.size):
+    for i in range(descent.size[0]):
         step = descent.step[i]
         if (step < 0 and position[i] <= descent.low[i]) or (step > 0 and position[i] >= descent.high[i]):
             descent.free[i], pressed = False, True
@@ -104,23 +109,23 @@ def hold_pressed(descent: Descent, position: Array) -> bool:
 def take_step(descent: Descent, position: Array) -> None:
     """Set `trial` along the step, as far as `reach` and the limits allow."""
     length = 1.0
-    for i in range(position.size):
+    for i in range(descent.size[0]):
         step = descent.step[i]
         if step != 0:
             room = descent.high[i] - position[i] if step > 0 else position[i] - descent.low[i]
             length = min(length, min(room * (1 + 1e-9), descent.reach[i]) / abs(step))
-    for i in range(position.size):
+    for i in range(descent.size[0]):
         descent.trial[i] = min(max(position[i] + length * descent.step[i], descent.low[i]), descent.high[i])
 
 
 @inner
 def advance(descent: Descent, chi2: float, tolerance: float) -> bool:
     """Take in the evaluation at `trial` and choose the next. False once chi-square can fall by under `tolerance`."""
-    state, n = descent.state, descent.trial.size
+    state, n = descent.state, descent.size[0]
     state[_EVALUATIONS] += 1
     if chi2 < state[_CHI2]:
         state[_CHI2], state[_DAMPING] = chi2, max(state[_DAMPING] * 0.1, 1e-10)
-        copy_into(descent.curvature, descent.best_curvature)
+        copy_into(descent.curvature, descent.best_curvature, n)
         for i in range(n):
             descent.best[i], descent.best_slope[i] = descent.trial[i], descent.slope[i]
     else:
@@ -129,7 +134,7 @@ def advance(descent: Descent, chi2: float, tolerance: float) -> bool:
         descent.free[i] = descent.low[i] < descent.high[i] and state[_CHI2] < np.inf
     while True:
         gain = _solve(
-            descent.best_curvature, descent.best_slope, state[_DAMPING], descent.free, descent.scratch, descent.step
+            descent.best_curvature, descent.best_slope, state[_DAMPING], descent.free, descent.scratch, descent.step[:n]
         )
         if not hold_pressed(descent, descent.best):
             break
@@ -146,12 +151,13 @@ def advance(descent: Descent, chi2: float, tolerance: float) -> bool:
 
 
 @inner
-def invert_curvature(descent: Descent) -> bool:
-    """Set `inverse` from the best curvature, over all that is not fixed. False if it is singular."""
-    copy_into(descent.best_curvature, descent.scratch)
-    for i in range(descent.trial.size):
-        descent.free[i] = descent.low[i] < descent.high[i] and descent.best_curvature[i, i] > 0
-    return invert(descent.scratch, descent.free, descent.inverse)
+def invert_curvature(descent: Descent, curvature: Array) -> bool:
+    """Set `inverse` from one of its curvatures, over all that is not fixed. False if it is singular."""
+    n = descent.size[0]
+    copy_into(curvature, descent.scratch, n)
+    for i in range(n):
+        descent.free[i] = descent.low[i] < descent.high[i] and curvature[i, i] > 0
+    return invert(descent.scratch, descent.free[:n], descent.inverse)
 
 
 @inner

@@ -1,6 +1,8 @@
 """Cubic interpolation on even grids."""
 
-import math
+from typing import Any
+
+import numpy as np
 
 from ..jit import Array, formula
 
@@ -24,13 +26,12 @@ def cubic_slopes(t: float) -> tuple[float, float, float, float]:
 
 
 @formula
-def interpolate(table: Array, position: float) -> float:
+def interpolate(table: Array, position: Any) -> Any:
     """A table's value at a fractional index: cubic inside, and along the end slopes outside."""
-    last = table.size - 1
-    if position >= last:
-        return table[last] + (position - last) * (table[last] - table[last - 1])
-    if not position > 0:
-        return table[0] + position * (table[1] - table[0])
-    node = min(max(math.floor(position), 1), last - 2)
-    w = cubic_weights(position - node)
-    return w[0] * table[node - 1] + w[1] * table[node] + w[2] * table[node + 1] + w[3] * table[node + 2]
+    last = table.size - 1.0
+    inside = np.fmin(np.fmax(position, 0.0), last)
+    node = np.int64(np.fmin(np.fmax(inside, 1.0), last - 2))
+    w = cubic_weights(inside - node)
+    cubic = w[0] * table[node - 1] + w[1] * table[node] + w[2] * table[node + 1] + w[3] * table[node + 2]
+    slope = (position < 0) * (table[1] - table[0]) + (position > last) * (table[-1] - table[-2])
+    return cubic + (position - inside) * slope

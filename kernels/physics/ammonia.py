@@ -4,8 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from ..jit import formula
-
 # E(2,2) - E(1,1); much of the literature uses 41.5.
 ENERGY_GAP = 41.18
 
@@ -23,36 +21,31 @@ def boltzmann_factor(trot: Any, gap: float = ENERGY_GAP) -> Any:
     return np.exp(-gap / trot)
 
 
-@formula
 def rotational_temperature(boltzmann_factor: Any, gap: float = ENERGY_GAP) -> Any:
     """T_rot = -dE / ln((g_1/g_2) N_2/N_1). Only a factor between 0 and 1 gives a positive result."""
     return -gap / np.log(boltzmann_factor)
 
 
-@formula
 def swift_rotational_temperature(tkin: Any, gap: float = ENERGY_GAP) -> Any:
     """T_rot = T_kin / (1 + (T_kin/dE) ln(1 + 0.6 exp(-15.7/T_kin))), after Swift et al. (2005)."""
     return 1 / (1 / tkin + np.log1p(0.6 * np.exp(-15.7 / tkin)) / gap)
 
 
-@formula
-def swift_kinetic_temperature(trot: float, gap: float = ENERGY_GAP) -> float:
-    """The inverse of `swift_rotational_temperature` for one number; NaN above 87.6 K, where it has none."""
+@np.errstate(all="ignore")
+def swift_kinetic_temperature(trot: Any, gap: float = ENERGY_GAP) -> Any:
+    """The inverse of `swift_rotational_temperature`; NaN above 87.6 K, where it has none."""
     tkin = trot
     # In 1/T the relation is a contraction, by a factor under 0.15 a step.
     for _ in range(14):
         inverse = 1 / tkin + 1 / trot - 1 / swift_rotational_temperature(tkin, gap)
-        if not inverse > 0:
-            return np.nan
-        tkin = 1 / inverse
+        tkin = 1 / np.where(inverse > 0, inverse, np.nan)
     return tkin
 
 
-@formula
-def tafalla_kinetic_temperature(trot: float) -> float:
+def tafalla_kinetic_temperature(trot: Any) -> Any:
     """T_kin = T_rot / (1 - (T_rot/42) ln(1 + 1.1 exp(-16/T_rot))), after Tafalla et al. (2004).
 
-    For one number; NaN above 67 K, where it diverges.
+    NaN above 67 K, where it diverges.
     """
     denominator = 1 - trot / 42 * np.log1p(1.1 * np.exp(-16 / trot))
-    return trot / denominator if denominator > 0 else np.nan
+    return trot / np.where(denominator > 0, denominator, np.nan)

@@ -51,11 +51,6 @@ def conditions_at(table: Array, pixel: int) -> Conditions:
 
 
 @formula
-def with_trot(at: Conditions, trot: float) -> Conditions:
-    return Conditions(at[0], at[1], at[2], trot, at[4], at[5], at[6], at[7], at[8], at[9])
-
-
-@formula
 def upper_column(frequency: Any, a_ul: Any, tex: Any, opacity: Any) -> Any:
     """N_u = 8 pi nu^3 / (c^3 A_ul) int tau dv / (exp(T0/T_ex) - 1) in cm^-2, for int tau dv in km/s."""
     per_velocity = 8 * np.pi * (frequency / LIGHT_SPEED) ** 3 / a_ul
@@ -69,18 +64,18 @@ def total_column(upper: Any, upper_weight: Any, upper_energy: Any, partition: An
 
 
 @formula
-def column_per_opacity(line: LineConstants, tex: float, trot: float) -> float:
+def column_per_opacity(line: LineConstants, tex: Any, trot: Any) -> Any:
     """F, such that N_tot = F int tau dv. T_ex gives N_u; T_rot, unless it is NaN, gives the other levels."""
     upper = upper_column(line.frequency, line.einstein_a, tex, 1 / line.fraction)
     if line.paired:
         upper *= 1 + np.exp(line.frequency * KELVIN_PER_HERTZ / tex)
-    temperature = tex if np.isnan(trot) else trot
+    temperature = np.fmax(trot, 0.0) + tex * np.isnan(trot)
     partition = np.exp(log_partition(line.log_q, temperature))
     return line.scale * total_column(upper, line.weight, line.energy, partition, temperature)
 
 
 @formula
-def opaque_brightness(line: LineConstants, at: Conditions, tex: float) -> float:
+def opaque_brightness(line: LineConstants, at: Conditions, tex: Any) -> Any:
     return contrast(line.frequency, tex, at.background, at.continuum, at.filling)
 
 

@@ -55,6 +55,6 @@ def partition_table(energies: Array, weights: Array) -> Array:
 
 
 @formula
-def log_partition(table: Array, temperature: float) -> float:
+def log_partition(table: Array, temperature: Any) -> Any:
     """ln Q at any temperature, from a `partition_table`."""
     return interpolate(table, np.log(temperature / _COLDEST) * _NODES_PER_E_FOLD)

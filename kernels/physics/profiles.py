@@ -17,7 +17,7 @@ _NODES_PER_E_FOLD = (_NODES - 1) / math.log(_WIDEST / _NARROWEST)
 @formula
 def gaussian(offset: Any, sigma: Any) -> Any:
     """exp(-offset^2 / (2 sigma^2)): a profile of unit peak."""
-    return np.exp(-0.5 * (offset / sigma) ** 2)
+    return np.exp(-0.5 * np.square(offset / sigma))
 
 
 def gaussian_area(peak: Any, fwhm: Any) -> Any:
@@ -51,7 +51,7 @@ def blend_peak_table(offsets: Array, strengths: Array) -> Array:
 
 
 @formula
-def blend_peak(table: Array, sigma: float) -> float:
+def blend_peak(table: Array, sigma: Any) -> Any:
     """The peak optical depth over tau_total, at this width."""
     return interpolate(table, np.log(sigma / _NARROWEST) * _NODES_PER_E_FOLD)
 

@@ -14,6 +14,7 @@ from .values import (
     FilePath,
     NoiseLevel,
     Region,
+    Response,
     Section,
     VelocityRanges,
     interval,
@@ -70,6 +71,9 @@ class LineSettings(Section):
     """* The rms in the file's unit; for a moment-0 map, its error. Default: measured for each pixel."""
     correlation: Correlation = None
     """Noise correlation at lags of 1, 2, ... channels, or `false` for none. Default: measured."""
+    response: Response = None
+    """How the spectrometer smoothed the line, for fits and ratios: `"hanning"`, weights of neighbouring channels such
+    as `[1, 2, 1]`, or `false` for not at all. Default: the smoothing that gives the noise its `correlation`."""
     noise_profile: bool = True
     """Whether to measure how the noise varies along the band."""
     primary_beam: FilePath = None

@@ -11,6 +11,7 @@ from typing import Annotated, Any
 from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationInfo
 
 Ranges = tuple[tuple[float, float], ...]
+_RESPONSES = {"hanning": (0.25, 0.5, 0.25), "none": (1.0,)}
 _FILE_ENDING = re.compile(r"\.(fits?|fts|fz|gz|lmv|image)/?$|\\", re.IGNORECASE)
 _STARTS_WITH_NUMBER = re.compile(r"\s*[-+]?\.?\d")
 
@@ -168,6 +169,17 @@ def _correlation(value: Any, _: ValidationInfo) -> tuple[float, ...]:
     return lags
 
 
+def _response(value: Any, _: ValidationInfo) -> tuple[float, ...]:
+    if isinstance(value, str) and value.strip().lower() in _RESPONSES:
+        return _RESPONSES[value.strip().lower()]
+    if isinstance(value, str) or value is True:
+        raise ValueError(f'{value!r} is not "hanning", false, or a list of weights such as [1, 2, 1]')
+    weights = (1.0,) if value is False else tuple(to_number(item, "") for item in _as_list(value))
+    if len(weights) % 2 == 0 or len(weights) > 65 or weights != weights[::-1] or not sum(weights) > 0:
+        raise ValueError("a response is an odd number of weights, at most 65, symmetric and with a positive sum")
+    return weights
+
+
 def _region(value: Any, info: ValidationInfo) -> Any:
     if isinstance(value, str | os.PathLike):
         return to_path(value, info)
@@ -204,6 +216,7 @@ FilePath = Annotated[Path | None, _optional(to_path)]
 VelocityRanges = Annotated[Ranges | None, _optional(_ranges)]
 BeamShape = Annotated[tuple[float, float, float] | None, _optional(lambda value, _: to_beam(value))]
 Correlation = Annotated[tuple[float, ...] | None, _optional(_correlation)]
+Response = Annotated[tuple[float, ...] | None, _optional(_response)]
 Region = Annotated[Path | tuple[int, int, int, int] | None, _optional(_region)]
 NoiseLevel = Annotated[float | str | Path | None, _optional(_noise)]
 ByteSize = Annotated[str, PlainValidator(_bytes)]

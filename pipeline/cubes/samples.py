@@ -112,14 +112,14 @@ class Samples:
         gain = self.gain * weights
         offset = (gain * zero).astype(np.float32)
         return Slab(
-            flat,
-            order * step,
-            row_stride,
-            rows,
-            columns,
-            gain.astype(np.float32),
-            offset,
-            NO_BLANK if blank is None else blank,
+            samples=flat,
+            starts=order * step,
+            row_stride=row_stride,
+            rows=rows,
+            columns=columns,
+            gain=gain.astype(np.float32),
+            offset=offset,
+            blank=NO_BLANK if blank is None else blank,
         )
 
     def slabs(self, selected: Array, weights: Array | None = None) -> Iterator[tuple[slice, Slab]]:

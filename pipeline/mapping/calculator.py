@@ -11,8 +11,8 @@ from ...kernels.physics.partition import log_partition
 from ...kernels.physics.profiles import gaussian_opacity_correction
 from ..config.schema import Physics
 from ..errors import InputError
-from ..methods.thin import FORMS
 from ..notes import Notes
+from ..solvers.assumed import FORMS
 from ..solvers.checks import is_cold_doublet
 from ..species.model import Species, Transition
 from ..species.selection import SpectralLine

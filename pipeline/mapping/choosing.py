@@ -37,7 +37,7 @@ def pick_method(config: Config, lines: Sequence[OpenedLine]) -> tuple[str, str]:
     """The method's name, and the reason for it."""
     physics, first, transition = config.physics, lines[0], lines[0].transitions[0]
     names = [line.name for _, line in checks.own_lines(lines)]
-    contrast = checks.assumed_contrast(config, transition.frequency)
+    contrast = checks.assumed_contrast(config.physics, transition.frequency)
     cold = checks.is_cold_doublet(first.species, transition)
     absorbs = physics.continuum != 0 or cold if contrast is None else contrast < 0 and (physics.continuum != 0 or cold)
     one_group = first.settings.group not in (None, "all")

@@ -11,19 +11,18 @@ from ..solvers.base import Method, Recipe
 from ..spectra.line.identify import OpenedLine
 from ..spectra.scene import Scene
 from ..spectra.signal.windows import Wants
-from .thick import require_width
 
 
 def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
     physics, first = config.physics, lines[0]
     checks.require_tex(config)
     checks.refuse_fit_settings(config)
-    require_width(config, first)
+    checks.require_width(config.method, first)
     if physics.tex == "minimum" and physics.continuum == 0:
         raise InputError(
             'physics.tex: "minimum" needs a `continuum` to absorb. Against the background alone, give T_ex in K.'
         )
-    if (found := checks.assumed_contrast(config, first.transitions[0].frequency)) is not None and found >= 0:
+    if (found := checks.assumed_contrast(config.physics, first.transitions[0].frequency)) is not None and found >= 0:
         raise InputError(
             f"physics.tex: at {physics.tex:g} K the line is not colder than what lies behind it. "
             "Lower it, or set `continuum`."
@@ -32,7 +31,7 @@ def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
         isinstance(physics.tex, float) and isinstance(physics.background, float) and physics.tex < physics.background
     )
     if checks.is_cold_doublet(first.species, first.transitions[0]) and (below_background or physics.continuum == 0):
-        checks.require_trot(config, f"{first.species.name} {first.transitions[0].name}")
+        checks.require_trot(config.physics, f"{first.species.name} {first.transitions[0].name}")
     checks.note_one_line(config, lines, notes)
 
 

@@ -6,17 +6,20 @@ import numpy as np
 
 from ...kernels.physics.ammonia import boltzmann_factor, doublet_opacity_ratio
 from ...kernels.physics.strengths import line_strength
-from ...kernels.solving.model import bands as model
-from ..config.schema import Config
+from ...kernels.solving.model.emitters import AMMONIA, BOLTZMANN, ORTHO
+from ...kernels.solving.profiles.quantities import Thermometer
+from ..config.schema import Config, Fit, Physics
 from ..errors import InputError
 from ..notes import Notes
 from ..solvers import checks
 from ..solvers.base import Method, Recipe
-from ..solvers.profile import MEASURED, LeastSquares, limits_of, line_sign
+from ..solvers.problem import Problem, limits_of, line_sign
+from ..solvers.profile import BestFit
+from ..solvers.ratios import PeakRatios, check_ratio_settings, require_groups
+from ..species.model import Transition
 from ..spectra.line.identify import OpenedLine
 from ..spectra.scene import Scene
 from ..spectra.signal.windows import Wants
-from .hyperfine_ratio import PeakRatios, check_ratio_settings, require_groups
 
 _HOTTEST_TROT = 500.0
 _LARGEST_ORTHO_FACTOR = 10.0
@@ -35,44 +38,48 @@ def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
             f"lines: method ammonia needs (1,1) and (2,2), once each, and has {', '.join(names)}. "
             'For one line, use "hyperfine-fit".'
         )
-    checks.require_spectra(config, [line for line in lines if line.own])
+    checks.require_spectra(config.method, [line for line in lines if line.own])
     if config.physics.trot is None:
         notes.assume("with no `trot`, pixels without a detection of (2,2) get a limit on T_rot, but no N.")
     if config.fit.textbook:
-        check_ratio_settings(config)
+        check_ratio_settings(config.fit)
+
+
+def _as_ammonia(problem: Problem, transitions: Sequence[Transition], fit: Fit, physics: Physics) -> Problem:
+    """With the doublets tied to (1,1) by T_rot. Ortho NH3 has a column of its own, and so says nothing of that."""
+    thermometer = Thermometer(gap=physics.energy_gap, tafalla=physics.tkin_relation == "tafalla")
+    with np.errstate(divide="ignore"):
+        low, high = boltzmann_factor(np.array(limits_of(fit, "trot", 0.0, _HOTTEST_TROT)), physics.energy_gap)
+    problem, lowest = problem.with_parameter(low=low, high=high, start=0.05, longest_step=0.5), transitions[0]
+    opacity, factor, power = np.ones(len(transitions)), np.full(len(transitions), BOLTZMANN), np.zeros(len(transitions))
+    for band, line in list(enumerate(transitions))[1:]:
+        j, constants = int(line._upper[0]), problem.layout.observations[band].line.constants
+        strengths = line_strength(1, 1, 1), line_strength(j, j, j)
+        whole = doublet_opacity_ratio(
+            (lowest.upper_weight, line.upper_weight), strengths, (lowest.frequency, line.frequency)
+        )
+        opacity[band] = whole * constants.fraction / problem.mapped.constants.fraction
+        power[band] = (line.upper_energy - lowest.upper_energy) / (transitions[1].upper_energy - lowest.upper_energy)
+        if line.spin == "ortho":
+            factor[band], power[band] = ORTHO, 1.0
+            thermometer = thermometer._replace(ortho=constants, ortho_opacity=float(opacity[band]))
+    if thermometer.ortho:
+        problem = problem.with_parameter(low=0.0, high=_LARGEST_ORTHO_FACTOR, start=0.01, longest_step=1.0)
+    emitter = problem.emitter.changed(kind=AMMONIA, opacity=opacity, level_factor=factor, level_power=power)
+    return problem.changed(emitter=emitter, mapped=problem.mapped._replace(thermometer=thermometer))
 
 
 def recipe(scene: Scene) -> Recipe:
     physics, fit = scene.config.physics, scene.config.fit
     count = 2 if fit.textbook else scene.own
-    solver = (PeakRatios if fit.textbook else LeastSquares).of(scene, range(count), line_sign(scene))
+    problem = Problem.of(scene.observations, range(count), fit, physics.detection, line_sign(scene))
+    problem = _as_ammonia(problem, scene.transitions[:count], fit, physics)
     if fit.textbook:
         require_groups(scene.observations[0].line)
-    bands, rules, transitions = solver.bands, solver.rules, scene.transitions[:count]
-    meaning = solver.meaning._replace(gap=physics.energy_gap, tafalla=physics.tkin_relation == "tafalla")
-    lowest, quantities = transitions[0], [*MEASURED, "trot", "tkin"]
-    for band, line in list(enumerate(transitions))[1:]:
-        j, constants = int(line._upper[0]), scene.observations[band].line.constants
-        strengths = line_strength(1, 1, 1), line_strength(j, j, j)
-        whole = doublet_opacity_ratio(
-            (lowest.upper_weight, line.upper_weight), strengths, (lowest.frequency, line.frequency)
-        )
-        bands.opacity[band] = whole * constants.fraction / meaning.line.fraction
-        bands.power[band] = (line.upper_energy - lowest.upper_energy) / (
-            transitions[1].upper_energy - lowest.upper_energy
-        )
-        if line.spin == "ortho":
-            # Ortho NH3 has a column of its own, so its line says nothing of T_rot.
-            bands.factor[band], bands.power[band] = model.ORTHO_FACTOR, 1.0
-            rules.high[model.ORTHO_FACTOR] = _LARGEST_ORTHO_FACTOR
-            quantities = [*quantities, "ortho_para"]
-            meaning = meaning._replace(ortho=constants, ortho_opacity=float(bands.opacity[band]))
-    with np.errstate(divide="ignore"):
-        rules.low[model.FACTOR], rules.high[model.FACTOR] = boltzmann_factor(
-            np.array(limits_of(fit, "trot", 0.0, _HOTTEST_TROT)), physics.energy_gap
-        )
-    found = solver.changed(meaning=meaning, quantities=tuple(quantities)).recipe(
-        "trot_limit", *(() if fit.textbook else ("chi2",))
+    found = (
+        PeakRatios(problem).recipe("trot_limit")
+        if fit.textbook
+        else BestFit(problem, fit.components).recipe("trot_limit", "chi2")
     )
     return found._replace(facts=(("TKINREL", _RELATIONS[physics.tkin_relation], "relation from T_rot to T_kin"),))
 

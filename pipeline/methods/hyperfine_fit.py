@@ -7,27 +7,29 @@ from ..errors import InputError
 from ..notes import Notes
 from ..solvers import checks
 from ..solvers.base import Method, Recipe
-from ..solvers.profile import LeastSquares, line_sign
+from ..solvers.problem import Problem, line_sign
+from ..solvers.profile import BestFit
 from ..spectra.line.identify import OpenedLine
 from ..spectra.scene import Scene
 from ..spectra.signal.windows import Wants
 
 
 def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
-    checks.require_spectra(config, lines[:1])
+    checks.require_spectra(config.method, lines[:1])
     if config.fit.textbook:
         raise InputError('fit.textbook: peak ratios belong to method "hyperfine-ratio". Set that, or remove the key.')
     checks.note_one_line(config, lines, notes)
 
 
 def recipe(scene: Scene) -> Recipe:
-    return LeastSquares.of(scene, [0], line_sign(scene)).recipe("chi2")
+    fit = scene.config.fit
+    problem = Problem.of(scene.observations, [0], fit, scene.config.physics.detection, line_sign(scene))
+    return BestFit(problem, fit.components).recipe("chi2")
 
 
 METHOD = Method(
     "Optical depth, excitation temperature, velocity and width were fitted to the whole line profile, with "
-    "one "
-    "excitation temperature for all hyperfine components.",
+    "one excitation temperature for all hyperfine components.",
     check,
     recipe,
     Wants(sign=0.0, fitted=True),

@@ -7,25 +7,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...kernels import flags
+from ...kernels.compiling.lanes import LANES
 from ...kernels.physics import column
 from ...kernels.solving.integrals import opacity
-from ...kernels.solving.model import bands as model
-from ...kernels.solving.model.normal import Solutions
-from ...kernels.solving.profiles import ratios
+from ...kernels.solving.model.emitters import AMPLITUDE, TAU
+from ...kernels.solving.profiles.solutions import Solutions
 from ..config.schema import Config
-from ..cubes.samples import hull
 from ..errors import InputError
 from ..notes import Notes
 from ..solvers import checks
 from ..solvers.assumed import AtAssumedTex, assumed_recipe, with_least_tex
 from ..solvers.base import Maps, Method, Patch, Recipe
 from ..solvers.peak import with_peak_tex
-from ..solvers.profile import Problem, main_gaps
+from ..solvers.problem import Problem
+from ..solvers.ratios import Ratios, check_ratio_settings
 from ..spectra.line.identify import OpenedLine
 from ..spectra.scene import Scene
 from ..spectra.signal.windows import Wants
-from .hyperfine_ratio import Ratios, check_ratio_settings
-from .thick import require_width
 
 # A rare line this thick is as bright as the common one.
 _LARGEST_RARE_TAU = 30.0
@@ -57,18 +55,19 @@ class AtPeakTex:
 
 
 class IsotopeRatios(Ratios):
-    def solve(self, patch: Patch, given: Problem, out: Solutions) -> None:
+    def solve(self, patch: Patch) -> Solutions:
         patch.mark(
             ~(column.Conditions(*patch.conditions).abundance_ratio > 1) & patch.readings[0].observed, flags.NO_SOLUTION
         )
-        gain, depth = self.match(patch, given, out).T
-        if self.order[0] != 0:
+        out, relations = self.match(patch)
+        if self.problem.order[0] != 0:
             # The run's species is the common one.
-            scale = np.ones_like(out.parameters)
-            scale[:, model.AMPLITUDE], scale[:, model.TAU] = gain * depth, depth
+            scale, (contrast, depth) = np.ones_like(out.parameters), relations.T
+            scale[:, AMPLITUDE], scale[:, TAU] = contrast * depth, depth
             out.parameters[:] *= scale
-            for matrix in (out.covariance, out.calibration):
-                matrix *= scale[:, :, None] * scale[:, None, :]
+            out.per_gain[:] *= scale[:, None, :]
+            out.covariance[:] *= scale[:, :, None] * scale[:, None, :]
+        return out
 
 
 def _own_is_rare(own_rarity: float | None, other_rarity: float | None) -> bool:
@@ -89,12 +88,12 @@ def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
                 "out of reach. "
                 f'Set species = "{other.species.name}", or give `abundance_ratio`.'
             )
-        checks.require_spectra(config, [other])
+        checks.require_spectra(config.method, [other])
         checks.refuse_fit_settings(config)
-        require_width(config, own)
+        checks.require_width(config.method, own)
         return
-    checks.require_spectra(config, lines)
-    check_ratio_settings(config)
+    checks.require_spectra(config.method, lines)
+    check_ratio_settings(config.fit)
     if config.fit.textbook or config.output.model:
         raise InputError("fit.textbook and output.model do not apply to method isotopologue. Remove them.")
     if own.transitions[0].name != other.transitions[0].name:
@@ -112,26 +111,17 @@ def recipe(scene: Scene) -> Recipe:
     order = (
         (0, 1) if _own_is_rare(scene.species[0]._rarity, scene.species[1]._rarity) or scene.config.molecule else (1, 0)
     )
-    matcher = IsotopeRatios.of(scene, order, 1.0)
-    (rare, common), bands = (scene.observations[index] for index in order), matcher.bands
-    window = np.zeros(bands.velocity.size)
-    widths = (rare.cube.widths * (rare.window & rare.fitted))[hull(rare.fitted)]
-    window[: widths.size] = widths
-    bands.always[:] = window.reshape(-1, model.BLOCK).any(axis=1)
-    high = matcher.rules.high
-    high[model.TAU] = max(
-        min(high[model.TAU], _LARGEST_RARE_TAU * matcher.rules.typical_tau), matcher.rules.low[model.TAU]
-    )
-    pair = ratios.Pair(
-        *main_gaps(rare.line), window, rare.line.constants, common.line.constants, ratios.sum_picks(bands)
-    )
-    return matcher.changed(pair=pair).recipe(modelled=False)
+    problem = Problem.of(scene.observations, order, scene.config.fit, scene.config.physics.detection, 1.0)
+    rare, ranges = scene.observations[order[0]], problem.ranges
+    window = problem.layout.spread(0, rare.cube.widths * rare.window).astype(float)
+    problem.bands.always[:] = window.reshape(-1, LANES).any(axis=1)
+    ranges.high[TAU] = max(min(ranges.high[TAU], _LARGEST_RARE_TAU * ranges.typical_tau), ranges.low[TAU])
+    return IsotopeRatios(problem, window=window).recipe(modelled=False)
 
 
 METHOD = Method(
     "Two isotopologues were taken to share one excitation temperature, which comes from the peak of the "
-    "thick line "
-    "or, where an abundance ratio is adopted, from the optical depth that their ratio gives.",
+    "thick line or, where an abundance ratio is adopted, from the optical depth that their ratio gives.",
     check,
     recipe,
     Wants(),

@@ -230,8 +230,7 @@ def recipe(scene: Scene) -> Recipe:
 
 METHOD = Method(
     "The integrated intensities were fitted with a grid of escape-probability models from pythonradex, and "
-    "the "
-    "intervals are those of the profile likelihood.",
+    "the intervals are those of the profile likelihood.",
     check,
     recipe,
     Wants(sign=0.0),

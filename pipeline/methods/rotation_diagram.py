@@ -29,7 +29,7 @@ class Diagram:
     def __call__(self, patch: Patch) -> Maps:
         readings = [patch.readings[members[0]] for members in self.blends]
         data, ladder = several.gather(patch, readings, 1.0), self.ladder
-        ladder = ladder._replace(depths=ladder.depths.copy(), opacities=ladder.opacities.copy())
+        ladder = ladder.changed(depths=ladder.depths.copy(), opacities=ladder.opacities.copy())
         found, expected = patch.blank(len(population.DIAGRAM_MAPS)), patch.blank(len(readings))
         scratch = new_system(len(readings), 4), new_descent(4)
         population.fit_populations(
@@ -84,7 +84,7 @@ def merge_blends(scene: Scene) -> Scene:
 
 def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
     several.require_several(config, lines)
-    checks.require_emission(config, lines)
+    checks.require_emission(config.physics, lines)
     spins = {transition.spin for _, transition in checks.own_lines(lines)}
     if len(spins) > 1 and (lines[0].species._metastable or config.physics.ortho_para_ratio):
         raise InputError("lines: no one temperature relates ortho and para lines here. Keep the lines of one kind.")
@@ -112,15 +112,15 @@ def recipe(scene: Scene) -> Recipe:
     table = np.array([line.constants[:5] for line in lines])
     first = np.cumsum([0, *(part.shape[1] for part in parts)])
     ladder = population.Ladder(
-        lines[0].constants,
-        table,
-        first,
-        offsets,
-        strengths,
-        member.astype(int),
-        lines[0].peak_table,
-        0 * offsets,
-        np.zeros(len(lines)),
+        shared=lines[0].constants,
+        lines=table,
+        first=first,
+        offsets=offsets,
+        strengths=strengths,
+        member=member.astype(int),
+        peak_table=lines[0].peak_table,
+        depths=np.zeros(offsets.size),
+        opacities=np.zeros(len(lines)),
     )
     each = tuple(
         f"{name}{line_suffix(index)}" for name in ("line_model", "line_residual") for index in range(len(lines))
@@ -133,8 +133,7 @@ def recipe(scene: Scene) -> Recipe:
 
 METHOD = Method(
     "One column density and one rotational temperature were fitted to the integrated intensities of all "
-    "lines, "
-    "with the background and the opacity of each line included.",
+    "lines, with the background and the opacity of each line included.",
     check,
     recipe,
     Wants(every_line=True),

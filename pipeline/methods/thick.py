@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 from ..config.schema import Config
-from ..errors import InputError
 from ..notes import Notes
 from ..solvers import checks
 from ..solvers.assumed import assumed_recipe
@@ -12,19 +11,11 @@ from ..spectra.line.identify import OpenedLine
 from ..spectra.scene import Scene
 
 
-def require_width(config: Config, line: OpenedLine) -> None:
-    if line.cube.is_map and line.settings.line_width is None:
-        raise InputError(
-            f"line_width: method {config.method} needs the line's FWHM to find the opacity of the map "
-            f"{line.cube.name}. Give it in km/s."
-        )
-
-
 def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
     checks.require_tex(config)
-    checks.require_emission(config, lines)
+    checks.require_emission(config.physics, lines)
     checks.refuse_fit_settings(config)
-    require_width(config, lines[0])
+    checks.require_width(config.method, lines[0])
     checks.note_one_line(config, lines, notes)
 
 

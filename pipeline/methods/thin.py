@@ -2,21 +2,18 @@
 
 from collections.abc import Sequence
 
-from ...kernels.physics import column
 from ..config.schema import Config
 from ..notes import Notes
 from ..solvers import checks
-from ..solvers.assumed import assumed_recipe
+from ..solvers.assumed import FORMS, assumed_recipe
 from ..solvers.base import Method, Recipe
 from ..spectra.line.identify import OpenedLine
 from ..spectra.scene import Scene
 
-FORMS = {"none": column.EXACT, "rayleigh-jeans": column.RAYLEIGH_JEANS, "no-background": column.NO_BACKGROUND}
-
 
 def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
     checks.require_tex(config)
-    checks.require_emission(config, lines)
+    checks.require_emission(config.physics, lines)
     checks.refuse_fit_settings(config)
     checks.note_one_line(config, lines, notes)
 

@@ -14,6 +14,7 @@ from ..spectra.reading import Reading
 from ..spectra.scene import Scene
 from .base import Maps, Patch, Recipe
 
+FORMS = {"none": column.EXACT, "rayleigh-jeans": column.RAYLEIGH_JEANS, "no-background": column.NO_BACKGROUND}
 # Noise raises the highest channel by about this many sigma.
 _PEAK_BIAS = 1.5
 

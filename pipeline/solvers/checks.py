@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from ...kernels.physics.radiative import contrast
-from ..config.schema import Config, Fit
+from ..config.schema import Config, Fit, Physics
 from ..errors import InputError
 from ..notes import Notes
 from ..species.model import Species, Transition
@@ -14,9 +14,8 @@ def own_lines(lines: Sequence[OpenedLine]) -> list[tuple[OpenedLine, Transition]
     return [(line, transition) for line in lines if line.own for transition in line.transitions]
 
 
-def assumed_contrast(config: Config, frequency: float) -> float | None:
+def assumed_contrast(physics: Physics, frequency: float) -> float | None:
     """dJ at the config's T_ex, if that and the background are plain numbers."""
-    physics = config.physics
     values = physics.tex, physics.background, physics.continuum
     return float(contrast(frequency, *values)) if all(isinstance(value, float) for value in values) else None
 
@@ -30,20 +29,20 @@ def require_tex(config: Config) -> None:
         )
 
 
-def require_emission(config: Config, lines: Sequence[OpenedLine]) -> None:
-    if (found := assumed_contrast(config, lines[0].transitions[0].frequency)) is not None and found <= 0:
+def require_emission(physics: Physics, lines: Sequence[OpenedLine]) -> None:
+    if (found := assumed_contrast(physics, lines[0].transitions[0].frequency)) is not None and found <= 0:
         raise InputError(
-            f"physics.tex: {config.physics.tex:g} K is not above the background and continuum, so the line "
+            f"physics.tex: {physics.tex:g} K is not above the background and continuum, so the line "
             "cannot be "
             'in emission. Raise it, or for a line in absorption set method = "absorption".'
         )
 
 
-def require_spectra(config: Config, lines: Sequence[OpenedLine]) -> None:
+def require_spectra(method: str, lines: Sequence[OpenedLine]) -> None:
     for line in lines:
         if line.cube.is_map:
             raise InputError(
-                f"{line.cube.name}: method {config.method} needs spectra, and this is a moment-0 map. Give its cube."
+                f"{line.cube.name}: method {method} needs spectra, and this is a moment-0 map. Give its cube."
             )
 
 
@@ -53,8 +52,8 @@ def is_cold_doublet(species: Species, transition: Transition) -> bool:
     return not species._metastable and same_j_and_k
 
 
-def require_trot(config: Config, name: str) -> None:
-    if config.physics.trot is None:
+def require_trot(physics: Physics, name: str) -> None:
+    if physics.trot is None:
         raise InputError(
             f"physics.trot: the T_ex of {name} in absorption describes its own two levels only. "
             "Give `trot` for the others."
@@ -80,4 +79,12 @@ def refuse_fit_settings(config: Config) -> None:
         raise InputError(
             f"{key}: method {config.method} fits no line profile, so this would be ignored. "
             "Remove it, or change `method`."
+        )
+
+
+def require_width(method: str, line: OpenedLine) -> None:
+    if line.cube.is_map and line.settings.line_width is None:
+        raise InputError(
+            f"line_width: method {method} needs the line's FWHM to find the opacity of the map "
+            f"{line.cube.name}. Give it in km/s."
         )

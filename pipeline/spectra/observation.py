@@ -8,6 +8,7 @@ import numpy as np
 
 from ...kernels.jit import Array
 from ...kernels.measuring.baseline import baseline_coupling
+from ...kernels.numerics.correlation import implied_response
 from ..config.values import Ranges
 from ..cubes.auxiliary import Field, Mask, values_in
 from ..cubes.cube import Cube
@@ -52,6 +53,14 @@ class Observation:
     line_width: Field = np.nan  # FWHM, km/s
     seen_sign: float = 0.0  # of the line in the mean spectrum; 0 if it does not show
     pixel_windows: PixelWindows | None = None
+    given_response: tuple[float, ...] | None = None
+
+    @functools.cached_property
+    def response(self) -> Array:
+        """The weights with which the spectrometer has mixed neighbouring channels."""
+        if self.given_response is None:
+            return implied_response(self.noise.correlation)
+        return np.array(self.given_response) / sum(self.given_response)
 
     @functools.cached_property
     def span(self) -> slice:

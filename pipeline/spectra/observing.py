@@ -209,6 +209,7 @@ class Observer:
                 line_width=width,
                 seen_sign=signs[index],
                 pixel_windows=own,
+                given_response=settings.response,
             )
             observations.append(with_masks(observation, settings, centre, self.mask_rules, self.wants.sign, grid))
         if settings.baseline is not None and not cube.is_map:

@@ -12,19 +12,32 @@ import zipfile
 
 import pytest
 
+from coldens.pipeline.mapping.choosing import METHODS
 from support.data import ROOT, unavailable
 
+# Each imports only from those above it, or from its own folder.
 LAYERS = [
-    {"kernels"},
-    {"errors", "notes", "text", "workspace"},
-    {"config"},
-    {"species", "cubes"},
-    {"spectra"},
-    {"methods"},
-    {"products"},
-    {"compute"},
-    {"api"},
-    {"cli", "__init__", "__main__"},
+    {"kernels.compiling"},
+    {"kernels.jit", "kernels.flags"},
+    {"kernels.numerics"},
+    {"kernels.physics"},
+    {"kernels.measuring"},
+    {"kernels.solving.integrals", "kernels.solving.model"},
+    {"kernels.solving.profiles"},
+    {"kernels.__init__", "kernels.solving.__init__"},
+    {"pipeline.errors"},
+    {"pipeline.notes", "pipeline.text", "pipeline.workspace"},
+    {"pipeline.config"},
+    {"pipeline.species", "pipeline.cubes"},
+    {"pipeline.spectra"},
+    {"pipeline.solvers"},
+    {"pipeline.methods"},
+    {"pipeline.mapping"},
+    {"pipeline.products"},
+    {"pipeline.compute"},
+    {"pipeline.api"},
+    {"pipeline.cli", "pipeline.__init__"},
+    {"pipeline.__main__"},
 ]
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path
@@ -45,7 +58,8 @@ def imports_of(module):
 
 
 def part_of(module):
-    return module.split(".")[module.startswith("pipeline.")]
+    (part,) = (part for layer in LAYERS for part in layer if f"{module}.".startswith(f"{part}."))
+    return part
 
 
 def test_imports_run_one_way():
@@ -54,14 +68,18 @@ def test_imports_run_one_way():
     graphlib.TopologicalSorter(graph).prepare()
     for module, imported in graph.items():
         for other in imported:
-            assert rank[part_of(other)] < rank[part_of(module)] + (
-                rank[part_of(module)] in (1, 9) or part_of(other) == part_of(module)
-            ), (module, other)
+            same_folder = part_of(other) == part_of(module) != "pipeline.methods"
+            assert same_folder or rank[part_of(other)] < rank[part_of(module)], (module, other)
+
+
+def test_the_methods_folder_holds_methods_alone():
+    files = {path.stem.replace("_", "-") for path in (ROOT / "pipeline/methods").glob("[!_]*.py")}
+    assert files == set(METHODS)
 
 
 def test_kernels_need_numpy_and_numba_alone():
-    outside = {name.split(".")[0] for module in SOURCES if part_of(module) == "kernels" for name in imports_of(module)}
-    assert outside - sys.stdlib_module_names == {"kernels", "numpy", "numba"}
+    outside = {name.split(".")[0] for module in SOURCES if module.startswith("kernels.") for name in imports_of(module)}
+    assert outside - sys.stdlib_module_names == {"kernels", "numpy", "numba", "llvmlite"}
 
 
 @pytest.mark.parametrize("origin", ["wheel", "git"])

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import flags
+from ...flags import SKIPPED
 from ...jit import Array, formula, inner, kernel
 from ...measuring import cores
 from ...numerics.algebra import copy_into, quadratic_form
@@ -12,7 +13,6 @@ from ...numerics.descent import Descent, advance, at_limit, begin, invert_curvat
 from ...numerics.statistics import is_poor_fit
 from ...physics.column import Conditions, conditions_at
 from ...physics.constants import FWHM_PER_SIGMA
-from ..profiles.fitting import SKIPPED
 from .intensities import Intensities, System, freedom, noise_variance, reduce_system, weigh
 from .model_grid import BROADENING, COOLNESS, DEPTH, TABLES, ModelGrid, look_up, near_failure
 
@@ -241,8 +241,8 @@ def fit_grid(
         if spare > 0:
             maps[_CHI2_MAP, index] = least / spare
         bits[index] |= flags.POOR_FIT if is_poor_fit(least / max(spare, 1), max(spare, 1), np.inf) else 0
-        invert_curvature(descent)
-        copy_into(descent.inverse, spread)
+        invert_curvature(descent, descent.best_curvature)
+        copy_into(descent.inverse, spread, len(spread))
         for which in range(3):
             own = maps[4 * which : 4 * which + 4, index]
             own[0], is_free[which] = np.exp(best[which]), False
@@ -264,7 +264,7 @@ def fit_grid(
             descent.trial[k] = best[k]
             descent.low[k], descent.high[k] = (best[k], best[k]) if is_free[k] else (limits[0, k], limits[1, k])
         _descend(pixel, descent, np.inf)
-        invert_curvature(descent)
+        invert_curvature(descent, descent.best_curvature)
         share = (
             noise_variance(system, descent, _COLUMN) / descent.inverse[_COLUMN, _COLUMN] if at.calibration > 0 else 1.0
         )

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...jit import Array, inner
+from ...jit import Array, Record, inner
 from ...measuring import cores
 from ...numerics.algebra import clear, dot, invert
 from ...numerics.descent import Descent
@@ -21,7 +21,7 @@ class Intensities(NamedTuple):
     core: Array  # (CORE_ROWS, pixel)
 
 
-class System(NamedTuple):
+class System(Record):
     """One pixel's measurements: the lines' intensities, then the core's centre and its width."""
 
     model: Array
@@ -35,8 +35,15 @@ class System(NamedTuple):
 
 def new_system(lines: int, parameters: int) -> System:
     n = lines + 2
-    noise, weight, scratch = np.zeros((3, n, n))
-    return System(np.zeros(n), np.zeros(n), np.zeros((parameters, n)), noise, weight, np.zeros(n, bool), scratch)
+    return System(
+        model=np.zeros(n),
+        residual=np.zeros(n),
+        jacobian=np.zeros((parameters, n)),
+        noise=np.zeros((n, n)),
+        weight=np.zeros((n, n)),
+        used=np.zeros(n, bool),
+        scratch=np.zeros((n, n)),
+    )
 
 
 @inner

@@ -1,11 +1,10 @@
 """A grid of excitation models over ln density, ln T_kin and ln(N per FWHM), and interpolation within it."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from ...jit import Array, inner
+from ...jit import Array, Record, inner
 from ...numerics.interpolation import cubic_slopes, cubic_weights
 from ...physics.constants import FWHM_PER_SIGMA, ROOT_TWO_PI
 from ...physics.profiles import gaussian_shapes
@@ -19,7 +18,7 @@ FLAT_WIDTH_PER_FWHM = ROOT_TWO_PI / FWHM_PER_SIGMA
 _STRONGEST_MASER = -5.0
 
 
-class ModelGrid(NamedTuple):
+class ModelGrid(Record):
     origin: Array  # (3,)
     step: Array  # (3,)
     tables: Array  # (density, temperature, column, TABLES * line); an axis has one node, or four and more
@@ -43,7 +42,11 @@ def tabulate(
     steps = [axis[1] - axis[0] if axis.size > 1 else 1.0 for axis in axes]
     origin = np.array([axis[0] for axis in axes])
     return ModelGrid(
-        origin, np.array(steps), np.ascontiguousarray(np.concatenate(tables, axis=-1)), logarithmic, failed
+        origin=origin,
+        step=np.array(steps),
+        tables=np.ascontiguousarray(np.concatenate(tables, axis=-1)),
+        logarithmic=logarithmic,
+        failed=failed,
     )
 
 

@@ -4,12 +4,11 @@ The fit is to the intensities themselves, not to their logarithms, so that undet
 background and the opacity of every line and blend are in the model.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ... import flags
-from ...jit import Array, formula, inner, kernel
+from ...flags import SKIPPED
+from ...jit import Array, Record, formula, inner, kernel
 from ...measuring import cores
 from ...numerics.algebra import dot, quadratic_form
 from ...numerics.descent import Descent, advance, at_limit, begin, converged, invert_curvature, least_chi2
@@ -27,7 +26,6 @@ from ...physics.column import (
 from ...physics.constants import ROOT_TWO_PI
 from ...physics.profiles import blend_peak, emergent_sums
 from ...physics.radiative import excitation_temperature
-from ..profiles.fitting import SKIPPED
 from . import opacity
 from .intensities import Intensities, System, freedom, noise_variance, reduce_system, weigh
 
@@ -42,7 +40,7 @@ _BRANCHING_TAU = 0.5
 _SHARE_ERROR = 2e-4
 
 
-class Ladder(NamedTuple):
+class Ladder(Record):
     """Lines of one species, gathered into blends; each blend has one measured intensity."""
 
     shared: LineConstants
@@ -152,7 +150,7 @@ def _fit(ladder: Ladder, at: Conditions, data: Intensities, pixel: int, system: 
         # Calibration errors that scale with the noisy data would pull the fit low.
         weigh(data, pixel, system.model, at.calibration, system)
         _descend(ladder, at, data, pixel, system, descent)
-    return converged(descent) and invert_curvature(descent)
+    return converged(descent) and invert_curvature(descent, descent.best_curvature)
 
 
 @inner
@@ -182,7 +180,7 @@ def _choose_branch(
     if not (distinct and gain > 4):
         trial[0], trial[1], trial[2], trial[3] = first
         _descend(ladder, at, data, pixel, system, descent)
-    invert_curvature(descent)
+    invert_curvature(descent, descent.best_curvature)
     return flags.LOWER_LIMIT if distinct and abs(gain) <= 4 and step < np.log(5) else 0
 
 

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import flags
-from ...jit import Array, inner, vectorised
-from ...numerics.algebra import dot
+from ...jit import Array, Record, inner, vectorised
 from ...numerics.statistics import student_threshold, tail_probability
-from ..model.bands import Bands, Rows
+from ..model.bands import CORRELATION, Bands, Lines
+from ..model.spectrum import DATA, Model, load_spectrum
+from .least_squares import Spectra
 
 # Noise is taken to be at least this fraction of the peak, so that data without any can be weighed.
 NOISE_FLOOR = 1e-4
@@ -21,7 +22,7 @@ _MOST_SCALES = 9
 _MOST_SPIKES = 3
 
 
-class Finder(NamedTuple):
+class MatchedFilter(Record):
     shifts: Array  # (tap,) channels
     taps: Array
     norms: Array  # (scale, channel): 1 over the filter's noise; 0 where the line may not be
@@ -30,20 +31,24 @@ class Finder(NamedTuple):
     padded: Array  # (channel + margins,)
     smoothed: Array  # (scale + 1, channel + margins)
 
+    def for_one_thread(self) -> "MatchedFilter":
+        """With buffers of its own."""
+        return self.changed(padded=self.padded.copy(), smoothed=self.smoothed.copy())
 
-class Found(NamedTuple):
+
+class Match(NamedTuple):
     snr: float  # negative in absorption
     velocity: float
     sigma: float
 
 
-def _filter_noise(template: Array, bands: Bands) -> Array:
+def _filter_noise(template: Array, bands: Bands, correlation: Array) -> Array:
     """The rms of a centred template's sum over the first band's fitted channels, at each of them."""
     n, half = bands.edges[1], template.size // 2
     variance, padded = np.zeros(n), np.pad((bands.weight[:n] > 0) * 1.0, half)
     for term in zip(bands.baseline, bands.coupling, strict=True):
         variance += 2 * np.prod([np.correlate(np.pad(row[:n], half), template) for row in term], axis=0)
-    for lag, rho in enumerate([0.5, *bands.correlation[0, : template.size - 1]]):
+    for lag, rho in enumerate([0.5, *correlation[: template.size - 1]]):
         pairs, products = (values[lag:] * values[: values.size - lag] for values in (padded, template))
         variance += 2 * rho * np.correlate(pairs, products)
     return np.sqrt(np.maximum(variance, 0))
@@ -60,13 +65,18 @@ def _search_threshold(sigmas: float, roughness: list[float], channels: int) -> f
     return low
 
 
-def new_finder(bands: Bands, allowed: Array, sigmas: float, freedom: float, sign: float) -> Finder:
+def new_matched_filter(
+    bands: Bands, lines: Lines, allowed: Array, sigmas: float, freedom: float, sign: float
+) -> MatchedFilter:
     """A filter for the first band. allowed: (channel,) where the line's centre may be."""
-    n, components = bands.edges[1], slice(0, bands.first[1])
-    steps = np.rint(bands.offsets[components] * bands.axis[0, 2]).astype(np.int64)
+    n, components = bands.edges[1], slice(0, lines.first[1])
+    steps = np.rint(lines.offsets[components] * bands.axis[0, 2]).astype(np.int64)
     shifts, index = np.unique(np.clip(steps, -n, n), return_inverse=True)
-    taps, reach = np.bincount(index, bands.strengths[components]), int(np.abs(shifts).max())
-    fitted, correlation = bands.weight[:n] > 0, bands.correlation[0]
+    taps, reach = np.bincount(index, lines.strengths[components]), int(np.abs(shifts).max())
+    fitted, correlation = (
+        bands.weight[:n] > 0,
+        bands.taps[0, CORRELATION, 1 : bands.reach[0, CORRELATION] + 1].astype(float),
+    )
     scales = int(np.clip(math.log2(fitted.sum()) - 1, 1, _MOST_SCALES))
     template = np.zeros(2 * reach + 1)
     template[shifts + reach] = taps
@@ -75,16 +85,21 @@ def new_finder(bands: Bands, allowed: Array, sigmas: float, freedom: float, sign
     for scale in range(scales):
         gap = np.zeros(2**scale - 1)
         template = np.convolve(template, np.concatenate([[0.25], gap, [0.5], gap, [0.25]]))
-        noise = _filter_noise(template, bands)
+        noise = _filter_noise(template, bands, correlation)
         np.divide(1, noise, out=norms[scale], where=allowed[:n] & (noise > 1e-3 * noise.max()), casting="unsafe")
         slope = np.diff(template, prepend=0, append=0)
         slope_power, power = (np.convolve(values, values[::-1], "full") for values in (slope, template))
         roughness.append(math.sqrt(abs(np.convolve(slope_power, lags).max() / np.convolve(power, lags).max())))
     level = _search_threshold(sigmas, roughness * (1 if sign else 2), int(allowed[:n].sum()))
     width = n + 2 * 2**scales
-    buffers = np.zeros(width + 2 * reach, np.float32), np.zeros((scales + 1, width), np.float32)
-    return Finder(
-        shifts + reach, taps.astype(np.float32), norms, float(student_threshold(level, freedom)), float(sign), *buffers
+    return MatchedFilter(
+        shifts=shifts + reach,
+        taps=taps.astype(np.float32),
+        norms=norms,
+        threshold=float(student_threshold(level, freedom)),
+        sign=sign,
+        padded=np.zeros(width + 2 * reach, np.float32),
+        smoothed=np.zeros((scales + 1, width), np.float32),
     )
 
 
@@ -117,7 +132,7 @@ def _vertex(before: float, middle: float, after: float) -> float:
 
 
 @inner
-def find_line(bands: Bands, finder: Finder, spectrum: Array) -> Found:
+def find_line(bands: Bands, finder: MatchedFilter, spectrum: Array) -> Match:
     """The best match in a spectrum (channel,) that is in units of its noise."""
     scales, n = finder.norms.shape
     width, margin = finder.smoothed.shape[1], 1 << scales
@@ -149,15 +164,7 @@ def find_line(bands: Bands, finder: Finder, spectrum: Array) -> Found:
         wider = finder.smoothed[best + 2, margin + channel] * finder.norms[best + 1, channel]
         level += _vertex(sign * narrower, sign * snr, sign * wider)
     sigma = np.sqrt((4 ** (level + 1) - 1) / 6)
-    return Found(snr, bands.velocity[channel] + offset / bands.axis[0, 2], sigma / bands.axis[0, 2])
-
-
-@vectorised
-def _weigh(kelvins: Array, relative: Array, scale: float, spectrum: Array, weight: Array) -> None:
-    for i in range(kelvins.size):
-        known = kelvins[i] == kelvins[i]
-        weight[i] = relative[i] * scale if known else 0.0
-        spectrum[i] = kelvins[i] * relative[i] * scale if known else 0.0
+    return Match(snr, bands.velocity[channel] + offset / bands.axis[0, 2], sigma / bands.axis[0, 2])
 
 
 @inner
@@ -176,42 +183,33 @@ def _spike(spectrum: Array) -> int:
 
 
 @inner
-def _on_component(bands: Bands, found: Found, channel: int) -> bool:
-    for component in range(bands.first[1]):
-        distance = abs(bands.velocity[channel] - found.velocity - bands.offsets[component]) * bands.axis[0, 2]
-        if distance < 1 and bands.strengths[component] > 0.02:
+def _on_a_line(model: Model, found: Match, channel: int) -> bool:
+    bands, lines = model.bands, model.lines
+    for line in range(lines.first[1]):
+        distance = abs(bands.velocity[channel] - found.velocity - lines.offsets[line]) * bands.axis[0, 2]
+        if distance < 1 and lines.strengths[line] > 0.02:
             return found.sigma * bands.axis[0, 2] < 1.6
     return False
 
 
 @inner
-def load_and_find(bands: Bands, finder: Finder, kelvins: Array, noise: Array, rows: Rows) -> tuple[Found, float, int]:
-    """Put a pixel's spectrum (channel,) and noise (band,) into `rows`, and search it.
+def load_and_find(model: Model, finder: MatchedFilter, spectra: Spectra, pixel: int) -> tuple[Match, float]:
+    """Load a pixel's spectrum and search it. Returns the match and the chi-square of no line, and sets its flags.
 
-    A lone high channel is left out as a spike, unless the rest of the hyperfine pattern shows it to be an
-    unresolved line. Returns the match, the chi-square of no line, and flags.
+    A lone high channel is blanked as a spike, unless the rest of the hyperfine pattern shows it to be an
+    unresolved line.
     """
-    for band in range(noise.size):
-        a, b = bands.edges[band], bands.edges[band + 1]
-        _weigh(
-            kelvins[a:b],
-            bands.weight[a:b],
-            1 / noise[band] if noise[band] > 0 else 0.0,
-            rows.spectrum[a:b],
-            rows.weight[a:b],
-        )
-    first, bits = rows.spectrum[: bands.edges[1]], 0
-    for _ in range(_MOST_SPIKES):
-        channel = _spike(first)
-        if channel < 0:
-            break
-        height, first[channel] = first[channel], 0.0
-        found = find_line(bands, finder, first)
-        if abs(found.snr) > 4 and _on_component(bands, found, channel):
-            first[channel] = height
-            break
-        rows.weight[channel], bits = 0.0, flags.BLANK_CHANNELS
-    found = find_line(bands, finder, first)
-    if not abs(found.snr) > finder.threshold:
-        bits |= flags.UNDETECTED
-    return found, dot(rows.spectrum, rows.spectrum), bits
+    first, spikes = model.rows[DATA, : model.bands.edges[1]], 0
+    while True:
+        empty_chi2 = load_spectrum(model, spectra.kelvins[pixel], spectra.noise[pixel])
+        channel = _spike(first) if spikes < _MOST_SPIKES else -1
+        if channel >= 0:
+            height, first[channel] = first[channel], 0.0
+            found, first[channel] = find_line(model.bands, finder, first), height
+            if not (abs(found.snr) > 4 and _on_a_line(model, found, channel)):
+                spectra.kelvins[pixel, channel], spikes = np.nan, spikes + 1
+                continue
+        found = find_line(model.bands, finder, first)
+        spectra.bits[pixel] |= flags.BLANK_CHANNELS if spikes else 0
+        spectra.bits[pixel] |= 0 if abs(found.snr) > finder.threshold else flags.UNDETECTED
+        return found, empty_chi2

@@ -1,168 +1,240 @@
-"""From the profile model's parameters and their covariance to N, tau, temperatures and their errors."""
+"""From the model's parameters and their covariance to N, tau, temperatures and their errors.
+
+This is plain NumPy on a whole tile, which is quick enough and needs no compiling.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from ... import flags
-from ...jit import Array, inner, kernel
-from ...numerics.algebra import clear, quadratic_form
+from ...jit import Array
 from ...physics.ammonia import rotational_temperature, swift_kinetic_temperature, tafalla_kinetic_temperature
 from ...physics.column import (
     EXACT,
+    TEX,
     Conditions,
     LineConstants,
     column_per_opacity,
-    conditions_at,
-    minimising_tex,
+    fill_minimising_tex,
     opaque_brightness,
-    with_trot,
 )
 from ...physics.constants import ROOT_TWO_PI
 from ...physics.profiles import blend_peak
 from ...physics.radiative import excitation_temperature
 from ..integrals.opacity import LIMIT_SIGMAS
-from ..model.bands import AMPLITUDE, FACTOR, ORTHO_FACTOR, PARAMETERS, SIGMA, TAU, VELOCITY
-from ..model.normal import Solutions
+from ..model.emitters import AMPLITUDE, BOLTZMANN, ORTHO, SIGMA, TAU, VELOCITY
+from .solutions import Solutions
 
-QUANTITIES = ("ntot", "tau", "tau_total", "tau_main", "tex", "velocity", "sigma", "trot", "tkin", "ortho_para")
-_NTOT, _TAU, _TAU_TOTAL, _TAU_MAIN, _TEX, _VELOCITY, _SIGMA, _TROT, _TKIN, _ORTHO_PARA = range(10)
-TOTALS = ("ntot", "ntot_error", "ntot_error_stat", "trot_limit")
+Quantities = dict[str, Array]
 
 
-class Meaning(NamedTuple):
-    """What the parameters stand for."""
+class Thermometer(NamedTuple):
+    """What NH3's further parameters stand for."""
 
-    line: LineConstants
+    gap: float  # E_22 - E_11, K
+    tafalla: bool  # else the relation of Swift et al.
+    ortho: LineConstants | None = None
+    ortho_opacity: float = 0.0  # that line's tau_total over the first's, per ortho factor
+
+    def tkin(self, trot: Array) -> Array:
+        return tafalla_kinetic_temperature(trot) if self.tafalla else swift_kinetic_temperature(trot, self.gap)
+
+
+class MappedLine(NamedTuple):
+    """The line that AMPLITUDE and TAU belong to."""
+
+    constants: LineConstants
     peak_table: Array
     main_share: float  # the main group's part of tau_total
-    gap: float  # K between the levels of the Boltzmann factor; 0 where there is none
-    tafalla: bool
-    ortho: LineConstants
-    ortho_opacity: float  # the ortho line's tau_total over the first's, per ortho factor; 0 where there is none
-    detection: float
-    thin_tau: float  # what to report of an optical depth that is not significant
+    thermometer: Thermometer | None = None
+    thin_tau: float = np.nan  # what to report of an optical depth that is not significant
 
 
-@inner
-def _evaluate(meaning: Meaning, at: Conditions, own: Array, assumed_tex: float, has_trot: bool, values: Array) -> None:
-    """`assumed_tex` is NaN where T_ex is measured, and infinite where it is T_rot."""
-    line, tau = meaning.line, own[TAU]
-    trot = rotational_temperature(own[FACTOR], meaning.gap) if has_trot else at.trot
-    if np.isnan(assumed_tex):
-        tex = excitation_temperature(line.frequency, own[AMPLITUDE] / tau, at.background, at.continuum, at.filling)
-    else:
-        tex = trot if assumed_tex == np.inf else assumed_tex
-        tau = own[AMPLITUDE] / opaque_brightness(line, at, tex)
-    per_opacity = column_per_opacity(line, tex, trot)
-    known = tex > 0 and tau > 0 and not (meaning.gap > 0 and np.isnan(trot))
-    values[_NTOT] = per_opacity * tau * ROOT_TWO_PI * own[SIGMA] if known else np.nan
-    values[_TAU_TOTAL] = tau if np.isnan(assumed_tex) else meaning.thin_tau
-    values[_TAU] = values[_TAU_TOTAL] * blend_peak(meaning.peak_table, own[SIGMA])
-    values[_TAU_MAIN] = values[_TAU_TOTAL] * meaning.main_share
-    values[_TEX], values[_VELOCITY], values[_SIGMA] = tex if tex > 0 else np.nan, own[VELOCITY], own[SIGMA]
-    values[_TROT], values[_TKIN], values[_ORTHO_PARA] = np.nan, np.nan, np.nan
-    if has_trot:
-        values[_TROT] = trot
-        values[_TKIN] = (
-            tafalla_kinetic_temperature(trot) if meaning.tafalla else swift_kinetic_temperature(trot, meaning.gap)
+class Gas(NamedTuple):
+    """Arrays run over the velocity components of all pixels."""
+
+    at: Conditions
+    parameters: Array  # (parameter, component)
+    assumed_tex: Array  # NaN where T_ex is measured, and infinite where it is T_rot
+    has_trot: Array
+
+
+def evaluate_quantities(line: MappedLine, gas: Gas) -> Quantities:
+    at, own, constants, thermometer = gas.at, gas.parameters, line.constants, line.thermometer
+    measured = np.isnan(gas.assumed_tex)
+    trot = (
+        np.where(gas.has_trot, rotational_temperature(own[BOLTZMANN], thermometer.gap), at.trot)
+        if thermometer
+        else at.trot
+    )
+    tex = excitation_temperature(
+        constants.frequency, own[AMPLITUDE] / own[TAU], at.background, at.continuum, at.filling
+    )
+    tex = np.where(measured, tex, np.where(gas.assumed_tex == np.inf, trot, gas.assumed_tex))
+    tau = np.where(measured, own[TAU], own[AMPLITUDE] / opaque_brightness(constants, at, tex))
+    per_opacity, reported = column_per_opacity(constants, tex, trot), np.where(measured, tau, line.thin_tau)
+    known = (tex > 0) & (tau > 0) & ~(np.isnan(trot) & bool(thermometer))
+    found = {
+        "ntot": np.where(known, per_opacity * tau * ROOT_TWO_PI * own[SIGMA], np.nan),
+        "tau": reported * blend_peak(line.peak_table, own[SIGMA]),
+        "tau_total": reported,
+        "tau_main": reported * line.main_share,
+        "tex": np.where(tex > 0, tex, np.nan),
+        "velocity": own[VELOCITY],
+        "sigma": own[SIGMA],
+    }
+    if thermometer:
+        found["trot"] = np.where(gas.has_trot, trot, np.nan)
+        found["tkin"] = thermometer.tkin(found["trot"])
+        if ortho := thermometer.ortho:
+            ratio = column_per_opacity(ortho, tex, trot) / ortho.scale / (per_opacity / constants.scale)
+            found["ortho_para"] = np.where(gas.has_trot, thermometer.ortho_opacity * own[ORTHO] * ratio, np.nan)
+    return found
+
+
+def variance_of(slopes: Array, covariance: Array) -> Array:
+    """g^T C g for slopes (item, parameter), skipping the parameters that it ignores."""
+    pairs = np.ascontiguousarray(slopes[:, :, None] * slopes[:, None, :])
+    return np.where(pairs != 0, pairs * covariance, 0.0).reshape(len(slopes), pairs.shape[1] ** 2).sum(axis=1)
+
+
+def _gain_variance(slopes: Array, per_gain: Array) -> Array:
+    return np.square(np.ascontiguousarray(slopes[:, None] * per_gain).sum(axis=2)).sum(axis=1)
+
+
+class Linearised(NamedTuple):
+    """Each quantity of each component, and its slopes."""
+
+    values: Quantities
+    by_parameter: Quantities  # (component, parameter)
+    by_tex: Quantities  # with a T_ex that the config gives
+
+
+def linearise_quantities(line: MappedLine, gas: Gas, errors: Array) -> Linearised:
+    """By finite differences. errors: (parameter, component)."""
+    values, nudged = evaluate_quantities(line, gas), []
+    steps = np.minimum(1e-3 * errors, 1e-6 * np.abs(gas.parameters) + 1e-9)
+    for step, direction in zip(steps, np.eye(len(steps)), strict=True):
+        nudged.append(
+            evaluate_quantities(
+                line, gas._replace(parameters=gas.parameters + np.outer(direction, np.nan_to_num(step)))
+            )
         )
-        if meaning.ortho_opacity > 0:
-            ortho = column_per_opacity(meaning.ortho, tex, trot) / meaning.ortho.scale
-            values[_ORTHO_PARA] = meaning.ortho_opacity * own[ORTHO_FACTOR] * ortho * line.scale / per_opacity
+    by_parameter = {
+        name: np.where(steps > 0, ([other[name] for other in nudged] - value) / steps, 0.0).T
+        for name, value in values.items()
+    }
+    given = gas.assumed_tex == gas.at.tex
+    warmer = (
+        evaluate_quantities(line, gas._replace(assumed_tex=gas.assumed_tex * (1 + 1e-6))) if given.any() else values
+    )
+    by_tex = {
+        name: np.where(given, (warmer[name] - value) / (1e-6 * gas.at.tex), 0.0) for name, value in values.items()
+    }
+    return Linearised(values, by_parameter, by_tex)
 
 
-@inner
-def _fallback_tex(meaning: Meaning, at: Conditions, sign: float, has_trot: bool, memory: Array) -> float:
-    """The config's T_ex, or the one that needs the least column. `memory` keeps the last search."""
-    if not np.isnan(at.tex):
-        return at.tex
-    if meaning.line.paired and sign > 0 and (has_trot or not np.isnan(at.trot)):
-        return np.inf
-    key = (sign, at.background, at.continuum, -1.0 if np.isnan(at.trot) else at.trot)
-    if key != (memory[0], memory[1], memory[2], memory[3]):
-        memory[0], memory[1], memory[2], memory[3] = key
-        memory[4] = minimising_tex(meaning.line, at, sign, EXACT)
-    return memory[4]
+def _fallback_tex(line: MappedLine, at: Conditions, sign: Array, has_trot: Array) -> Array:
+    """For thin components: the config's T_ex, or T_rot, or the one that needs the least column; -1 for none."""
+    tex = np.where(
+        np.isnan(at.tex) & line.constants.paired & (sign > 0) & (has_trot | ~np.isnan(at.trot)), np.inf, at.tex
+    )
+    for side in (1.0, -1.0):
+        if (wanted := np.isnan(tex) & ((sign > 0) == (side > 0))).any():
+            table = np.ascontiguousarray(np.array(at)[:, wanted])
+            fill_minimising_tex(line.constants, table, side, EXACT)
+            tex[wanted] = np.nan_to_num(table[TEX], nan=-1.0)
+    return tex
 
 
-@inner
-def _has_trot(meaning: Meaning, solutions: Solutions, pixel: int, component: int) -> bool:
-    index = component * PARAMETERS + FACTOR
-    error = np.sqrt(solutions.covariance[pixel, index, index])
-    return meaning.gap > 0 and meaning.detection * error < solutions.parameters[pixel, index] < 1
+class Derivation:
+    """A tile's solutions, with the components of all pixels in one row."""
+
+    def __init__(self, line: MappedLine, conditions: Array, solutions: Solutions, bits: Array) -> None:
+        self.line, self.solutions, self.bits = line, solutions, bits
+        pixels, most = solutions.thin.shape
+        self.pixel, self.component = np.nonzero(np.arange(most) < solutions.count[:, None])
+        size, own = solutions.parameters.shape[1] // most, (self.pixel, self.component)
+        self.everywhere = Conditions(*np.broadcast_to(conditions, (len(conditions), pixels)))
+        self.at = Conditions(*(row[self.pixel] for row in self.everywhere))
+        self.parameters = solutions.parameters.reshape(pixels, most, size)[own].T.copy()
+        self.covariance = solutions.covariance.reshape(pixels, most, size, most, size)[*own, :, self.component]
+        self.per_gain = solutions.per_gain.reshape(pixels, -1, most, size)[self.pixel, :, self.component]
+        self.errors = np.sqrt(np.diagonal(self.covariance, axis1=1, axis2=2)).T
+
+    def spread(self, values: Array, fill: float = np.nan) -> Array:
+        """(pixel, component, ...)."""
+        table = np.full((*self.solutions.thin.shape, *values.shape[1:]), fill)
+        table[self.pixel, self.component] = values
+        return table
+
+    def mark(self, where: Array, flag: int) -> None:
+        self.bits[self.pixel[where]] |= flag
+
+    def _thermometry(self, thermometer: Thermometer, sigmas: float) -> tuple[Array, Conditions, Array]:
+        """Which components measure T_rot; the conditions, with another component's where none is given; its limit."""
+        factor, error = self.parameters[BOLTZMANN], self.errors[BOLTZMANN]
+        measured = (sigmas * error < factor) & (factor < 1)
+        table = self.spread(np.where(measured, rotational_temperature(factor, thermometer.gap), np.nan))
+        borrowed = table[self.pixel, np.isnan(table).argmin(axis=1)[self.pixel]]
+        at = self.at._replace(trot=np.where(np.isnan(self.at.trot), borrowed, self.at.trot))
+        self.mark(~measured & ~np.isnan(at.trot), flags.TEMPERATURE_ASSUMED)
+        highest = np.maximum(factor, 0) + LIMIT_SIGMAS * error
+        limited = ~measured & (highest > 0) & (highest < 1)
+        return (
+            measured,
+            at,
+            self.spread(np.where(limited, rotational_temperature(highest, thermometer.gap), np.nan))[:, 0],
+        )
+
+    def gas(self, sigmas: float) -> tuple[Gas, Array]:
+        """With assumed temperatures where the fit has none, and their flags. Also returns the limit on T_rot."""
+        has_trot, at, limit = np.zeros(self.pixel.size, bool), self.at, np.full(self.bits.size, np.nan)
+        if self.line.thermometer:
+            has_trot, at, limit = self._thermometry(self.line.thermometer, sigmas)
+        thin, tex = self.solutions.thin[self.pixel, self.component], np.full(self.pixel.size, np.nan)
+        tex[thin] = _fallback_tex(
+            self.line, Conditions(*(row[thin] for row in at)), self.parameters[AMPLITUDE, thin], has_trot[thin]
+        )
+        self.mark(thin, flags.TAU_UNCONSTRAINED | flags.TEMPERATURE_ASSUMED)
+        self.mark(thin & np.isnan(at.tex), flags.LOWER_LIMIT)
+        return Gas(at=at, parameters=self.parameters, assumed_tex=tex, has_trot=has_trot), limit
+
+    def variances(self, found: Linearised, name: str) -> tuple[Array, Array]:
+        """Of each component's quantity: from noise, and from calibration and an assumed T_ex."""
+        return _variances(self.at, found.by_parameter[name], found.by_tex[name], self.covariance, self.per_gain)
+
+    def total_variances(self, found: Linearised) -> tuple[Array, Array]:
+        """The same for each pixel's summed column."""
+        slopes = self.spread(found.by_parameter["ntot"], 0.0).reshape(self.bits.size, -1)
+        by_tex = self.spread(found.by_tex["ntot"], 0.0).sum(axis=1)
+        return _variances(self.everywhere, slopes, by_tex, self.solutions.covariance, self.solutions.per_gain)
 
 
-@inner
-def _other_trot(meaning: Meaning, solutions: Solutions, pixel: int, component: int) -> float:
-    """That of the pixel's other velocity component, which stands in where the config has none."""
-    if solutions.components[pixel] < 2 or not _has_trot(meaning, solutions, pixel, 1 - component):
-        return np.nan
-    return rotational_temperature(solutions.parameters[pixel, (1 - component) * PARAMETERS + FACTOR], meaning.gap)
+def _variances(at: Conditions, slopes: Array, by_tex: Array, covariance: Array, per_gain: Array) -> tuple[Array, Array]:
+    statistical = np.maximum(variance_of(slopes, covariance), 0) + (by_tex * at.tex_noise) ** 2
+    from_gain = at.calibration**2 * _gain_variance(slopes, per_gain) if at.calibration.any() else 0.0
+    return statistical, from_gain + np.where(by_tex != 0, by_tex * at.tex_error, 0.0) ** 2
 
 
-@kernel
-def derive_quantities(
-    meaning: Meaning, conditions: Array, solutions: Solutions, values: Array, errors: Array, totals: Array, bits: Array
-) -> None:
-    """Fill values and errors (component, QUANTITIES, pixel) and totals (TOTALS, pixel), all NaN on entry."""
-    size, count = solutions.parameters.shape[1], len(QUANTITIES)
-    centre, nudged, per_tex = np.empty(count), np.empty(count), np.empty(count)
-    slopes, total_slopes, memory = np.zeros((count, size)), np.zeros(size), np.zeros(5)
-    for pixel in range(bits.size):
-        at = conditions_at(conditions, pixel)
-        noise = solutions.covariance[pixel]
-        gain = solutions.calibration[pixel]
-        column, column_per_tex = 0.0, 0.0
-        total_slopes[:] = 0.0
-        for component in range(solutions.components[pixel]):
-            first = component * PARAMETERS
-            own = solutions.parameters[pixel, first : first + PARAMETERS]
-            factor_error = np.sqrt(noise[first + FACTOR, first + FACTOR])
-            has_trot = _has_trot(meaning, solutions, pixel, component)
-            if meaning.gap > 0 and not has_trot:
-                if np.isnan(at.trot):
-                    at = with_trot(at, _other_trot(meaning, solutions, pixel, component))
-                bits[pixel] |= 0 if np.isnan(at.trot) else flags.TEMPERATURE_ASSUMED
-                highest = max(own[FACTOR], 0.0) + LIMIT_SIGMAS * factor_error
-                if component == 0 and 0 < highest < 1:
-                    totals[3, pixel] = rotational_temperature(highest, meaning.gap)
-            tex = np.nan
-            if solutions.thin[pixel, component]:
-                tex = _fallback_tex(meaning, at, np.sign(own[AMPLITUDE]), has_trot, memory)
-                tex = -1.0 if np.isnan(tex) else tex
-                bits[pixel] |= flags.TAU_UNCONSTRAINED | flags.TEMPERATURE_ASSUMED
-                bits[pixel] |= flags.LOWER_LIMIT if np.isnan(at.tex) else 0
-            _evaluate(meaning, at, own, tex, has_trot, centre)
-            clear(slopes)
-            for i in range(PARAMETERS):
-                value = own[i]
-                step = min(1e-3 * np.sqrt(noise[first + i, first + i]), 1e-6 * abs(own[i]) + 1e-9)
-                if step > 0:
-                    own[i] += step
-                    _evaluate(meaning, at, own, tex, has_trot, nudged)
-                    own[i] = value
-                    for q in range(count):
-                        slopes[q, first + i] = (nudged[q] - centre[q]) / step
-                total_slopes[first + i] = slopes[_NTOT, first + i]
-            per_tex[:] = 0.0
-            if tex == at.tex:
-                _evaluate(meaning, at, own, tex * (1 + 1e-6), has_trot, nudged)
-                for q in range(count):
-                    per_tex[q] = (nudged[q] - centre[q]) / (tex * 1e-6)
-            for q in range(count):
-                if not np.isnan(centre[q]):
-                    variance = quadratic_form(slopes[q], noise) + per_tex[q] ** 2 * (at.tex_error**2 + at.tex_noise**2)
-                    if at.calibration > 0:
-                        variance += at.calibration**2 * quadratic_form(slopes[q], gain)
-                    values[component, q, pixel] = centre[q]
-                    errors[component, q, pixel] = np.sqrt(max(variance, 0.0))
-            column, column_per_tex = column + centre[_NTOT], column_per_tex + per_tex[_NTOT]
-        if 0 < column < 1e30:
-            statistical = quadratic_form(total_slopes, noise) + (column_per_tex * at.tex_noise) ** 2
-            systematic = at.calibration**2 * quadratic_form(total_slopes, gain) + (column_per_tex * at.tex_error) ** 2
-            totals[0, pixel] = column
-            totals[1, pixel] = np.sqrt(statistical + systematic)
-            totals[2, pixel] = np.sqrt(statistical)
-        elif solutions.components[pixel]:
-            bits[pixel] |= flags.NO_SOLUTION
+def derive_quantities(derivation: Derivation, sigmas: float) -> tuple[Quantities, Quantities]:
+    """Maps of each component, (pixel, component), and those of whole pixels. T_rot must be `sigmas` significant."""
+    gas, trot_limit = derivation.gas(sigmas)
+    found, each = linearise_quantities(derivation.line, gas, derivation.errors), {}
+    for name, values in found.values.items():
+        error = np.sqrt(sum(derivation.variances(found, name)))
+        each |= {
+            name: derivation.spread(values),
+            f"{name}_error": derivation.spread(np.where(np.isnan(values), np.nan, error)),
+        }
+    column, (statistical, systematic) = (
+        derivation.spread(found.values["ntot"], 0.0).sum(axis=1),
+        derivation.total_variances(found),
+    )
+    solved = (column > 0) & (column < 1e30)
+    derivation.mark(~solved[derivation.pixel], flags.NO_SOLUTION)
+    totals = {"ntot": column, "ntot_error": np.sqrt(statistical + systematic), "ntot_error_stat": np.sqrt(statistical)}
+    return each, {name: np.where(solved, values, np.nan) for name, values in totals.items()} | {
+        "trot_limit": trot_limit
+    }

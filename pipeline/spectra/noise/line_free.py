@@ -100,7 +100,7 @@ class LineFree:
         return float(student_threshold(max(threshold_of_best(rarity, tries * self.pixels), _LINE_SIGMAS), freedom))
 
     def _examine(self, spectra: Array, left_out: Array, with_baseline: bool) -> _Examined:
-        band = self._band if with_baseline else self._band._replace(basis=self._band.basis[:0].copy())
+        band = self._band if with_baseline else self._band.changed(basis=self._band.basis[:0].copy())
         terms, count = len(band.basis), len(spectra)
         levels = np.zeros((count, COEFFICIENTS + terms * (terms + 1)), np.float32)
         found = _Examined(levels, np.zeros((count, SCORES), np.float32), left_out.astype(np.int8))

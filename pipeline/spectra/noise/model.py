@@ -1,7 +1,6 @@
 """The noise of each pixel, from its line-free channels."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -90,11 +89,3 @@ class NoiseModel:
         blank = np.isnan(spectra[:, self.free]).all(axis=1)
         found = self._by_differences(spectra[blank])
         rms[np.flatnonzero(suspect)[blank]] = np.where(found > 0, found, np.nan)
-
-
-def padded_correlations(models: Sequence[NoiseModel]) -> Array:
-    """(line, lag), with zeros for the lags that a line lacks."""
-    table = np.zeros((len(models), max(model.correlation.size for model in models)))
-    for row, model in zip(table, models, strict=True):
-        row[: model.correlation.size] = model.correlation
-    return table

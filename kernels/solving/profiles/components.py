@@ -1,0 +1,148 @@
+"""Finding a pixel's velocity components, one at a time, for as long as the evidence asks for another."""
+
+import math
+
+import numpy as np
+
+from ... import flags
+from ...flags import SKIPPED
+from ...jit import Array, Record, inner, kernel
+from ...numerics.algebra import copy_values, weighted_sum
+from ..model.emitters import AMPLITUDE, SIGMA, TAU, VELOCITY
+from ..model.spectrum import RESIDUAL, evaluate
+from .least_squares import (
+    MODEL_VARIANCE,
+    TOLERANCE,
+    Fitter,
+    Spectra,
+    descend,
+    hold_given_tex,
+    misplaced,
+    set_limits,
+    start_component,
+)
+from .matched_filter import Match, MatchedFilter, find_line, load_and_find
+from .residuals import judge_residual
+
+# A residual with this signal-to-noise ratio is worth trying another component on.
+_WORTH_ANOTHER = 4.0
+# Rows of `Fitter.spare`.
+_ACCEPTED, _CANDIDATE = 1, 2
+
+
+class Components(Record):
+    """Those of each pixel, the strongest first."""
+
+    count: Array  # (pixel,) 0 where there is no solution
+    parameters: Array  # (pixel, component * parameter)
+
+
+@inner
+def _penalty(fitter: Fitter) -> float:
+    """What a component must take off chi-square: k ln n, by the Bayesian information criterion."""
+    bands, free = fitter.model.bands, 0
+    for i in range(fitter.ranges.low.size):
+        free += fitter.ranges.low[i] < fitter.ranges.high[i]
+    return free * math.log(weighted_sum(bands.weight, bands.weight)) * bands.sum_inflation
+
+
+@inner
+def _all_are_lines(fitter: Fitter) -> bool:
+    bits = 0
+    for at in range(0, fitter.descent.size[0], fitter.model.emitter.size):
+        bits |= misplaced(fitter.model.bands, fitter.ranges, fitter.descent.trial[at:])
+    return bits == 0
+
+
+@inner
+def _nearest(parameters: Array, count: int, size: int, velocity: float) -> int:
+    best, least = 0, np.inf
+    for component in range(count):
+        distance = abs(parameters[component * size + VELOCITY] - velocity) / parameters[component * size + SIGMA]
+        if distance < least:
+            best, least = component, distance
+    return best
+
+
+@inner
+def _fit_one_more(fitter: Fitter, count: int, peak: Match, enough: float) -> float:
+    """The better of two starts: a new component at the residual's peak, and the one nearest to it split in half.
+
+    Returns chi-square, and leaves the fit as the candidate. One below `enough` ends the search.
+    """
+    trial, accepted, size, least = fitter.descent.trial, fitter.spare[_ACCEPTED], fitter.model.emitter.size, np.inf
+    near = _nearest(accepted, count, size, peak.velocity)
+    sign, velocity, sigma = (
+        accepted[near * size + AMPLITUDE],
+        accepted[near * size + VELOCITY],
+        accepted[near * size + SIGMA],
+    )
+    for split in range(2):
+        copy_values(accepted, trial, count * size)
+        if split:
+            start_component(fitter, near, sign, velocity - 0.7 * sigma, 0.7 * sigma)
+            start_component(fitter, count, sign, velocity + 0.7 * sigma, 0.7 * sigma)
+        else:
+            start_component(fitter, near, sign, velocity, sigma)
+            start_component(fitter, count, peak.snr, peak.velocity, peak.sigma)
+        trial[near * size + TAU] = min(accepted[near * size + TAU], 3 * fitter.ranges.typical_tau)
+        set_limits(fitter, count + 1)
+        chi2 = descend(fitter, 2 * TOLERANCE)
+        if chi2 < least and _all_are_lines(fitter):
+            least = chi2
+            copy_values(trial, fitter.spare[_CANDIDATE], (count + 1) * size)
+        if least < enough:
+            break
+    return least
+
+
+@inner
+def _store_by_strength(source: Array, count: int, size: int, target: Array) -> None:
+    for at in range(0, count * size, size):
+        area, rank = abs(source[at + AMPLITUDE] * source[at + SIGMA]), 0
+        for other in range(0, count * size, size):
+            rival = abs(source[other + AMPLITUDE] * source[other + SIGMA])
+            rank += rival > area or (rival == area and other < at)
+        copy_values(source[at:], target[rank * size :], size)
+
+
+@inner
+def _add_components(fitter: Fitter, finder: MatchedFilter, count: int, most: int, empty_chi2: float) -> tuple[int, int]:
+    """Go on from the fit in `trial`. Returns the number accepted, and flags if one is allowed and two are wanted."""
+    trial, size, allowance = fitter.descent.trial, fitter.model.emitter.size, MODEL_VARIANCE * empty_chi2
+    copy_values(trial, fitter.spare[_ACCEPTED], count * size)
+    while count < max(most, 2):
+        chi2 = evaluate(fitter.model, fitter.spare[_ACCEPTED], count)
+        poor, peak = (
+            judge_residual(fitter, empty_chi2)[1],
+            find_line(fitter.model.bands, finder, fitter.model.rows[RESIDUAL]),
+        )
+        if not (poor or peak.snr**2 > _WORTH_ANOTHER**2 + allowance):
+            break
+        wanted = chi2 - _penalty(fitter) - allowance
+        if not _fit_one_more(fitter, count, peak, wanted if most == 1 else 0.0) < wanted:
+            break
+        if most == 1:
+            return 1, flags.POOR_FIT | flags.SECOND_COMPONENT
+        count += 1
+        copy_values(fitter.spare[_CANDIDATE], fitter.spare[_ACCEPTED], count * size)
+    return count, 0
+
+
+@kernel
+def find_components(fitter: Fitter, finder: MatchedFilter, spectra: Spectra, found: Components) -> None:
+    """Search every pixel, with no guess."""
+    size, bits = fitter.model.emitter.size, spectra.bits
+    for pixel in range(bits.size):
+        if bits[pixel] & SKIPPED:
+            continue
+        match, empty_chi2 = load_and_find(fitter.model, finder, spectra, pixel)
+        if bits[pixel] & SKIPPED:
+            continue
+        hold_given_tex(fitter.model, spectra.contrast[pixel])
+        start_component(fitter, 0, match.snr, match.velocity, match.sigma)
+        set_limits(fitter, 1)
+        descend(fitter, TOLERANCE)
+        found.count[pixel], marks = _add_components(fitter, finder, 1, found.parameters.shape[1] // size, empty_chi2)
+        _store_by_strength(fitter.spare[_ACCEPTED], found.count[pixel], size, found.parameters[pixel])
+        bits[pixel] |= marks

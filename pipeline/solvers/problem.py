@@ -1,0 +1,192 @@
+"""Setting up the spectral model for a run: its bands, lines and ranges, and the filter that finds the line."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from ...kernels import flags
+from ...kernels.jit import Array
+from ...kernels.measuring import moments
+from ...kernels.physics.column import HOTTEST_TEX, Conditions
+from ...kernels.physics.profiles import blend_peak
+from ...kernels.physics.radiative import contrast
+from ...kernels.solving.model.bands import Bands, Lines
+from ...kernels.solving.model.emitters import AMPLITUDE, FURTHER, SIGMA, TAU, VELOCITY, Emitter, hyperfine_emitter
+from ...kernels.solving.model.spectrum import NARROWEST_CHANNELS, new_model, render_models
+from ...kernels.solving.profiles.least_squares import Fitter, Ranges, Spectra, new_fitter
+from ...kernels.solving.profiles.matched_filter import NOISE_FLOOR, MatchedFilter, new_matched_filter
+from ...kernels.solving.profiles.quantities import MappedLine
+from ...kernels.solving.profiles.solutions import Solutions, new_solutions
+from ..config.schema import Fit
+from ..cubes.samples import hull
+from ..errors import InputError
+from ..species.selection import SpectralLine
+from ..spectra.observation import Observation
+from ..spectra.scene import Scene
+from . import checks
+from .bands import BandLayout, model_lines
+from .base import Maps, Patch, line_suffix
+
+LARGEST_TAU = 300.0
+_FEWEST_CHANNELS = 8
+
+
+def main_gaps(line: SpectralLine) -> tuple[float, float]:
+    """The middles of the gaps on each side of the main group, km/s."""
+    main, padded = line.groups["main"], np.concatenate([[-1e6], line.offsets, [1e6]])
+    return float(padded[main.start : main.start + 2].mean()), float(padded[main.stop : main.stop + 2].mean())
+
+
+def main_share(line: SpectralLine) -> float:
+    return float(line.strengths[line.groups["main"]].sum())
+
+
+def limits_of(fit: Fit, key: str, low: float, high: float) -> tuple[float, float]:
+    """A parameter's range: fixed, or the config's bounds within those that make sense."""
+    if (fixed := getattr(fit.fixed, key)) is not None:
+        return fixed, fixed
+    wanted = getattr(fit.bounds, key) or (low, high)
+    if wanted[1] <= low or wanted[0] >= high:
+        raise InputError(f"fit.bounds.{key}: {list(wanted)} lies outside the possible range, {low:.3g} to {high:.3g}.")
+    return max(wanted[0], low), min(wanted[1], high)
+
+
+def line_sign(scene: Scene) -> float:
+    """0 where the line may be in absorption, else 1: negative bowls and ghosts are then not taken for lines."""
+    physics, first = scene.config.physics, scene.observations[0]
+    cold = checks.is_cold_doublet(scene.species[0], scene.transitions[0])
+    if cold and first.seen_sign < 0 and physics.continuum == 0:
+        checks.require_trot(physics, first.line.label)
+    warm_background = not isinstance(physics.background, float) or physics.background > 2.8
+    return 0.0 if physics.continuum != 0 or warm_background or first.seen_sign < 0 or (cold and physics.trot) else 1.0
+
+
+def _ranges(fit: Fit, first: Observation, channel: float) -> Ranges:
+    """Of a hyperfine line. `channel` is its width, km/s."""
+    axis, limits = first.cube.axis[hull(first.fitted)], np.zeros((2, FURTHER))
+    limits[:, TAU] = limits_of(fit, "tau_total", 0.0, LARGEST_TAU)
+    limits[:, VELOCITY] = limits_of(fit, "velocity", axis[0], axis[-1])
+    limits[:, SIGMA] = limits_of(fit, "sigma", NARROWEST_CHANNELS * channel, (axis[-1] - axis[0]) / 2)
+    limits[:, AMPLITUDE] = -np.inf, np.inf
+    if limits[0, SIGMA] < 0.1 * channel:
+        raise InputError(
+            f"fit.fixed.sigma: {limits[0, SIGMA]:g} km/s is under a tenth of a channel of {first.cube.name}."
+        )
+    return Ranges(
+        low=limits[0],
+        high=limits[1],
+        start=np.zeros(FURTHER),
+        longest_step=np.zeros(FURTHER),
+        first_velocity=axis[0],
+        last_velocity=axis[-1],
+        typical_tau=1 / blend_peak(first.line.peak_table, 3 * channel),
+        one_group=len(first.line.groups) == 1,
+        noise_freedom=first.noise.freedom,
+    )
+
+
+def _allowed_centres(first: Observation, ranges: Ranges, channel: float) -> Array:
+    axis = first.cube.axis
+    allowed = (
+        first.window & first.fitted & (axis > ranges.low[VELOCITY] - channel) & (axis < ranges.high[VELOCITY] + channel)
+    )
+    if not allowed.any():
+        raise InputError(
+            f"fit: the velocity is held outside the window of {first.cube.name}. Change it, or set `window`."
+        )
+    return allowed
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """All that the pixels of a run have in common."""
+
+    order: tuple[int, ...]  # the observation behind each band
+    layout: BandLayout
+    bands: Bands
+    lines: Lines
+    emitter: Emitter
+    ranges: Ranges
+    finder: MatchedFilter
+    mapped: MappedLine
+    tex_limits: tuple[float, float]
+
+    @classmethod
+    def of(
+        cls, everything: Sequence[Observation], order: Sequence[int], fit: Fit, detection: float, sign: float
+    ) -> Self:
+        """For hyperfine lines that start alike. The first of all observations is the one that is mapped."""
+        observations, own = [everything[index] for index in order], everything[0].line
+        for observation in observations:
+            if observation.fitted.sum() < _FEWEST_CHANNELS:
+                raise InputError(
+                    f"window: a profile needs {_FEWEST_CHANNELS} channels of {observation.cube.name}, and it "
+                    f"holds {observation.fitted.sum()}. Widen it."
+                )
+        layout, first = BandLayout(observations, [one.fitted for one in observations]), observations[0]
+        bands, lines = layout.bands(), model_lines([one.line for one in observations])
+        ranges = _ranges(fit, first, 1 / bands.axis[0, 2])
+        allowed = layout.spread(0, _allowed_centres(first, ranges, 1 / bands.axis[0, 2]))
+        return cls(
+            order=tuple(order),
+            layout=layout,
+            bands=bands,
+            lines=lines,
+            emitter=hyperfine_emitter(len(observations)),
+            ranges=ranges,
+            finder=new_matched_filter(bands, lines, allowed, detection, first.noise.freedom, sign),
+            mapped=MappedLine(constants=own.constants, peak_table=own.peak_table, main_share=main_share(own)),
+            tex_limits=limits_of(fit, "tex", 0.0, np.inf),
+        )
+
+    def changed(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+    def with_parameter(self, *, low: float, high: float, start: float, longest_step: float) -> Self:
+        """With one more for each component; it is up to the emitter to use it."""
+        added = {"low": low, "high": high, "start": start, "longest_step": longest_step}
+        ranges = self.ranges.changed(
+            **{key: np.append(getattr(self.ranges, key), value) for key, value in added.items()}
+        )
+        return self.changed(ranges=ranges, emitter=self.emitter.changed(size=self.emitter.size + 1))
+
+    def fitter(self, components: int) -> Fitter:
+        """Scratch space for one thread."""
+        emitter = self.emitter.changed(opacity=self.emitter.opacity.copy(), contrast=self.emitter.contrast.copy())
+        return new_fitter(new_model(self.bands, self.lines, emitter, components), self.ranges)
+
+    def finder_for(self, patch: Patch) -> MatchedFilter:
+        return self.finder.for_one_thread().changed(threshold=self.finder.threshold if patch.detection else 0.0)
+
+    def solutions(self, pixels: int, components: int) -> Solutions:
+        return new_solutions(pixels, components, self.emitter.size, int(self.bands.file.max()) + 1)
+
+    def spectra(self, patch: Patch) -> Spectra:
+        """Also flags the pixels whose conditions allow no solution."""
+        pixels, at, readings = patch.bits.size, Conditions(*patch.conditions), [patch.readings[i] for i in self.order]
+        patch.mark(
+            ~((at.filling > 0) & (at.background + at.continuum >= 0)) & patch.readings[0].observed, flags.NO_SOLUTION
+        )
+        kelvins, noise = np.zeros((pixels, self.bands.edges[-1]), np.float32), np.empty((pixels, len(readings)))
+        for band, reading in enumerate(readings):
+            reading.samples.cut(hull(reading.observation.fitted)).fill_spectra(kelvins, self.layout.place(band).start)
+            peak = np.fmax(np.abs(readings[0].moments[moments.PEAK]), np.abs(reading.moments[moments.PEAK]))
+            noise[:, band] = np.maximum(reading.rms, NOISE_FLOOR * peak)
+        frequency = readings[0].observation.line.constants.frequency
+        limits = [
+            contrast(frequency, tex, at.background, at.continuum, at.filling) for tex in (*self.tex_limits, HOTTEST_TEX)
+        ]
+        limits_of_each = np.array(np.broadcast_to(np.transpose(limits), (pixels, 3)), order="C")
+        return Spectra(kelvins=kelvins, noise=noise, contrast=limits_of_each, bits=patch.bits)
+
+    def model_cubes(self, found: Solutions) -> Maps:
+        """(channel, pixel) K on all channels of each line."""
+        observations = self.layout.observations
+        whole = BandLayout(observations, [np.ones(one.window.size, bool) for one in observations])
+        spectra = np.zeros((found.count.size, whole.edges[-1]))
+        model = new_model(whole.bands(), self.lines, self.emitter, found.thin.shape[1])
+        render_models(model, found.parameters, found.count, spectra)
+        return {f"model{line_suffix(index)}": spectra[:, whole.place(band)].T for band, index in enumerate(self.order)}

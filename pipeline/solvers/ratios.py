@@ -1,0 +1,81 @@
+"""The solvers that take tau from a ratio of intensities."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...kernels.jit import Array
+from ...kernels.solving.profiles import textbook
+from ...kernels.solving.profiles.ratios import Comparison, solve_ratios
+from ...kernels.solving.profiles.solutions import Solutions
+from ..config.schema import Fit
+from ..errors import InputError
+from ..species.selection import SpectralLine
+from .base import Patch
+from .problem import main_gaps, main_share
+from .profile import ProfileSolver
+
+
+@dataclass(frozen=True, eq=False)
+class Ratios(ProfileSolver):
+    window: Array | None = None  # `Comparison.window`, for two lines
+
+    def solve(self, patch: Patch) -> Solutions:
+        return self.match(patch)[0]
+
+    def match(self, patch: Patch) -> tuple[Solutions, Array]:
+        """Also returns (pixel, 2): the last band's contrast and opacity, relative to the first's."""
+        problem, lines = self.problem, [one.line for one in self.problem.layout.observations]
+        low, high = main_gaps(lines[0])
+        window = np.zeros(1) if self.window is None else self.window
+        comparison = Comparison(
+            main_low=low, main_high=high, window=window, rare=lines[0].constants, common=lines[-1].constants
+        )
+        out, relations = problem.solutions(patch.bits.size, 1), np.ones((patch.bits.size, 2))
+        given = problem.fitter(2), problem.finder_for(patch), comparison, problem.spectra(patch), patch.conditions
+        solve_ratios(*given, patch.significance, out, relations)
+        return out, relations
+
+
+class PeakRatios(ProfileSolver):
+    def solve(self, patch: Patch) -> Solutions:
+        problem, out = self.problem, self.problem.solutions(patch.bits.size, 1)
+        groups = _textbook_groups([one.line for one in problem.layout.observations])
+        given = problem.fitter(1).model, problem.finder_for(patch), problem.ranges, groups, problem.spectra(patch)
+        textbook.read_peaks(*given, patch.significance, out)
+        return out
+
+
+def _textbook_groups(lines: Sequence[SpectralLine]) -> textbook.Groups:
+    """The main group against the strongest satellite, or the mean of equally strong ones."""
+    line = lines[0]
+    shares = {name: float(line.strengths[members].sum()) for name, members in line.groups.items() if name != "main"}
+    names = ["main", *(name for name, share in shares.items() if share > 0.99 * max(shares.values()))]
+    spans = np.array([line.offsets[line.groups[name]][[0, -1]] for name in names])
+    low, high = main_gaps(line)
+    return textbook.Groups(
+        spans=spans,
+        main_low=low,
+        main_high=high,
+        main_share=main_share(line),
+        satellite_share=max(shares.values()),
+        higher_share=main_share(lines[-1]),
+    )
+
+
+def check_ratio_settings(fit: Fit) -> None:
+    if fit.components > 1 or fit.fixed.tex or fit.bounds.tex or (fit.textbook and fit != Fit(textbook=True)):
+        raise InputError(
+            "[fit]: a ratio has one component and a free "
+            f"T_ex{', and peak ratios fix or bound nothing' * fit.textbook}. "
+            "Use a profile fit for these settings."
+        )
+
+
+def require_groups(line: SpectralLine) -> None:
+    if len(line.groups) < 2:
+        raise InputError(
+            f"method: a ratio needs two hyperfine groups, and this run has one of {line.label}. "
+            'Use "hyperfine-fit" or "thin".'
+        )
