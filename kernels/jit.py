@@ -21,6 +21,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered, but NaN and Inf keep their meaning.
 _REORDER = {"reassoc", "contract", "nsz", "arcp"}
+_ALLOCATORS = {"empty", "zeros", "ones", "full"}
 _COMMON = {"error_model": "numpy", "no_cfunc_wrapper": True, "pipeline_class": LazyCompiler}
 
 
@@ -33,9 +34,14 @@ def _compile(function: Function, **options: Any) -> Any:
     return dispatcher
 
 
+def _makes_arrays(function: Function) -> bool:
+    """Only then must it count references, which takes time to compile and to run."""
+    return function.__annotations__.get("return") is Array or not _ALLOCATORS.isdisjoint(function.__code__.co_names)
+
+
 def kernel(function: Function) -> Function:
     """A compiled loop that Python calls."""
-    dispatcher = _compile(function, fastmath=False, nogil=True)
+    dispatcher = _compile(function, fastmath=False, nogil=True, _nrt=_makes_arrays(function))
     dispatcher._cache = SharedCache(dispatcher)
     return dispatcher
 
@@ -53,4 +59,4 @@ def vectorised(function: Function) -> Function:
 def formula(function: Function) -> Function:
     """Plain NumPy when Python calls it, and compiled in place when a kernel does."""
     SOURCES[id(function)] = function
-    return register_jitable(forceinline=True, no_cpython_wrapper=True, **_COMMON)(function)
+    return register_jitable(forceinline=True, no_cpython_wrapper=True, _nrt=_makes_arrays(function), **_COMMON)(function)

@@ -15,6 +15,8 @@ from .errors import InputError
 
 Task = Callable[[], Any]
 Consumer = Callable[[int, Any], object]
+# In a tile: enough that setting up each read takes little of the time.
+MOST_PIXELS = 1 << 17
 
 
 class Tile(NamedTuple):
@@ -79,16 +81,16 @@ class Workspace:
         # Until then, lazy maps can be computed on machines that do not see our temporary folder.
         self.needs_shared_files = scratch is not None
 
-    def tiles(self, shape: tuple[int, int], pixel_bytes: int, most_pixels: int = 1 << 16) -> list[Tile]:
+    def tiles(self, shape: tuple[int, int], pixel_bytes: int, most_pixels: int = MOST_PIXELS) -> list[Tile]:
         """Tiles within the memory budget. Each is whole rows, or part of one, and so one stretch of a plane."""
         pixels = self._tile_pixels(shape, pixel_bytes, most_pixels)
         return _lattice(shape, pixels // shape[1], pixels)
 
     def tiles_with_margin(self, shape: tuple[int, int], pixel_bytes: int, margin: int) -> list[Tile]:
         """Tiles for a task that also reads a margin around its own: whole rows, unless those are mostly margin."""
-        pixels = self._tile_pixels(shape, pixel_bytes, 1 << 16)
+        pixels = self._tile_pixels(shape, pixel_bytes, MOST_PIXELS)
         if pixels // shape[1] >= min(max(4 * margin, 1), shape[0]):
-            return self.tiles(shape, pixel_bytes + pixel_bytes // 2)
+            return self.tiles(shape, pixel_bytes + pixel_bytes * 2 * margin // max(pixels // shape[1], 4 * margin, 1))
         side = max(math.isqrt(pixels) - 2 * margin, 2 * margin, 1)
         return _lattice(shape, side, side)
 

@@ -54,7 +54,7 @@ def _describe(value: Any, seen: set[int]) -> Iterator[str]:
             yield from _describe_code(function.__code__, function.__globals__, seen)
     elif isinstance(value, type):
         yield f"{value.__name__} {getattr(value, '_fields', '')}"
-    elif callable(value):
+    elif callable(value) and not isinstance(value, numba.types.Type):
         # An overload or an intrinsic, whose code lies elsewhere in its module.
         yield Path(sys.modules[value.__module__].__file__ or "").read_text() if _KERNELS in value.__module__ else ""
     else:

@@ -7,7 +7,9 @@ A record lays those words out once, and a kernel gets their address.
 import dataclasses
 import functools
 import itertools
+import struct
 import zlib
+from array import array
 from collections.abc import Iterator
 from typing import Any, Self, dataclass_transform
 
@@ -39,10 +41,14 @@ def describe_type(kind: Any) -> str:
 
 
 @functools.cache
+def _fields(kind: type) -> list[tuple[str, bool]]:
+    """Each name, and whether it is declared a float."""
+    return [(field.name, field.type is float) for field in dataclasses.fields(kind)]
+
+
+@functools.cache
 def _record_type(kind: type, members: tuple[Any, ...]) -> _RecordType:
-    return _RecordType(
-        kind.__name__, dict(zip((field.name for field in dataclasses.fields(kind)), members, strict=True))
-    )
+    return _RecordType(kind.__name__, {name: member for (name, _), member in zip(_fields(kind), members, strict=True)})
 
 
 @functools.cache
@@ -52,10 +58,13 @@ def _array_type(dtype: np.dtype[Any], dimensions: int) -> Any:
 
 def _lay_out(value: Any, words: list[int]) -> Any:
     """Add a value's words, and return its Numba type."""
+    if type(value) is int:
+        words.append(value)
+        return types.int64
     if isinstance(value, np.ndarray):
         if not value.flags.c_contiguous:
             raise TypeError("the arrays of a record must be contiguous")
-        words += [value.ctypes.data, value.size, *value.shape]
+        words += [value.__array_interface__["data"][0], value.size, *value.shape]
         return _array_type(value.dtype, value.ndim)
     if isinstance(value, Record):
         words.append(value._address)
@@ -63,7 +72,7 @@ def _lay_out(value: Any, words: list[int]) -> Any:
     if isinstance(value, tuple):
         return types.BaseTuple.from_types([_lay_out(part, words) for part in value], type(value))
     is_float = isinstance(value, float | np.floating)
-    words.append(int(np.float64(value).view(np.int64) if is_float else value))
+    words.append(struct.unpack("q", struct.pack("d", value))[0] if is_float else int(value))
     return types.float64 if is_float else types.int64
 
 
@@ -75,14 +84,12 @@ class Record:
         dataclasses.dataclass(frozen=True, kw_only=True, eq=False)(cls)
 
     def __post_init__(self) -> None:
-        words, members = list[int](), []
-        for field in dataclasses.fields(self):  # type: ignore[arg-type]
-            value = getattr(self, field.name)
-            members.append(_lay_out(float(value) if field.type is float else value, words))
-        block = np.array(words, np.int64)
+        words, own = list[int](), vars(self)
+        members = [_lay_out(float(own[name]) if real else own[name], words) for name, real in _fields(type(self))]
+        block = array("q", words)
         self._address: int
         self._numba_type_: Any
-        vars(self).update(_block=block, _address=block.ctypes.data, _numba_type_=_record_type(type(self), (*members,)))
+        own.update(_block=block, _address=block.buffer_info()[0], _numba_type_=_record_type(type(self), (*members,)))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Addresses mean nothing in another process."""
@@ -140,12 +147,12 @@ def _load(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
         context.data_model_manager[kind].get_field_position,
         _WORD(kind.dtype.bitwidth // 8 if kind.dtype != types.boolean else 1),
     )
-    array = builder.insert_value(layout(None), word(layout.elements[place("data")]), place("data"))
-    array = builder.insert_value(builder.insert_value(array, word(_WORD), place("nitems")), stride, place("itemsize"))
+    view = builder.insert_value(layout(None), word(layout.elements[place("data")]), place("data"))
+    view = builder.insert_value(builder.insert_value(view, word(_WORD), place("nitems")), stride, place("itemsize"))
     for axis, length in reversed([(axis, word(_WORD)) for axis in range(kind.ndim)]):
-        array = builder.insert_value(array, length, [place("shape"), axis])
-        array, stride = builder.insert_value(array, stride, [place("strides"), axis]), builder.mul(stride, length)
-    return array
+        view = builder.insert_value(view, length, [place("shape"), axis])
+        view, stride = builder.insert_value(view, stride, [place("strides"), axis]), builder.mul(stride, length)
+    return view
 
 
 @lower_getattr_generic(_RecordType)

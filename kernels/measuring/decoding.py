@@ -28,6 +28,18 @@ class Slab(Record):
     blank: int
 
 
+_pread = types.ExternalFunction("pread", types.intp(types.intc, types.uintp, types.uintp, types.int64))
+
+
+@kernel
+def read_pieces(descriptor: int, starts: Array, pieces: Array) -> int:
+    """Fill pieces (piece, byte) from these places in a file, without the GIL. Returns how many were read whole."""
+    for i in range(starts.size):
+        if _pread(descriptor, pieces[i].ctypes.data, pieces.shape[1], starts[i]) != pieces.shape[1]:
+            return i
+    return starts.size
+
+
 @intrinsic
 def _swapped(_context: Any, raw: Any) -> Any:
     result = types.float32 if raw == types.uint32 else types.int16

@@ -246,7 +246,8 @@ def _mark_lines(band: Band, at: _Pixel, sigma: float, level: float, tight: bool,
         if stale:
             accumulate(at.residual, at.free, 1 / sigma, at.running)
         limit, start, stale = np.int64(level * band.box_noise[width] * STEPS), 0, False
-        if abs(largest_step(at.running, at.running[width:], True)) <= limit:
+        before, after = at.running, at.running[width:]
+        if max(largest_step(before, after, after.size), largest_step(after, before, after.size)) <= limit:
             start = n
         while start + width <= n:
             if abs(np.int32(at.running[start + width] - at.running[start])) <= limit:

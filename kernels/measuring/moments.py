@@ -24,6 +24,16 @@ def _finite_or(value: np.float32, other: np.float32) -> np.float32:
     return value if abs(value) < _INFINITY else other
 
 
+@formula
+def _larger(known: np.float32, value: np.float32) -> np.float32:
+    return value if value > known else known
+
+
+@formula
+def _smaller(known: np.float32, value: np.float32) -> np.float32:
+    return value if value < known else known
+
+
 @kernel
 def add_moments(slab: Slab, velocity: Array, width: Array, sums: Array, extremes: Array) -> None:
     """Add T dv, T v dv and T v^2 dv to sums (3, pixel), and keep the largest T, the least, and a count.
@@ -45,25 +55,31 @@ def add_moments(slab: Slab, velocity: Array, width: Array, sums: Array, extremes
                 g0, g1, g2, g3 = slab.gain[i], slab.gain[j], slab.gain[k], slab.gain[m]
                 o0, o1, o2, o3 = slab.offset[i], slab.offset[j], slab.offset[k], slab.offset[m]
                 u1, u2, u3 = np.float32(j > i), np.float32(k > j), np.float32(m > k)
-                v0, v1, v2, v3 = velocity[i], velocity[j], velocity[k], velocity[m]
-                w0, w1, w2, w3 = width[i], width[j] * u1, width[k] * u2, width[m] * u3
+                v = velocity[i]
+                d1, d2, d3 = np.float32(velocity[j] - v), np.float32(velocity[k] - v), np.float32(velocity[m] - v)
+                w0, w1 = np.float32(width[i]), np.float32(width[j]) * u1
+                w2, w3 = np.float32(width[k]) * u2, np.float32(width[m]) * u3
                 for x in range(n):
                     t0, t1 = kelvin(r0[x], g0, o0, blank), kelvin(r1[x], g1, o1, blank)
                     t2, t3 = kelvin(r2[x], g2, o2, blank), kelvin(r3[x], g3, o3, blank)
                     a0, a1 = w0 * _finite_or(t0, _ZERO), w1 * _finite_or(t1, _ZERO)
                     a2, a3 = w2 * _finite_or(t2, _ZERO), w3 * _finite_or(t3, _ZERO)
-                    s0[x] = s0[x] + a0 + a1 + a2 + a3
-                    s1[x] = s1[x] + a0 * v0 + a1 * v1 + a2 * v2 + a3 * v3
-                    s2[x] = s2[x] + a0 * (v0 * v0) + a1 * (v1 * v1) + a2 * (v2 * v2) + a3 * (v3 * v3)
+                    # About the first of the four, single precision is enough.
+                    area, b1, b2, b3 = np.float64((a0 + a1) + (a2 + a3)), a1 * d1, a2 * d2, a3 * d3
+                    lever = np.float64(b1 + b2 + b3)
+                    moment = lever + v * area
+                    s0[x] += area
+                    s1[x] += moment
+                    s2[x] += np.float64(b1 * d1 + b2 * d2 + b3 * d3) + v * (lever + moment)
                 for x in range(n):
                     t0, t1 = kelvin(r0[x], g0, o0, blank), kelvin(r1[x], g1, o1, blank)
                     t2, t3 = kelvin(r2[x], g2, o2, blank), kelvin(r3[x], g3, o3, blank)
-                    top = max(_finite_or(t0, -_INFINITY), _finite_or(t1, -_INFINITY))
-                    high[x] = max(max(high[x], top), max(_finite_or(t2, -_INFINITY), _finite_or(t3, -_INFINITY)))
-                    bottom = min(_finite_or(t0, _INFINITY), _finite_or(t1, _INFINITY))
-                    low[x] = min(min(low[x], bottom), min(_finite_or(t2, _INFINITY), _finite_or(t3, _INFINITY)))
-                    seen = (_ONE if abs(t0) < _INFINITY else _ZERO) + (u1 if abs(t1) < _INFINITY else _ZERO)
-                    count[x] += seen + (u2 if abs(t2) < _INFINITY else _ZERO) + (u3 if abs(t3) < _INFINITY else _ZERO)
+                    # Inf becomes NaN, which every comparison passes over.
+                    t0, t1, t2, t3 = t0 + (t0 - t0), t1 + (t1 - t1), t2 + (t2 - t2), t3 + (t3 - t3)
+                    high[x] = _larger(_larger(_larger(_larger(high[x], t0), t1), t2), t3)
+                    low[x] = _smaller(_smaller(_smaller(_smaller(low[x], t0), t1), t2), t3)
+                    seen = (_ONE if t0 == t0 else _ZERO) + (u1 if t1 == t1 else _ZERO)
+                    count[x] += seen + (u2 if t2 == t2 else _ZERO) + (u3 if t3 == t3 else _ZERO)
 
 
 @kernel

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..compiling.lanes import LANES, load, store, zeros
 from ..jit import Array, inner, kernel
 
 # A correlation between pixels below this is taken for none.
@@ -11,12 +12,16 @@ _LEAST_SHARED = 0.04
 @inner
 def sum_of_rows(rows: Array, first: int, stop: int, total: Array) -> None:
     """Of those of rows (row, item) from `first` to `stop` that exist, in order, so that tiles cannot matter."""
-    for i in range(total.size):
+    first, stop = max(first, 0), min(stop, rows.shape[0])
+    for start in range(0, total.size if total.size >= LANES else 0, LANES):
+        lanes, i = zeros(), min(start, total.size - LANES)
+        for row in range(first, stop):
+            lanes += load(rows, (row, i))
+        store(total, i, lanes)
+    for i in range(total.size if total.size < LANES else 0):
         total[i] = 0
-    for index in range(max(first, 0), min(stop, rows.shape[0])):
-        row = rows[index]
-        for i in range(total.size):
-            total[i] += row[i]
+        for row in range(first, stop):
+            total[i] += rows[row, i]
 
 
 @kernel

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ..jit import Array, formula, inner, kernel, vectorised
+from ..numerics.algebra import sum_of
 from ..numerics.statistics import chi_square_quantile
 from .decoding import Slab, kelvin, slab_row
 
@@ -14,53 +15,61 @@ _ZERO, _ONE, _INFINITY = np.float32(0), np.float32(1), np.float32(np.inf)
 
 
 @formula
-def _known(value: np.float32) -> np.float32:
-    return value if value * value < _INFINITY else _ZERO
+def _used(sample: np.float32, value: np.float32) -> np.float32:
+    """The value if the sample is known, else 0."""
+    return value if sample * sample < _INFINITY else _ZERO
 
 
 @formula
-def _used(value: np.float32) -> np.float32:
-    return _ONE if value * value < _INFINITY else _ZERO
+def _add_strip(slab: Slab, row: int, first: int, sums: tuple[Array, Array, Array, Array], has_blanks: bool) -> None:
+    """Four channels go at once, which quarters the traffic to the sums. Without blanks, nothing is counted."""
+    (squares, counts, totals, top), channels, blank = sums, slab.starts.size, slab.blank
+    width = squares.size
+    for c in range(0, channels, 4):
+        j, k, m = min(c + 1, channels - 1), min(c + 2, channels - 1), min(c + 3, channels - 1)
+        r0, r1 = slab_row(slab, c, row, first, width), slab_row(slab, j, row, first, width)
+        r2, r3 = slab_row(slab, k, row, first, width), slab_row(slab, m, row, first, width)
+        # The last channel may repeat, with no weight.
+        u1, u2, u3 = np.float32(j > c), np.float32(k > j), np.float32(m > k)
+        g0, g1, g2, g3 = slab.gain[c], slab.gain[j] * u1, slab.gain[k] * u2, slab.gain[m] * u3
+        o0, o1, o2, o3 = slab.offset[c], slab.offset[j] * u1, slab.offset[k] * u2, slab.offset[m] * u3
+        for x in range(width):
+            t0, t1 = kelvin(r0[x], g0, o0, blank), kelvin(r1[x], g1, o1, blank)
+            t2, t3 = kelvin(r2[x], g2, o2, blank), kelvin(r3[x], g3, o3, blank)
+            if has_blanks:
+                counts[x] += (_used(t0, _ONE) + _used(t1, u1)) + (_used(t2, u2) + _used(t3, u3))
+                t0, t1, t2, t3 = _used(t0, t0), _used(t1, t1), _used(t2, t2), _used(t3, t3)
+            squares[x] += (t0 * t0 + t1 * t1) + (t2 * t2 + t3 * t3)
+            four = (t0 + t1) + (t2 + t3)
+            totals[x] += four
+            # A plain maximum would become a masked store, which is slow.
+            top[x] += max(abs(four) - top[x], _ZERO)
 
 
 @kernel
 def add_power(slab: Slab, power: Array, count: Array, total: Array, highest: Array) -> None:
     """Add each channel's T^2 to power and T to total, count the finite samples, and keep the largest |sum of four|.
 
-    All are (pixel,). Four channels go at once, which quarters the traffic to the sums. They are added in order,
-    so that it does not matter how the channels are split into slabs, if that is by fours.
+    All are (pixel,). It does not matter how the channels are split into slabs, if that is by fours.
+    Strips are summed without a test for blanks, and once more with it if there was one.
     """
-    channels, blank = slab.starts.size, slab.blank
+    before, has_blanks, channels = np.empty((3, STRIP), np.float32), False, np.float32(slab.starts.size)
     for row in range(slab.rows):
         for first in range(0, slab.columns, STRIP):
-            width = min(STRIP, slab.columns - first)
-            start = row * slab.columns + first
-            squares, counts = power[start : start + width], count[start : start + width]
-            sums, top = total[start : start + width], highest[start : start + width]
-            for c in range(0, channels - 3, 4):
-                r0, r1 = slab_row(slab, c, row, first, width), slab_row(slab, c + 1, row, first, width)
-                r2, r3 = slab_row(slab, c + 2, row, first, width), slab_row(slab, c + 3, row, first, width)
-                g0, g1, g2, g3 = slab.gain[c], slab.gain[c + 1], slab.gain[c + 2], slab.gain[c + 3]
-                o0, o1, o2, o3 = slab.offset[c], slab.offset[c + 1], slab.offset[c + 2], slab.offset[c + 3]
-                for x in range(width):
-                    t0, t1 = kelvin(r0[x], g0, o0, blank), kelvin(r1[x], g1, o1, blank)
-                    t2, t3 = kelvin(r2[x], g2, o2, blank), kelvin(r3[x], g3, o3, blank)
-                    counts[x] += (_used(t0) + _used(t1)) + (_used(t2) + _used(t3))
-                    t0, t1, t2, t3 = _known(t0), _known(t1), _known(t2), _known(t3)
-                    squares[x] = squares[x] + t0 * t0 + t1 * t1 + t2 * t2 + t3 * t3
-                    four = (t0 + t1) + (t2 + t3)
-                    sums[x] += four
-                    # A plain maximum would become a masked store, which is slow.
-                    top[x] += max(abs(four) - top[x], _ZERO)
-            for c in range(channels - channels % 4, channels):
-                r0, g0, o0 = slab_row(slab, c, row, first, width), slab.gain[c], slab.offset[c]
-                for x in range(width):
-                    t0 = kelvin(r0[x], g0, o0, blank)
-                    counts[x] += _used(t0)
-                    t0 = _known(t0)
-                    squares[x] += t0 * t0
-                    sums[x] += t0
-                    top[x] = max(top[x], abs(t0 + t0))
+            start, n = row * slab.columns + first, min(STRIP, slab.columns - first)
+            squares, counts = power[start : start + n], count[start : start + n]
+            totals, top = total[start : start + n], highest[start : start + n]
+            if not has_blanks:
+                for x in range(n):
+                    before[0, x], before[1, x], before[2, x] = squares[x], totals[x], top[x]
+                _add_strip(slab, row, first, (squares, counts, totals, top), False)
+                has_blanks = not sum_of(squares) < np.inf
+                for x in range(n if has_blanks else 0):
+                    squares[x], totals[x], top[x] = before[0, x], before[1, x], before[2, x]
+                for x in range(0 if has_blanks else n):
+                    counts[x] += channels
+            if has_blanks:
+                _add_strip(slab, row, first, (squares, counts, totals, top), True)
 
 
 def outlier_factor(block_freedom: float, blocks: int) -> float:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit import Array, Record, inner, kernel
+from ..jit import Array, Record, formula, inner, kernel
 from ..numerics.algebra import sum_of, weighted_sum
 from ..numerics.correlation import box_noise
 from .neighbours import sum_of_rows
@@ -117,13 +117,19 @@ def _covered(axis: Array, reach: Array, group: int, low: float, high: float) -> 
     return _channel_after(axis, low + reach[group, 0]), _channel_after(axis, high + reach[group, 1])
 
 
+@formula
+def _close(at: _Pixel, start: int, stop: int) -> None:
+    channels = at.open[start:stop]
+    for c in range(channels.size):
+        channels[c] = 0
+
+
 @inner
 def _add_interval(search: WindowSearch, at: _Pixel, count: int, low: float, high: float) -> int:
     """Returns the new count. Intervals that touch are merged, and so are the two nearest if there are too many."""
     for group in range(search.groups.centres.size):
         start, stop = _covered(search.axis, search.groups.reach, group, low, high)
-        for c in range(start, stop):
-            at.open[c] = 0
+        _close(at, start, stop)
     ends, place = at.intervals, count
     while place and ends[place - 1, 0] > low:
         ends[place, 0], ends[place, 1] = ends[place - 1, 0], ends[place - 1, 1]
@@ -164,7 +170,7 @@ def _next_feature(search: WindowSearch, at: _Pixel, which: int, level: float, by
         boxes, noise = at.running[1], search.groups.box_noise
         _collapse(search.groups, spectrum, at)
         accumulate(at.collapsed, at.open, scale, boxes)
-    start, stop, snr = best_box(boxes, noise, spectrum.size, level, False)
+    start, stop, snr = best_box(boxes, noise, level)
     core = 0.5 * (search.edges[start] + search.edges[stop])
     if snr > 0:
         independent = which == NEAR and search.inflation[0] < 2
@@ -257,8 +263,7 @@ def _find_intervals(search: WindowSearch, at: _Pixel, guide: Array) -> int:
             else:
                 low, high = _source_interval(search, feature.start, feature.stop, feature.core)
                 count = _add_interval(search, at, count, low, high)
-            for c in range(feature.start, feature.stop):
-                at.open[c] = 0
+            _close(at, feature.start, feature.stop)
     return count
 
 
@@ -290,8 +295,7 @@ def _leaves_out_signal(search: WindowSearch, at: _Pixel) -> bool:
                 break
             outside += weighted_sum(own[start:stop], at.open[start:stop])
             channels += sum_of(at.open[start:stop])
-            for c in range(start, stop):
-                at.open[c] = 0
+            _close(at, start, stop)
     return outside > max(_NOTABLE_SHARE * line, _NOTABLE_SIGMAS * search.box_noise[int(channels)])
 
 

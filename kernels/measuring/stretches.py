@@ -6,7 +6,7 @@ steered the growth.
 
 import numpy as np
 
-from ..jit import Array, inner, vectorised
+from ..jit import Array, formula, inner
 
 # Running sums are integers in units of 1/STEPS sigma: their maximum vectorises, and they lose nothing to rounding.
 STEPS = 32
@@ -21,9 +21,14 @@ def accumulate(values: Array, wanted: Array, scale: float, running: Array) -> No
     for c in range(values.size):
         after[c] = np.int32(np.rint(min(max(values[c] * wanted[c] * factor, -_BRIGHTEST), _BRIGHTEST)))
     total = running[0] = np.int32(0)
-    for c in range(values.size):
-        total = np.int32(total + after[c])
-        after[c] = total
+    for four in range(values.size // 4):
+        c = 4 * four
+        first, third = after[c], after[c + 2]
+        half, other_half = np.int32(first + after[c + 1]), np.int32(third + after[c + 3])
+        after[c], after[c + 1], after[c + 2] = total + first, total + half, total + half + third
+        total = after[c + 3] = np.int32(total + (half + other_half))
+    for c in range(values.size & ~3, values.size):
+        total = after[c] = np.int32(total + after[c])
 
 
 @inner
@@ -32,30 +37,33 @@ def box_sum(running: Array, start: int, stop: int) -> float:
     return np.int32(running[stop] - running[start]) / STEPS
 
 
-@vectorised
-def largest_step(before: Array, after: Array, either_sign: bool) -> np.int32:
-    highest, lowest = np.int32(0), np.int32(0)
-    for i in range(after.size):
-        step = np.int32(after[i] - before[i])
-        highest, lowest = max(highest, step), min(lowest, step)
-    return lowest if either_sign and -lowest > highest else highest
+@formula
+def largest_step(before: Array, after: Array, count: int) -> np.int32:
+    """The largest of the first `count` differences, or 0."""
+    highest = np.int32(0)
+    for i in range(count):
+        highest = max(highest, np.int32(after[i] - before[i]))
+    return highest
 
 
 @inner
-def best_box(running: Array, noise: Array, widest: int, level: float, either_sign: bool) -> tuple[int, int, float]:
+def best_box(running: Array, noise: Array, level: float) -> tuple[int, int, float]:
     """(start, stop, signal-to-noise ratio) of the most significant box; all 0 if none is above the level.
 
     noise: (width,) of a box's sum.
     """
-    best, best_sum, best_width, width = level, np.int32(0), 0, 1
-    while width <= widest:
-        total = largest_step(running, running[width:], either_sign)
-        if abs(total) > best * STEPS * noise[width]:
-            best, best_sum, best_width = abs(total) / (STEPS * noise[width]), total, width
+    best, best_sum, best_width, width, highest = level, np.int32(0), 0, 1, np.int32(2**30)
+    while width < running.size:
+        # A box holds no more than its two halves.
+        limit, highest = best * STEPS * noise[width], np.int32(min(2 * highest, 2**30))
+        if highest > limit:
+            highest = largest_step(running, running[width:], running.size - width)
+        if highest > limit:
+            best, best_sum, best_width = highest / (STEPS * noise[width]), highest, width
         width *= 2
     for start in range(running.size - best_width if best_width else 0):
         if np.int32(running[start + best_width] - running[start]) == best_sum:
-            return start, start + best_width, best if best_sum > 0 else -best
+            return start, start + best_width, best
     return 0, 0, 0.0
 
 

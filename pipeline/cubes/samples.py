@@ -127,7 +127,7 @@ class Samples:
         channels = min(max(_SLAB_SAMPLES // self.pixels, 16), 256)
         if isinstance(self.source, FileSource):
             # Each mapping costs as much as reading several planes of it.
-            channels = max(channels, min(self.source.planes_to_map(len(self.rows)), 2 * channels, 256))
+            channels = max(channels, min(self.source.planes_to_map(len(self.rows)), 4 * channels, 256))
         # Kernels take channels by fours.
         channels -= channels % 4
         for start, stop in runs(selected):

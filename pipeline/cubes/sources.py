@@ -1,7 +1,6 @@
 """Where samples come from. A source holds a path, not data, so a task can carry it to any worker."""
 
 import mmap
-import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
@@ -9,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ...kernels.jit import Array
+from ...kernels.measuring.decoding import read_pieces
 
 # Below this many bytes a channel, copying is cheaper than the page faults of a mapping.
 _WORTH_MAPPING = 1 << 13
@@ -64,10 +64,9 @@ class FileSource:
             row = size + (shape[2] - 1) * strides[2]
             by_row = strides[1] > row + _WORTH_MAPPING
             copied = np.empty((shape[0], *((shape[1], row) if by_row else (1, span))), np.uint8)
-            for channel, piece in np.ndindex(copied.shape[:2]):
-                target = copied[channel, piece].data
-                if os.preadv(file.fileno(), [target], start + channel * strides[0] + piece * strides[1]) != len(target):
-                    raise OSError(f"{self.path} became shorter while it was being read")
+            starts = start + np.add.outer(strides[0] * np.arange(shape[0]), strides[1] * np.arange(copied.shape[1]))
+            if read_pieces(file.fileno(), starts.ravel(), copied.reshape(starts.size, -1)) < starts.size:
+                raise OSError(f"{self.path} became shorter or unreadable while it was being read")
         return np.ndarray(shape, self.dtype, copied, 0, (copied.strides[0], row if by_row else strides[1], strides[2]))
 
     def write(self, corner: tuple[int, int, int], planes: Array) -> None:

@@ -12,6 +12,7 @@ from ...kernels.solving.integrals import opacity
 from ..species.selection import SpectralLine
 from ..spectra.reading import Reading
 from ..spectra.scene import Scene
+from ..workspace import MOST_PIXELS
 from .base import Maps, Patch, Recipe
 
 FORMS = {"none": column.EXACT, "rayleigh-jeans": column.RAYLEIGH_JEANS, "no-background": column.NO_BACKGROUND}
@@ -122,4 +123,4 @@ def assumed_recipe(scene: Scene, sign: float, by_channel: bool, form: int = colu
     # Any opacity raises N, so the least column is the thin one.
     solver = AtAssumedTex(sign, by_channel and physics.tex != "minimum", fit_peak, physics.tex == "minimum", form)
     spectra_bytes = 16 * (first.span.stop - first.span.start) if by_channel or fit_peak else 0
-    return Recipe(opacity.COLUMN_MAPS, solver, sign, spectra_bytes, 1 << 14 if spectra_bytes else 1 << 16)
+    return Recipe(opacity.COLUMN_MAPS, solver, sign, spectra_bytes, 1 << 14 if spectra_bytes else MOST_PIXELS)

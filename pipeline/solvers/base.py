@@ -12,7 +12,7 @@ from ..spectra.line.identify import OpenedLine
 from ..spectra.reading import Reading
 from ..spectra.scene import Scene
 from ..spectra.signal.windows import Wants
-from ..workspace import Tile
+from ..workspace import MOST_PIXELS, Tile
 
 Maps = dict[str, Array]
 
@@ -55,7 +55,7 @@ class Recipe(NamedTuple):
     solve: Callable[[Patch], Maps]
     sign: float = 1.0  # of the line; 0 for either
     pixel_bytes: int = 0  # of working memory, beyond the noise and the maps
-    most_pixels: int = 1 << 16
+    most_pixels: int = MOST_PIXELS
     modelled: int = 0  # how many lines it can give a model cube of
     facts: tuple[tuple[str, str, str], ...] = ()  # header cards: keyword, value, comment
 

@@ -80,7 +80,7 @@ def measure_levels(
     terms, shape = line_free.terms, cube.sky.shape
     table, levelled, highest = PixelTable.create(COEFFICIENTS + terms * (terms + 1), shape, workspace), [0], [-np.inf]
     wanted = around if terms and line_free.order is None else None
-    per_channel = 2 + 3 * bool(own_channels) + 12 * (not cube.samples.source.streams)
+    per_channel = 1 + 3 * bool(own_channels) + 12 * (not cube.samples.source.streams)
     pixel_bytes = _BYTES_PER_PIXEL + 8 * terms**2 + per_channel * cube.axis.size
     tiles = workspace.tiles_with_margin(shape, pixel_bytes, wanted.radii[1] if wanted else 0)
     measure = functools.partial(_measure_tile, cube.samples, line_free, wanted, window, own_channels)

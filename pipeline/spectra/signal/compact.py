@@ -15,7 +15,7 @@ from ...cubes.auxiliary import Grid
 from ...cubes.cube import Cube
 from ...cubes.samples import Samples, runs
 from ...notes import SilentNotes
-from ...workspace import Tile, Workspace
+from ...workspace import MOST_PIXELS, Tile, Workspace
 from ..noise.characterising import characterise
 from ..noise.line_free import LineFree
 from .survey import Survey
@@ -100,9 +100,9 @@ def with_compact_signal(
         line_sigmas=max(float(student_threshold(level, max(model.freedom, cube.axis.size / 3))), line_free.line_sigmas),
     )
     side, (height, width) = BLOCK_SIDE ** (_SCALES - 1), cube.sky.shape
-    pixel_bytes = 260 + cube.axis.size * (3 if cube.samples.source.streams else 15)
+    pixel_bytes = 260 + cube.axis.size * (1 if cube.samples.source.streams else 13) + cube.axis.size // 2
     coarse = math.ceil(height / side), math.ceil(width / side)
-    tiles = [Tile(*(side * edge for edge in tile)) for tile in workspace.tiles(coarse, pixel_bytes * side**2, 256)]
+    tiles = [Tile(*(side * edge for edge in tile)) for tile in workspace.tiles(coarse, pixel_bytes * side**2, MOST_PIXELS // side**2)]
     heights = np.zeros((_SCALES, 2, cube.axis.size), np.int8)
     workspace.run(
         [functools.partial(_tile_heights, cube.samples.tile(tile), line_free) for tile in tiles],

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....kernels.jit import Array
-from ....kernels.measuring.survey import QUANTUM, add_evidence
+from ....kernels.measuring.survey import QUANTUM, add_bright_scores, add_scores
 from ...config.schema import LineSettings
 from ...cubes.cube import Cube
 from ...cubes.derived import Baselined, polynomial_basis
@@ -41,15 +41,19 @@ class Survey(NamedTuple):
         return bool(self.signal.max() * _FAINTEST > 1) or self.compact is self.signal
 
 
-def _tile_evidence(samples: Samples) -> Array:
+def _tile_evidence(samples: Samples, with_bright: bool) -> Array:
+    """(3, channel): the sum of T/sigma, that over bright samples, and the number of samples."""
     samples, channels = samples if samples.source.streams else samples.loaded(), samples.shape[0]
     weighed = np.arange(channels) * 16 % channels < _WEIGHING_CHANNELS
     rms = sum_blocks(samples, weighed, None, 2.0, True).rms
-    scale, parts = np.divide(1, rms, out=np.full_like(rms, np.nan), where=rms > 0), []
-    for start, stop in even_pieces(channels, max(_SLAB_SAMPLES // samples.pixels, 30)):
-        parts.append(np.zeros((3, stop - start), np.int64))
-        add_evidence(samples.cut(slice(max(start - 1, 0), stop + 1)).slab(), scale, min(start, 1), parts[-1])
-    return np.concatenate(parts, axis=1)
+    scale, sums = np.divide(1, rms, out=np.full_like(rms, np.nan), where=rms > 0), np.zeros((3, channels), np.int64)
+    for part, slab in samples.slabs(np.ones(channels, bool)):
+        add_scores(slab, scale, sums[0, part], sums[2, part])
+    for start, stop in even_pieces(channels, max(_SLAB_SAMPLES // samples.pixels, 30)) if with_bright else ():
+        planes = samples.cut(slice(max(start - 1, 0), stop + 1)).planes()
+        ends = (int(start == 0), int(stop == channels)), (0, 0)
+        add_bright_scores(np.pad(planes, ends, "edge") if any(ends[0]) else planes, scale, sums[1, start:stop])
+    return sums
 
 
 def _plateau(values: Array, floor: float) -> tuple[float, float, Array]:
@@ -135,7 +139,9 @@ def survey_cube(
         cube = cube.holding(Baselined(cube.samples, min(baseline, 1)))
     evidence = np.zeros((3, channels), np.int64)
     tiles = workspace.tiles(cube.sky.shape, 200 + 12 * channels * (not cube.samples.source.streams))
-    tasks = [functools.partial(_tile_evidence, cube.samples.tile(tile)) for tile in tiles]
+    # What is left of a curved baseline would pass for bright samples.
+    with_bright = not mean_only and (baseline or 0) <= 1
+    tasks = [functools.partial(_tile_evidence, cube.samples.tile(tile), with_bright) for tile in tiles]
     workspace.run(tasks, f"Finding the line in {cube.name}", lambda _, part: np.add(evidence, part, out=evidence))
     seen = evidence[2] > 0
     if seen.sum() < 3:
@@ -147,9 +153,6 @@ def survey_cube(
     )
     common = (mean - np.median(mean)) / np.sqrt(evidence[2].max())
     mean, bright = _in_sigmas(mean, baseline, for_slope, 0.0), _in_sigmas(bright, baseline, for_slope, _BRIGHT_NOISE)
-    if mean_only or (baseline or 0) > 1:
-        # What is left of a curved baseline would pass for bright samples.
-        bright = np.zeros(channels)
     sides = []
     for side in (1, -1):
         extended, compact = _stretches(side * mean), _stretches(side * bright)
