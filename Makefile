@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test lint test-oldest validate benchmark
+.PHONY: demo test lint test-oldest validate benchmark references
 
 demo: .venv/installed
 	$(BIN)/coldens demo --overwrite
@@ -24,6 +24,11 @@ test-oldest:
 		> .venv-oldest/pins.txt
 	.venv-oldest/bin/pip install -q -c .venv-oldest/pins.txt -e '.[test]'
 	.venv-oldest/bin/pytest -n auto --maxprocesses 4
+
+# The generated parts of the manual, and the list of each method's kernels.
+references: .venv/installed-test
+	$(BIN)/python docs/update_reference.py
+	PYTHONPATH=tests $(BIN)/python tests/project/kernel_needs.py
 
 validate: .venv/installed-test
 	PYTHONPATH=tests $(BIN)/python tests/validation/error_coverage.py

@@ -12,7 +12,7 @@ from numba.extending import register_jitable
 
 from .compiling.cache import SOURCES, SharedCache
 from .compiling.records import Record
-from .compiling.stages import LazyCompiler
+from .compiling.stages import COMPILER
 
 __all__ = ["Array", "Record", "formula", "inner", "kernel", "vectorised"]
 
@@ -22,14 +22,14 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Sums may be reordered, but NaN and Inf keep their meaning.
 _REORDER = {"reassoc", "contract", "nsz", "arcp"}
 _ALLOCATORS = {"empty", "zeros", "ones", "full"}
-_COMMON = {"error_model": "numpy", "no_cfunc_wrapper": True, "pipeline_class": LazyCompiler}
+_COMMON = {"error_model": "numpy", "no_cfunc_wrapper": True, "pipeline_class": COMPILER}
 
 
 def _compile(function: Function, **options: Any) -> Any:
     dispatcher = numba.njit(**_COMMON, **options)(function)
-    typed_call = dispatcher.get_call_template
-    # Numba would compile a step anew for each constant that is passed to it.
-    dispatcher.get_call_template = lambda given, named: typed_call(tuple(map(numba.types.unliteral, given)), named)
+    if typed_call := getattr(dispatcher, "get_call_template", None):
+        # Numba would compile a step anew for each constant that is passed to it.
+        dispatcher.get_call_template = lambda given, named: typed_call(tuple(map(numba.types.unliteral, given)), named)
     SOURCES[id(dispatcher)] = function
     return dispatcher
 
@@ -42,7 +42,7 @@ def _makes_arrays(function: Function) -> bool:
 def kernel(function: Function) -> Function:
     """A compiled loop that Python calls."""
     dispatcher = _compile(function, fastmath=False, nogil=True, _nrt=_makes_arrays(function))
-    dispatcher._cache = SharedCache(dispatcher)
+    SharedCache(dispatcher)
     return dispatcher
 
 
@@ -59,4 +59,6 @@ def vectorised(function: Function) -> Function:
 def formula(function: Function) -> Function:
     """Plain NumPy when Python calls it, and compiled in place when a kernel does."""
     SOURCES[id(function)] = function
-    return register_jitable(forceinline=True, no_cpython_wrapper=True, _nrt=_makes_arrays(function), **_COMMON)(function)
+    return register_jitable(forceinline=True, no_cpython_wrapper=True, _nrt=_makes_arrays(function), **_COMMON)(
+        function
+    )

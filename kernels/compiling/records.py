@@ -23,10 +23,23 @@ from numba.extending import NativeValue, infer_getattr, lower_getattr_generic, m
 _WORD = ir.IntType(64)
 
 
-class _RecordType(types.Type):
-    def __init__(self, name: str, members: dict[str, Any]) -> None:
-        self.members = members
-        super().__init__(f"{name}({', '.join(f'{field}: {describe_type(kind)}' for field, kind in members.items())})")
+@functools.cache
+def _fields(kind: type) -> list[tuple[str, bool]]:
+    """Each name, and whether it is declared a float."""
+    return [(field.name, field.type is float) for field in dataclasses.fields(kind)]
+
+
+class RecordType(types.Type):
+    def __init__(self, kind: type, members: tuple[Any, ...]) -> None:
+        self.python_class = kind
+        self.members = {name: member for (name, _), member in zip(_fields(kind), members, strict=True)}
+        described = (f"{name}: {describe_type(member)}" for name, member in self.members.items())
+        super().__init__(f"{kind.__name__}({', '.join(described)})")
+
+    @staticmethod
+    @functools.cache
+    def of(kind: type, members: tuple[Any, ...]) -> "RecordType":
+        return RecordType(kind, members)
 
     @property
     def mangling_args(self) -> tuple[str, tuple[()]]:
@@ -38,17 +51,6 @@ def describe_type(kind: Any) -> str:
     if not isinstance(kind, types.BaseTuple):
         return str(kind)
     return f"{kind}{getattr(kind, 'fields', '')}{[describe_type(part) for part in kind.types]}"
-
-
-@functools.cache
-def _fields(kind: type) -> list[tuple[str, bool]]:
-    """Each name, and whether it is declared a float."""
-    return [(field.name, field.type is float) for field in dataclasses.fields(kind)]
-
-
-@functools.cache
-def _record_type(kind: type, members: tuple[Any, ...]) -> _RecordType:
-    return _RecordType(kind.__name__, {name: member for (name, _), member in zip(_fields(kind), members, strict=True)})
 
 
 @functools.cache
@@ -89,7 +91,7 @@ class Record:
         block = array("q", words)
         self._address: int
         self._numba_type_: Any
-        own.update(_block=block, _address=block.buffer_info()[0], _numba_type_=_record_type(type(self), (*members,)))
+        own.update(_block=block, _address=block.buffer_info()[0], _numba_type_=RecordType.of(type(self), (*members,)))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Addresses mean nothing in another process."""
@@ -109,13 +111,13 @@ def _length(kind: Any) -> int:
     return 2 + kind.ndim if isinstance(kind, types.Array) else 1
 
 
-@register_model(_RecordType)
+@register_model(RecordType)
 class _Address(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, _WORD.as_pointer())
 
 
-@unbox(_RecordType)
+@unbox(RecordType)
 def _unbox(_kind: Any, record: Any, caller: Any) -> Any:
     number = caller.pyapi.object_getattr_string(record, "_address")
     address = caller.pyapi.long_as_voidptr(number)
@@ -125,9 +127,9 @@ def _unbox(_kind: Any, record: Any, caller: Any) -> Any:
 
 @infer_getattr
 class _Members(AttributeTemplate):
-    key = _RecordType
+    key = RecordType
 
-    def generic_resolve(self, kind: _RecordType, name: str) -> Any:
+    def generic_resolve(self, kind: RecordType, name: str) -> Any:
         return kind.members.get(name)
 
 
@@ -155,8 +157,8 @@ def _load(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
     return view
 
 
-@lower_getattr_generic(_RecordType)
-def _member(context: Any, builder: Any, kind: _RecordType, address: Any, name: str) -> Any:
+@lower_getattr_generic(RecordType)
+def _member(context: Any, builder: Any, kind: RecordType, address: Any, name: str) -> Any:
     start = sum(map(_length, list(kind.members.values())[: list(kind.members).index(name)]))
     words = (builder.gep(address, [_WORD(start + offset)]) for offset in itertools.count())
     return _load(context, builder, kind.members[name], words)

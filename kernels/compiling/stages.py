@@ -8,11 +8,13 @@ from types import SimpleNamespace
 from typing import Any
 
 from llvmlite import binding
-from numba.core.codegen import JITCodeLibrary
+from numba.core import codegen
 from numba.core.compiler import Compiler
 
+JITCodeLibrary: Any = getattr(codegen, "JITCodeLibrary", object)
 # Kernels have no closures and no array expressions, which these passes look for.
 _NEEDLESS = {"inline_closure_likes", "nopython_rewrites", "with_lifting"}
+_FIRST_PASSES = ("always_inliner", "sroa", "simplify_cfg", "instruction_combine", "refprune")
 
 
 class _LazyLibrary(JITCodeLibrary):
@@ -55,7 +57,7 @@ class _LazyLibrary(JITCodeLibrary):
         builder = binding.create_pass_builder(self._codegen._tm, tuning)
         # A loop that counts references is not vectorised, so the needless counts go first.
         first = binding.create_new_module_pass_manager()
-        for name in ("always_inliner", "sroa", "simplify_cfg", "instruction_combine", "refprune"):
+        for name in _FIRST_PASSES:
             getattr(first, f"add_{name}_pass")()
         first.run(self._final_module, builder)
         builder.getModulePassManager().run(self._final_module, builder)
@@ -81,9 +83,36 @@ class LazyCompiler(Compiler):
 
     def compile_extra(self, function: Any) -> Any:
         """Numba's own helpers, such as `min`, are compiled on the way, and are put off too."""
-        codegen = self.state.targetctx.codegen()
-        before, codegen._library_class = codegen._library_class, _LazyLibrary
+        maker = self.state.targetctx.codegen()
+        before, maker._library_class = maker._library_class, _LazyLibrary
         try:
             return super().compile_extra(function)
         finally:
-            codegen._library_class = before
+            maker._library_class = before
+
+
+def _fits_numba() -> bool:
+    """Whether every private name that is used above is still there."""
+    needed = {
+        JITCodeLibrary: (
+            "_optimize_functions",
+            "_get_module_for_linking",
+            "_finalize_final_module",
+            "_ensure_finalized",
+        ),
+        getattr(codegen, "JITCPUCodegen", None): ("_library_class", "set_env"),
+        binding: ("create_pipeline_tuning_options", "create_pass_builder", "create_new_module_pass_manager"),
+        getattr(binding, "ModulePassManager", None): tuple(f"add_{name}_pass" for name in _FIRST_PASSES),
+    }
+    if not all(hasattr(owner, name) for owner, names in needed.items() for name in names):
+        return False
+    # Those of instances show in the code that sets them.
+    setters = [vars(kind)["__init__"] for kind in JITCodeLibrary.__mro__[:-1] if "__init__" in vars(kind)]
+    setters.append(getattr(getattr(codegen, "CPUCodegen", None), "_init", _fits_numba))
+    setters.append(getattr(getattr(codegen, "CPUCodegen", None), "__init__", _fits_numba))
+    found = {name for setter in setters for name in getattr(setter, "__code__", _fits_numba.__code__).co_names}
+    return found >= {"_codegen", "_linking_libraries", "_final_module", "_shared_module", "_tm", "_data_layout"}
+
+
+# Numba's own compiles the same code, in twice the time.
+COMPILER = LazyCompiler if _fits_numba() else Compiler

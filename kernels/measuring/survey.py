@@ -74,7 +74,10 @@ def sum_pixel_blocks(slab: Slab, width: int, blocks: Array) -> None:
         for top in range(0, height, BLOCK_SIDE):
             # The last row may repeat, with no weight.
             r0, r1 = _sky_row(slab, c, top, width), _sky_row(slab, c, min(top + 1, height - 1), width)
-            r2, r3 = _sky_row(slab, c, min(top + 2, height - 1), width), _sky_row(slab, c, min(top + 3, height - 1), width)
+            r2, r3 = (
+                _sky_row(slab, c, min(top + 2, height - 1), width),
+                _sky_row(slab, c, min(top + 3, height - 1), width),
+            )
             limit1, limit2 = _INFINITY if top + 1 < height else _ZERO, _INFINITY if top + 2 < height else _ZERO
             limit3 = _INFINITY if top + 3 < height else _ZERO
             for x in range(width):

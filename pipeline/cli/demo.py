@@ -121,7 +121,7 @@ def simulate(
     velocity: Annotated[float, typer.Option(help="km/s.")] = 0.0,
     continuum: Annotated[float, typer.Option(min=0, help="Behind the cloud, K; it is subtracted.")] = 0.0,
     noise: Annotated[float, typer.Option(min=0, help="rms, K.")] = 0.1,
-    hanning: Annotated[bool, typer.Option("--hanning", help="Smooth the noise along the band.")] = False,
+    hanning: Annotated[bool, typer.Option("--hanning", help="Smooth the line and the noise along the band.")] = False,
     size: Annotated[int, typer.Option(min=1, max=4096, help="Pixels along each side.")] = 32,
     channels: Annotated[int | None, typer.Option(min=2, max=65536, help="Default: enough for the line.")] = None,
     channel_width: Annotated[float, typer.Option(min=1e-3, help="km/s.")] = 0.1,

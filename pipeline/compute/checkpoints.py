@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...kernels.compiling.cache import read_cached, write_cached
+from ...kernels.compiling.store import read_checked, write_checked
 from ..config.loading import stated_keys
 from ..config.schema import Config
 from ..mapping.planning import LazyMaps
@@ -60,7 +60,7 @@ class Checkpoints:
             shutil.rmtree(self.folder, ignore_errors=True)
         restored = []
         for path in sorted(self.folder.glob("*.chunk")):
-            if (payload := read_cached(path)) is not None:
+            if (payload := read_checked(path)) is not None:
                 tile = Tile(*map(int, path.stem.split("-")))
                 self.files.write(tile, np.frombuffer(payload, "<f4").reshape(-1, *tile.shape))
                 restored.append(tile)
@@ -72,7 +72,7 @@ class Checkpoints:
             (self.folder / "manifest.json").write_text(json.dumps(self.manifest))
         while self.unsaved:
             tile = self.unsaved.pop()
-            write_cached(
+            write_checked(
                 self.folder / f"{'-'.join(map(str, tile))}.chunk", self.files.read(tile).astype("<f4").tobytes()
             )
 

@@ -6,11 +6,9 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 
-_LOG_SECONDS = 30.0
-
 
 @contextlib.contextmanager
-def progress(label: str, total: int) -> Iterator[Callable[[], None]]:
+def progress(label: str, total: int, unit: str = "chunks", *, every: float = 30.0) -> Iterator[Callable[[], None]]:
     """Yields what to call after each task. Silent unless the `coldens` logger shows INFO."""
     log = logging.getLogger("coldens")
     if log.isEnabledFor(logging.INFO) and sys.stderr.isatty():
@@ -32,8 +30,8 @@ def progress(label: str, total: int) -> Iterator[Callable[[], None]]:
     def advance() -> None:
         nonlocal done, last
         done += 1
-        if time.monotonic() - last > _LOG_SECONDS:
-            log.info("%s: %d of %d chunks.", label, done, total)
+        if time.monotonic() - last > every:
+            log.info("%s: %d of %d %s.", label, done, total, unit)
             last = time.monotonic()
 
     yield advance

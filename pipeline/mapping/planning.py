@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...kernels.compiling import ahead
 from ...kernels.measuring import moments
 from ...kernels.numerics.statistics import student_threshold, threshold_of_best
 from ...kernels.physics.column import Conditions, opaque_brightness
@@ -67,6 +68,7 @@ def check_run(config: Config, sources: Sequence[Any] | None, workspace: Workspac
     several = config.method in OF_SEVERAL_LINES or (config.method == "auto" and config.physics.tex is None)
     lines = open_lines(config, species, sources or [line.file for line in config.lines], several, workspace, notes)
     method, reason = pick_method(config, lines) if config.method == "auto" else (config.method, None)
+    ahead.expect(method, workspace.workers)
     config = config.model_copy(update={"method": method, "partition": partition})
     if config.physics.tex == "peak" or (
         method == "isotopologue" and len(lines) > 1 and config.physics.abundance_ratio is None

@@ -82,6 +82,12 @@ def brightness(line: SpectralLine, cloud: Cloud, axis: Array) -> Array:
     return opaque * absorbed / stretch
 
 
+def hanning_smoothed(signal: Array) -> Array:
+    """Along the first axis, as a spectrometer that gives the noise of `draw_noise` smooths the line."""
+    padded = np.concatenate([signal[:1], signal, signal[-1:]])
+    return (padded[:-2] + 2 * signal + padded[2:]) / 4
+
+
 def draw_noise(random: np.random.Generator, shape: tuple[int, ...], hanning: bool) -> Array:
     """Of unit variance, with the channels first."""
     taps = smoothing_taps(HANNING if hanning else HANNING[:0])
@@ -143,6 +149,7 @@ def simulate_cube(
     for top, bottom in even_pieces(shape[0], _BLOCK_SAMPLES // (axis.size * shape[1])):
         part = Cloud(*(np.asarray(value)[top:bottom] if np.ndim(value) else value for value in cloud))
         signal = brightness(line, part, axis)
+        signal = hanning_smoothed(signal) if telescope.hanning else signal
         noise = draw_noise(
             np.random.default_rng([telescope.seed, top]), (axis.size, bottom - top, shape[1]), telescope.hanning
         )

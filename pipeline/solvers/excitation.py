@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...kernels.compiling.cache import cache_directory, read_cached, write_cached
+from ...kernels.compiling.store import cache_directory, read_cached, write_cached
 from ...kernels.jit import Array
 from ...kernels.physics.constants import KELVIN_PER_WAVENUMBER
 from ...kernels.physics.degeneracy import hydrogen_ortho_para_ratio

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coldens.pipeline import get_species
-from coldens.pipeline.products.simulation import brightness, draw_noise, true_maps
+from coldens.pipeline.products.simulation import brightness, draw_noise, hanning_smoothed, true_maps
 from support import radex
 from support.data import DATA
 from support.sky import as_array, axis_of, cloud_with_tau, line_of, mapped
@@ -118,11 +118,15 @@ CASES = {
 
 
 def observe(case, snr, hanning, pixels, seed, signal=1.0, **settings):
-    """All lines get the first one's noise."""
+    """All lines get the first one's noise. Only the spectral model allows for the smoothing of a line."""
+    smooth = (
+        hanning_smoothed if hanning and ("velocity" in case.truth or "abundance_ratio" in case.settings) else np.array
+    )
     random, noise = np.random.default_rng(seed), np.abs(case.spectra[0][2]).max() / snr
     cubes = [
         as_array(
-            signal * spectrum[:, None, None] + noise * draw_noise(random, (axis.size, pixels // 100, 100), hanning),
+            signal * smooth(spectrum)[:, None, None]
+            + noise * draw_noise(random, (axis.size, pixels // 100, 100), hanning),
             axis,
             frequency,
         )

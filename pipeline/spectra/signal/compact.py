@@ -100,9 +100,12 @@ def with_compact_signal(
         line_sigmas=max(float(student_threshold(level, max(model.freedom, cube.axis.size / 3))), line_free.line_sigmas),
     )
     side, (height, width) = BLOCK_SIDE ** (_SCALES - 1), cube.sky.shape
-    pixel_bytes = 260 + cube.axis.size * (1 if cube.samples.source.streams else 13) + cube.axis.size // 2
+    pixel_bytes = 260 + cube.axis.size * (3 if cube.samples.source.streams else 27) // 2
     coarse = math.ceil(height / side), math.ceil(width / side)
-    tiles = [Tile(*(side * edge for edge in tile)) for tile in workspace.tiles(coarse, pixel_bytes * side**2, MOST_PIXELS // side**2)]
+    tiles = [
+        Tile(*(side * edge for edge in tile))
+        for tile in workspace.tiles(coarse, pixel_bytes * side**2, MOST_PIXELS // side**2)
+    ]
     heights = np.zeros((_SCALES, 2, cube.axis.size), np.int8)
     workspace.run(
         [functools.partial(_tile_heights, cube.samples.tile(tile), line_free) for tile in tiles],

@@ -1,0 +1,101 @@
+"""Rewrites kernels/compiling/needs.json from runs of the example configs. `make references` calls it."""
+
+import contextlib
+import functools
+import io
+import json
+import re
+import shlex
+import shutil
+import sys
+import tempfile
+import tomllib
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+from astropy.io import fits
+
+from coldens.kernels.compiling import ahead, cache, signatures
+from coldens.pipeline import map_cubes, open_cube, run
+from coldens.pipeline.cli.app import app
+from coldens.pipeline.mapping.choosing import METHODS
+from support.data import DATA, ROOT
+
+
+@contextlib.contextmanager
+def recorded():
+    """The kernels that Python calls, with their signatures, in order."""
+    calls, compile_one = [], cache.SharedCache.load_overload
+
+    def load(self, signature, context):
+        calls.append((self.dispatcher, tuple(signature)))
+        return compile_one(self, signature, context)
+
+    for kernel in cache.KERNELS:
+        kernel._reset_overloads()
+    with mock.patch.object(cache.SharedCache, "load_overload", load):
+        yield calls
+
+
+def example(method):
+    """Its config, with the simulated cubes in the current folder and nothing given that a run can find."""
+    text = (ROOT / "configs" / f"{method}.toml").read_text()
+    for line in re.findall(r"#   coldens (simulate .*)", text):
+        with contextlib.redirect_stdout(io.StringIO()):
+            app([*shlex.split(line), "--overwrite"], standalone_mode=False)
+    config = tomllib.loads(text)
+    config["lines"] = [{key: line[key] for key in line if key not in ("window", "noise")} for line in config["lines"]]
+    return config | {"compute": {"workers": 1}}
+
+
+def uses():
+    """Each name, and a function that needs its kernels."""
+    shutil.copy(DATA / "catalogues/lamda/hco+@xpol.dat", ".")
+    plain = example("thin")
+    variants = {"report": True}, {"baseline": 1}, {"window": (8, 11)}
+    yield ahead.COMMON, lambda: [run(plain, overwrite=True, settings=settings) for settings in variants]
+    for method in METHODS:
+        yield method, functools.partial(run, example(method), overwrite=True, settings={"report": False})
+    with fits.open("c18o.fits") as hdus:
+        hdus[0].scale("int16", "minmax")
+        hdus.writeto("integers.fits")
+    in_memory = open_cube("c18o.fits").astype(np.float32).load()
+    yield (
+        "other-inputs",
+        lambda: [map_cubes(cube, species="C18O", tex=20).load() for cube in ("integers.fits", in_memory)],
+    )
+
+
+def found_needs():
+    listed = {"uses": {}, "kernels": {}, "records": {}}
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        for use, function in uses():
+            with recorded() as calls:
+                function()
+            keys = []
+            for kernel, signature in calls:
+                key, plain = (
+                    signatures.name_of(kernel),
+                    [signatures.to_plain(kind, listed["records"]) for kind in signature],
+                )
+                while listed["kernels"].setdefault(key, plain) != plain:
+                    key += "'"
+                keys.append(key)
+            listed["uses"][use] = [
+                key for key in dict.fromkeys(keys) if key not in listed["uses"].get(ahead.COMMON, ())
+            ]
+    return listed
+
+
+def as_text(listed):
+    """One entry a line."""
+    rows = (
+        ",\n".join(f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in table.items())
+        for table in listed.values()
+    )
+    return "{\n" + ",\n".join(f' "{name}": {{\n{text}\n }}' for name, text in zip(listed, rows, strict=True)) + "\n}\n"
+
+
+if __name__ == "__main__":
+    Path(sys.argv[1] if sys.argv[1:] else ahead.NEEDS).write_text(as_text(found_needs()))
