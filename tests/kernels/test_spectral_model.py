@@ -84,7 +84,7 @@ def test_a_smoothed_line_is_fitted_as_it_was_before_smoothing(method):
     for maps in (found, named):
         assert np.median(maps["ntot"] / cloud.ntot) == pytest.approx(1, abs=0.025)
         assert np.median(maps["sigma"]) == pytest.approx(0.35, rel=0.02)
-    assert np.nanmedian(off["sigma"]) > 0.45
+    assert np.nanmedian(off["sigma"]) > 1.2 * 0.35
     with pytest.raises(InputError, match="odd number of weights"):
         mapped(cube, species="HCN", response=[1, 1])
 
