@@ -9,7 +9,7 @@ import threading
 import uuid
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from .errors import InputError
 
@@ -53,6 +53,21 @@ class Tile(NamedTuple):
         return Tile(self.top - outer.top, self.bottom - outer.top, self.left - outer.left, self.right - outer.left)
 
 
+TileJob = Callable[[Tile], Any]
+
+
+class Store(Protocol):
+    """Where a stack of planes goes, tile by tile."""
+
+    @property
+    def layout(self) -> dict[str, Any]:
+        """Its `planes`, and the `shape` of each."""
+
+    def write(self, tile: Tile, stack: Any, /) -> None: ...
+
+    def read(self, tile: Tile, /) -> Any: ...
+
+
 def even_pieces(length: int, longest: int) -> list[tuple[int, int]]:
     """(start, stop) of the fewest near-equal pieces that are no longer than `longest`."""
     count = math.ceil(length / max(longest, 1))
@@ -80,6 +95,8 @@ class Workspace:
         self.scratch = scratch
         # Until then, lazy maps can be computed on machines that do not see our temporary folder.
         self.needs_shared_files = scratch is not None
+        # Takes over `fill` in a run that keeps checkpoints.
+        self.keeper: Callable[[Store, Workspace, list[Tile], TileJob, str], None] | None = None
 
     def tiles(self, shape: tuple[int, int], pixel_bytes: int, most_pixels: int = MOST_PIXELS) -> list[Tile]:
         """Tiles within the memory budget. Each is whole rows, or part of one, and so one stretch of a plane."""
@@ -110,6 +127,14 @@ class Workspace:
         with path.open("wb") as file:
             file.truncate(size)
         return path
+
+    def fill(self, store: Store, tiles: list[Tile], job: TileJob, label: str) -> None:
+        """A pass over the map that is worth resuming."""
+        if self.keeper:
+            self.keeper(store, self, tiles, job, label)
+        else:
+            tasks = [functools.partial(job, tile) for tile in tiles]
+            self.run(tasks, label, lambda index, stack: store.write(tiles[index], stack))
 
     def run(self, tasks: Sequence[Task], label: str, consume: Consumer) -> None:
         """Run the tasks, and hand each one's index and result to `consume`, one at a time, in any order."""

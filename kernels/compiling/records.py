@@ -86,12 +86,13 @@ class Record:
         dataclasses.dataclass(frozen=True, kw_only=True, eq=False)(cls)
 
     def __post_init__(self) -> None:
+        kind: type = type(self)
         words, own = list[int](), vars(self)
-        members = [_lay_out(float(own[name]) if real else own[name], words) for name, real in _fields(type(self))]
+        members = [_lay_out(float(own[name]) if real else own[name], words) for name, real in _fields(kind)]
         block = array("q", words)
         self._address: int
         self._numba_type_: Any
-        own.update(_block=block, _address=block.buffer_info()[0], _numba_type_=RecordType.of(type(self), (*members,)))
+        own.update(_block=block, _address=block.buffer_info()[0], _numba_type_=RecordType.of(kind, (*members,)))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Addresses mean nothing in another process."""

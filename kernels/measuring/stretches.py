@@ -55,7 +55,7 @@ def best_box(running: Array, noise: Array, level: float) -> tuple[int, int, floa
     best, best_sum, best_width, width, highest = level, np.int32(0), 0, 1, np.int32(2**30)
     while width < running.size:
         # A box holds no more than its two halves.
-        limit, highest = best * STEPS * noise[width], np.int32(min(2 * highest, 2**30))
+        limit, highest = best * STEPS * noise[width], np.int32(min(2 * int(highest), 2**30))
         if highest > limit:
             highest = largest_step(running, running[width:], running.size - width)
         if highest > limit:

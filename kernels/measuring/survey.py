@@ -49,7 +49,7 @@ def add_bright_scores(planes: Array, scale: Array, sums: Array) -> None:
         before, own, after, total = planes[c], planes[c + 1], planes[c + 2], 0
         for x in range(scale.size):
             is_bright = abs((before[x] + own[x] + after[x]) * scale[x] * np.float32(0.45)) > _BRIGHT
-            total += _quantised(own[x] * scale[x], is_bright)
+            total += _quantised(own[x] * scale[x], is_bright)  # type: ignore[assignment]
         sums[c] += total
 
 

@@ -108,3 +108,21 @@ def quadratic_form(gradient: Array, covariance: Array) -> float:
                 if gradient[j] != 0:
                     total += gradient[i] * covariance[i, j] * gradient[j]
     return total
+
+
+@inner
+def sweep(table: Array, size: int, k: int) -> None:
+    """Solve for variable k in a symmetric table [[H, g], [g, chi2]] of normal equations.
+
+    Among the swept variables the table then holds -H^-1, beside them their solution and regression on the others,
+    and among the others what is left of H, g and chi2.
+    """
+    pivot, own = 1 / table[k, k], table[k]
+    for i in range(size):
+        row, factor = table[i], table[i, k] * pivot
+        for j in range(0 if i == k else size):
+            row[j] -= factor * own[j]
+        row[k] = row[k] if i == k else factor
+    for j in range(size):
+        own[j] *= pivot
+    own[k] = -pivot

@@ -35,3 +35,9 @@ def interpolate(table: Array, position: Any) -> Any:
     cubic = w[0] * table[node - 1] + w[1] * table[node] + w[2] * table[node + 1] + w[3] * table[node + 2]
     slope = (position < 0) * (table[1] - table[0]) + (position > last) * (table[-1] - table[-2])
     return cubic + (position - inside) * slope
+
+
+def hermite(t: Array, first: Array, second: Array, first_slope: Array, second_slope: Array) -> Array:
+    """The cubic with these values and slopes at t = 0 and 1."""
+    rise = second - first
+    return first + t * (rise + (1 - t) * ((1 - t) * (first_slope - rise) + t * (rise - second_slope)))

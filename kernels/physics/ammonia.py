@@ -49,3 +49,11 @@ def tafalla_kinetic_temperature(trot: Any) -> Any:
     """
     denominator = 1 - trot / 42 * np.log1p(1.1 * np.exp(-16 / trot))
     return trot / np.where(denominator > 0, denominator, np.nan)
+
+
+def beyond_relation(trot: Any, least: Any) -> Any:
+    """Whether a T_rot, which is at least `least`, is too warm for either relation: both leave out (3,2) and above.
+
+    They are made for T_kin under 40 K, which is a T_rot of about 30 K.
+    """
+    return (least > 30.0) | (trot > 40.0)

@@ -27,18 +27,18 @@ class LineConstants(NamedTuple):
 
 
 class Conditions(NamedTuple):
-    """What is assumed at one pixel. A table of them is (field, pixel), or (field, 1) if all are alike."""
+    """What is assumed at one pixel, or at many. A table is (field, pixel), or (field, 1) if all are alike."""
 
-    tex: float
-    tex_error: float  # systematic
-    tex_noise: float  # statistical, where T_ex was measured from another line
-    trot: float  # NaN: T_ex describes all levels
-    background: float
-    continuum: float
-    filling: float  # observed over emitted brightness: the filling factor over 1 + z
-    calibration: float
-    abundance_ratio: float
-    sigma: float  # an assumed velocity dispersion, km/s
+    tex: Any
+    tex_error: Any  # systematic
+    tex_noise: Any  # statistical, where T_ex was measured from another line
+    trot: Any  # NaN: T_ex describes all levels
+    background: Any
+    continuum: Any
+    filling: Any  # observed over emitted brightness: the filling factor over 1 + z
+    calibration: Any
+    abundance_ratio: Any
+    sigma: Any  # an assumed velocity dispersion, km/s
 
 
 TEX, TEX_ERROR, TEX_NOISE = range(3)
@@ -72,6 +72,13 @@ def column_per_opacity(line: LineConstants, tex: Any, trot: Any) -> Any:
     temperature = np.fmax(trot, 0.0) + tex * np.isnan(trot)
     partition = np.exp(log_partition(line.log_q, temperature))
     return line.scale * total_column(upper, line.weight, line.energy, partition, temperature)
+
+
+def column_slope_with_trot(line: LineConstants, trot: Array) -> Array:
+    """d ln F / d T_rot, which is the same at any T_ex."""
+    return np.log(column_per_opacity(line, 10.0, trot * (1 + 1e-4)) / column_per_opacity(line, 10.0, trot)) / (
+        1e-4 * trot
+    )
 
 
 @formula
@@ -124,7 +131,7 @@ def fill_minimising_tex(line: LineConstants, conditions: Array, sign: float, for
             conditions[TEX, pixel] = before.tex
         else:
             conditions[TEX, pixel] = minimising_tex(line, at, sign, form)
-        conditions[TEX_ERROR, pixel] = 0.0
+        conditions[TEX_ERROR, pixel] = conditions[TEX_NOISE, pixel] = 0.0
 
 
 @kernel

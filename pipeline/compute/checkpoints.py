@@ -1,10 +1,10 @@
 """Finished chunks, kept so that a run that was killed can carry on."""
 
 import contextlib
+import functools
 import hashlib
 import json
 import logging
-import shutil
 import time
 from pathlib import Path
 
@@ -13,11 +13,9 @@ import numpy as np
 from ...kernels.compiling.store import read_checked, write_checked
 from ..config.loading import stated_keys
 from ..config.schema import Config
-from ..mapping.planning import LazyMaps
 from ..products.fingerprint import identity
-from ..products.fitsmaps import MapFiles
 from ..products.record import Record
-from ..workspace import Tile, Workspace
+from ..workspace import Store, Tile, TileJob, Workspace
 
 CHECKPOINT_VERSION = 1
 # Raised by any release that changes a map's values, so that old chunks are not mixed with new.
@@ -38,14 +36,9 @@ def run_key(config: Config, inputs: list[Record], revision: int = RESULTS_REVISI
 class Checkpoints:
     """A chunk is named by its tile, and holds a checksum and its stack as little-endian float32."""
 
-    def __init__(self, folder: Path, key: str, files: MapFiles) -> None:
+    def __init__(self, folder: Path, key: str, files: Store) -> None:
         self.folder, self.files = folder, files
-        self.manifest = {
-            "format_version": CHECKPOINT_VERSION,
-            "key": key,
-            "planes": list(files.sources),
-            "shape": files.record["shape"],
-        }
+        self.manifest = {"format_version": CHECKPOINT_VERSION, "key": key, **files.layout}
         self.unsaved: list[Tile] = []
 
     def restore(self) -> list[Tile]:
@@ -57,7 +50,8 @@ class Checkpoints:
         if not current:
             if any(self.folder.glob("*.chunk")):
                 logging.getLogger("coldens").info("Starting over: the saved chunks are of another run or release.")
-            shutil.rmtree(self.folder, ignore_errors=True)
+            for path in self.folder.glob("*.*"):
+                path.unlink()
         restored = []
         for path in sorted(self.folder.glob("*.chunk")):
             if (payload := read_checked(path)) is not None:
@@ -68,7 +62,7 @@ class Checkpoints:
 
     def save(self) -> None:
         if self.unsaved and not (self.folder / "manifest.json").exists():
-            self.folder.mkdir(exist_ok=True)
+            self.folder.mkdir(parents=True, exist_ok=True)
             (self.folder / "manifest.json").write_text(json.dumps(self.manifest))
         while self.unsaved:
             tile = self.unsaved.pop()
@@ -88,24 +82,40 @@ def _not_covered(tiles: list[Tile], done: list[Tile], width: int) -> list[Tile]:
     return [tile for tile in tiles if not any(a <= tile.top * width + tile.left <= b - tile.size for a, b in stretches)]
 
 
-def compute_maps(maps: LazyMaps, files: MapFiles, workspace: Workspace, folder: Path, key: str) -> None:
-    """Fill the files. Chunks are saved once the run has taken long enough to be worth it, and when it is stopped."""
-    checkpoints, started = Checkpoints(folder, key, files), time.monotonic()
-    tiles = _not_covered(maps.tiles, checkpoints.restore(), files.record["shape"][1])
-    if len(tiles) < len(maps.tiles):
-        logging.getLogger("coldens").info(
-            "Carrying on: %d of %d chunks are done.", len(maps.tiles) - len(tiles), len(maps.tiles)
-        )
+class Keeper:
+    """Saves chunks once the run has taken long enough to be worth it, and when it is stopped."""
 
-    def consume(index: int, stack: np.ndarray) -> None:
-        files.write(tiles[index], stack)
-        checkpoints.unsaved.append(tiles[index])
-        if time.monotonic() - started >= maps.scene.config.compute.checkpoint:
-            checkpoints.save()
+    def __init__(self, folder: Path, key: str, patience: float) -> None:
+        self.folder, self.key, self.due = folder, key, time.monotonic() + patience
+        self.stages: list[Checkpoints] = []
 
-    try:
-        workspace.run([maps.task(tile) for tile in tiles], "Mapping", consume)
-    except BaseException:
-        with contextlib.suppress(OSError):
-            checkpoints.save()
-        raise
+    def _save(self) -> None:
+        for stage in self.stages:
+            stage.save()
+
+    def resume(self, stage: Checkpoints, workspace: Workspace, tiles: list[Tile], job: TileJob, label: str) -> None:
+        """Fill the stage's files with what was saved, and run the job on the other tiles."""
+        self.stages.append(stage)
+        wanted = _not_covered(tiles, stage.restore(), stage.manifest["shape"][1])
+        if len(wanted) < len(tiles):
+            logging.getLogger("coldens").info(
+                "Carrying on: %d of %d chunks are done.", len(tiles) - len(wanted), len(tiles)
+            )
+
+        def consume(index: int, stack: np.ndarray) -> None:
+            stage.files.write(wanted[index], stack)
+            stage.unsaved.append(wanted[index])
+            if time.monotonic() >= self.due:
+                self._save()
+
+        try:
+            workspace.run([functools.partial(job, tile) for tile in wanted], label, consume)
+        except BaseException:
+            with contextlib.suppress(OSError):
+                self._save()
+            raise
+
+    def __call__(self, store: Store, workspace: Workspace, tiles: list[Tile], job: TileJob, label: str) -> None:
+        """For a pass before the maps, whose chunks have a folder of their own."""
+        stage = Checkpoints(self.folder / f"pass-{len(self.stages) + 1}", f"{self.key} {label}", store)
+        self.resume(stage, workspace, tiles, job, label)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ..config.loading import input_paths, load_config, with_paths
+from ..config.loading import input_paths, load_config, stated_paths, with_paths
 from ..config.schema import Config
 from ..errors import InputError
 from ..mapping.planning import check_run, plan_maps
@@ -17,7 +17,7 @@ from ..products.finishing import RUN_CONFIG, file_names, finish
 from ..products.fitsmaps import MapFiles
 from ..products.moving import moved_paths
 from ..products.record import Record, make_record, own_version, read_record
-from .checkpoints import RESULTS_REVISION, compute_maps, run_key
+from .checkpoints import RESULTS_REVISION, Checkpoints, Keeper, run_key
 from .schedulers import local_workspace, open_workspace
 
 
@@ -50,10 +50,11 @@ def finished_record(config: Config) -> Record | None:
     with contextlib.suppress(InputError):
         if directory and is_complete(directory):
             record = read_record(directory)
-            inputs = [fingerprint(path) for path in input_paths(config)]
-            # A result stays finished when a later release changes the values.
-            if record.get("request") in [run_key(config, inputs, past + 1) for past in range(RESULTS_REVISION)]:
-                return record
+            prints = {path: fingerprint(path) for path in input_paths(config)}
+            # A result stays finished when a later release changes the values, or reads further files.
+            choices = list(prints.values()), [prints[path] for path in stated_paths(config) if path in prints]
+            keys = [run_key(config, inputs, past + 1) for past in range(RESULTS_REVISION) for inputs in choices]
+            return record if record.get("request") in keys else None
     return None
 
 
@@ -83,12 +84,14 @@ def run_config(config: Config, overwrite: bool, config_path: Path | None = None)
         inputs = [prints.get(path) or fingerprint(path) for path in input_paths(config)]
         warn_of_changes(config_path, inputs, notes)
         with open_workspace(config.compute, directory.scratch) as workspace:
+            workspace.keeper = keeper = Keeper(directory.checkpoints, request, config.compute.checkpoint)
             maps = plan_maps(config, lines, reason, workspace, notes)
             record = make_record(maps, inputs) | {"request": request}
             record["files"] = file_names(record)
             directory.begin(record["files"], input_paths(config))
             files = MapFiles(directory.staging, record)
-            compute_maps(maps, files, workspace, directory.checkpoints, run_key(maps.scene.config, inputs))
+            checkpoints = Checkpoints(directory.checkpoints, run_key(maps.scene.config, inputs), files)
+            keeper.resume(checkpoints, workspace, maps.tiles, maps.job, "Mapping")
         finish(directory.staging, files, maps)
         directory.publish()
     return record

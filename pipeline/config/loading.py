@@ -12,6 +12,7 @@ from pydantic import BaseModel, ValidationError
 
 from ..errors import InputError
 from ..text import read_text
+from .earlier import temperature_files
 from .keys import set_key, unknown_key
 from .schema import Config
 
@@ -130,16 +131,28 @@ def changed_keys(section: BaseModel) -> dict[str, Any]:
 def stated_keys(config: Config) -> dict[str, Any]:
     """`changed_keys`, and those whose default is not fixed, so that any later release reads the same config."""
     stated: dict[str, Any] = {"version": config.version} | changed_keys(config)
+    if config.version == 1 and config.fit.components == 1:
+        # Release 0.1 left out what was its default.
+        del stated["fit"]["components"]
+        stated = {key: value for key, value in stated.items() if value != {}}
     if config.source.redshift and "background" in config.physics.model_fields_set:
         stated.setdefault("physics", {})["background"] = to_plain(config.physics.background)
     return stated
 
 
-def input_paths(config: Config) -> list[Path]:
-    """Every file that a run reads."""
+def stated_paths(config: Config) -> list[Path]:
+    """Every input that the config names."""
 
     def paths(value: Any) -> list[Path]:
         parts = dict(value).values() if isinstance(value, BaseModel) else value if isinstance(value, tuple) else ()
         return [value] if isinstance(value, Path) else [path for part in parts for path in paths(part)]
 
     return list(dict.fromkeys(paths(tuple(value for key, value in config if key not in ("output", "compute")))))
+
+
+def input_paths(config: Config) -> list[Path]:
+    """Every file that a run reads."""
+    given = {key: path for key in ("tex", "trot") if isinstance(path := getattr(config.physics, key), Path)}
+    implied = [file for key, path in given.items() for file in temperature_files(key, path) if file]
+    stated = [path for path in stated_paths(config) if path in implied or path not in given.values()]
+    return list(dict.fromkeys([*stated, *implied]))

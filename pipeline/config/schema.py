@@ -1,11 +1,11 @@
 """The config's schema, from which validation, `--set` and the reference page all come."""
 
-import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from .fit import Fit
 from .molecule import Molecule
 from .values import (
     BeamShape,
@@ -17,6 +17,7 @@ from .values import (
     Response,
     Section,
     VelocityRanges,
+    Word,
     interval,
     number,
     number_or_map,
@@ -25,7 +26,6 @@ from .values import (
 )
 from .versions import CONFIG_VERSION, DEFAULTS
 
-Word = BeforeValidator(lambda value: re.sub(r"[_ ]", "-", value.strip().lower()) if isinstance(value, str) else value)
 MethodName = Literal[
     "auto",
     "thin",
@@ -112,12 +112,16 @@ class LineSettings(Section):
 
 
 class Physics(Section):
-    tex: Annotated[float | str | Path | None, number_or_map("K", words=("peak", "minimum"), above=0)] = None
-    """* Excitation temperature, K; `"peak"` for that of another, thick line; `"minimum"` for the lower limit on N."""
-    trot: Annotated[float | Path | None, number_or_map("K", above=0)] = None
-    """* Rotational temperature, K, for Q where T_ex describes only a doublet and the run cannot measure it."""
+    tex: Annotated[float | str | Path | None, number_or_map("K", words=("peak", "minimum"), above=0, results=True)] = (
+        None
+    )
+    """* Excitation temperature, K; an earlier result's directory or map, which brings its errors and flags; `"peak"`
+    for that of another, thick line; `"minimum"` for the lower limit on N."""
+    trot: Annotated[float | Path | None, number_or_map("K", above=0, results=True)] = None
+    """* Rotational temperature, K, or an earlier result, for Q where T_ex describes only a doublet and the run cannot
+    measure it."""
     tex_error: Annotated[float | Path, number_or_map("K", least=0)] = 0.0
-    """* The error of an assumed T_ex, K."""
+    """* The error of an assumed T_ex, K. It replaces that of an earlier result."""
     background: Annotated[float | Path, number_or_map("K", least=0)] = 2.7255
     """* The background's Planck temperature, K. With `source.redshift`, the default is 1 + z times this."""
     continuum: Annotated[float | Path, number_or_map("K", least=0)] = 0.0
@@ -149,41 +153,6 @@ class Physics(Section):
         if self.filling_factor is not None and self.source_size is not None:
             raise ValueError("give filling_factor or source_size, not both")
         return self
-
-
-class Fixed(Section):
-    tex: Annotated[float | None, number("K", above=0)] = None
-    """Excitation temperature, K."""
-    tau_total: Annotated[float | None, number(above=0, most=300)] = None
-    """Optical depth summed over the hyperfine components."""
-    velocity: Annotated[float | None, number("km/s")] = None
-    """Velocity, km/s."""
-    sigma: Annotated[float | None, number("km/s", above=0)] = None
-    """Velocity dispersion, km/s."""
-    trot: Annotated[float | None, number("K", above=0)] = None
-    """Rotational temperature, K, for method `ammonia`."""
-
-
-class Bounds(Section):
-    tex: Annotated[tuple[float, float] | None, interval("K")] = None
-    """`[low, high]`, K."""
-    tau_total: Annotated[tuple[float, float] | None, interval()] = None
-    """`[low, high]`. Default: 0 to 300."""
-    velocity: Annotated[tuple[float, float] | None, interval("km/s")] = None
-    """`[low, high]`, km/s. Default: the fitted channels."""
-    sigma: Annotated[tuple[float, float] | None, interval("km/s")] = None
-    """`[low, high]`, km/s. Default: a fifth of a channel to half of the fitted range."""
-    trot: Annotated[tuple[float, float] | None, interval("K")] = None
-    """`[low, high]`, K, for method `ammonia`."""
-
-
-class Fit(Section):
-    components: Literal[1, 2] = 1
-    """The most velocity components in a pixel."""
-    textbook: bool = False
-    """For `hyperfine-ratio` and `ammonia`: use peak ratios and tau/(1 - exp(-tau)), as the literature does."""
-    fixed: Fixed = Field(default_factory=Fixed)
-    bounds: Bounds = Field(default_factory=Bounds)
 
 
 class SkySettings(Section):

@@ -8,12 +8,16 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationInfo
+from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainValidator, ValidationInfo
 
 Ranges = tuple[tuple[float, float], ...]
 _RESPONSES = {"hanning": (0.25, 0.5, 0.25), "none": (1.0,)}
 _FILE_ENDING = re.compile(r"\.(fits?|fts|fz|gz|lmv|image)/?$|\\", re.IGNORECASE)
 _STARTS_WITH_NUMBER = re.compile(r"\s*[-+]?\.?\d")
+
+
+PROVENANCE = "provenance.json"
+Word = BeforeValidator(lambda value: re.sub(r"[_ ]", "-", value.strip().lower()) if isinstance(value, str) else value)
 
 
 class Section(BaseModel):
@@ -109,14 +113,22 @@ def number_or_map(
     above: float | None = None,
     least: float | None = None,
     most: float | None = None,
+    results: bool = False,
 ) -> PlainValidator:
+    """`results` admits the directory of a result."""
+
     def validate(value: Any, info: ValidationInfo) -> Any:
         if isinstance(value, str) and value.strip().lower() in words:
             return value.strip().lower()
         if names_a_file(value):
             return to_path(value, info)
-        if isinstance(value, str) and not _STARTS_WITH_NUMBER.match(value.replace("\u2212", "-")):
-            raise ValueError(f"{value!r} is not {', '.join(['a number', *map(repr, words)])} or a FITS file")
+        if isinstance(value, str):
+            is_number = bool(_STARTS_WITH_NUMBER.match(value.replace("\u2212", "-")))
+            if results and value.strip() and (to_path(value, info) / PROVENANCE).is_file():
+                return to_path(value, info)
+            if not is_number:
+                kinds = ["a number", *map(repr, words), *["a result's directory"] * results]
+                raise ValueError(f"{value!r} is not {', '.join(kinds)} or a FITS file")
         return _bounded(value, unit, above, least, most)
 
     return _optional(validate)

@@ -7,10 +7,27 @@ class Defaults(NamedTuple):
     pixel_windows: bool  # where no `window` is given
     remove_continuum: bool
     auto_picks_thick: bool
+    components: int
+    estimate: str
+    neighbours: bool
 
 
 DEFAULTS = {
-    1: Defaults(pixel_windows=False, remove_continuum=False, auto_picks_thick=False),
-    2: Defaults(pixel_windows=True, remove_continuum=True, auto_picks_thick=True),
+    1: Defaults(
+        pixel_windows=False,
+        remove_continuum=False,
+        auto_picks_thick=False,
+        components=1,
+        estimate="best-fit",
+        neighbours=False,
+    ),
+    2: Defaults(
+        pixel_windows=True,
+        remove_continuum=True,
+        auto_picks_thick=True,
+        components=4,
+        estimate="posterior",
+        neighbours=True,
+    ),
 }
 CONFIG_VERSION = max(DEFAULTS)

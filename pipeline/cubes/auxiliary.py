@@ -121,7 +121,13 @@ class Mask:
                 )
         if on_same_grid(mask, grid.sky):
             return cls(grid.align(mask, smooth=False).samples, planes)
-        return cls(grid.align(mask.holding(_Positive(mask.samples)), smooth=False).samples, planes, 0.5)
+        return cls(grid.align(mask.holding(_Marked(mask.samples)), smooth=False).samples, planes, 0.5)
+
+    @classmethod
+    def of_flag(cls, flags: Cube, bit: int, grid: Grid) -> "Mask":
+        """Where a map of flags has this one."""
+        marked = grid.align(flags.holding(_Marked(flags.samples, bit)), smooth=False)
+        return cls(marked.samples, np.zeros((1, 1), int), 0.25)
 
     def within(self, tile: Tile, channels: slice) -> Array:
         """(channel, pixel) booleans."""
@@ -134,11 +140,13 @@ class Mask:
 
 
 @dataclass(frozen=True, eq=False)
-class _Positive:
-    """1 where a mask is positive and 0 elsewhere, so that it can be interpolated."""
+class _Marked:
+    """1 where a mask is positive, or has a bit, and 0 elsewhere, so that it can be interpolated."""
 
     samples: Samples
+    bit: int = 0
     streams = False
 
     def read(self, channels: slice, rows: slice, columns: slice) -> Array:
-        return (self.samples.cut(channels, rows, columns).array() > 0).astype(np.float32)
+        values = self.samples.cut(channels, rows, columns).array()
+        return ((np.nan_to_num(values).astype(int) & self.bit if self.bit else values) > 0).astype(np.float32)

@@ -1,6 +1,7 @@
 """A few numbers for each pixel, which one pass over a cube leaves for the next."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,10 @@ class PixelTable:
         if not workspace.needs_shared_files:
             return cls(Samples.in_memory(np.zeros(shape, np.float32)))
         return cls(Samples.of(FileSource.native(workspace.scratch_file(4 * rows * sky[0] * sky[1]), shape), shape))
+
+    @property
+    def layout(self) -> dict[str, Any]:
+        return {"planes": self.samples.shape[0], "shape": list(self.samples.shape[1:])}
 
     def write(self, tile: Tile, values: Array) -> None:
         """The first rows, from values (row, pixel)."""

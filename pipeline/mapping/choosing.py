@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ..config.schema import Config, Fit
+from ..config.schema import Config
 from ..methods import (
     absorption,
     ammonia,
@@ -29,6 +29,7 @@ METHODS = {
     "rotation-diagram": rotation_diagram.METHOD,
     "non-lte": non_lte.METHOD,
 }
+AT_ASSUMED_TEX = ("thin", "thick", "absorption")
 # These use every line of the run's species.
 OF_SEVERAL_LINES = ("ammonia", "rotation-diagram", "non-lte")
 
@@ -51,7 +52,7 @@ def pick_method(config: Config, lines: Sequence[OpenedLine]) -> tuple[str, str]:
         ),
         ("isotopologue", "it has lines of two species", len(names) == 1 and not lines[-1].own),
         ("hyperfine-ratio", "peak ratios are asked for", config.fit.textbook),
-        ("hyperfine-fit", "[fit] has settings", config.fit != Fit()),
+        ("hyperfine-fit", "[fit] has settings", config.fit.has_settings),
         (
             "hyperfine-fit",
             "no T_ex is given, and the line has hyperfine groups",

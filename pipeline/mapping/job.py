@@ -7,6 +7,7 @@ import numpy as np
 from ...kernels import flags
 from ...kernels.jit import Array
 from ...kernels.measuring import moments
+from ...kernels.physics.column import Conditions, column_slope_with_trot
 from ...kernels.physics.radiative import doppler_stretch
 from ...kernels.physics.totals import quotient
 from ..config.schema import MonteCarlo
@@ -15,7 +16,6 @@ from ..solvers.base import Maps, Patch, Recipe, line_suffix
 from ..solvers.peak import with_peak_tex
 from ..spectra.conditions import Assumed
 from ..spectra.observation import Observation
-from ..spectra.reading import Reading
 from ..workspace import Tile
 from .percentiles import drawn_names, percentile_maps
 
@@ -29,6 +29,7 @@ class Job:
 
     observations: tuple[Observation, ...]
     used: int  # how many of them N comes from
+    assumes_tex: bool  # everywhere; other methods flag where they do
     assumed: Assumed
     recipe: Recipe
     detection: float
@@ -54,17 +55,29 @@ class Job:
         factors = {"ntot": stretch * stretch / doppler_stretch(middle), "sigma": stretch}
         return maps | {name: maps[name] * factors[base] for name in maps if (base := name.split("_")[0]) in factors}
 
+    def _pass_on(self, patch: Patch, maps: Maps) -> None:
+        """The flags of the temperatures that earlier results gave, and the error of T_rot, wherever N rests on them."""
+        tex, trot, at = self.assumed.tex, self.assumed.trot, Conditions(*patch.conditions)
+        if tex.masks:
+            used = self.assumes_tex | patch.marked(flags.TEMPERATURE_ASSUMED)
+            patch.bits[:] |= tex.bits(patch.tile) * (used & patch.readings[0].observed & ~np.isnan(at.tex))
+        if trot.masks or trot.error:
+            used = np.isnan(maps.get("trot", np.nan)) & ~np.isnan(maps["ntot"] + at.trot)
+            patch.bits[:] |= trot.bits(patch.tile) * used
+            slope = column_slope_with_trot(self.observations[0].line.constants, at.trot)
+            added = np.where(used, maps["ntot"] * slope * trot.errors(patch.tile), 0.0)
+            maps |= {name: np.hypot(maps[name], added) for name in ("ntot_error", "ntot_error_stat")}
+            for name, side in (("ntot_p16", -1), ("ntot_p84", 1)):
+                if name in maps:
+                    maps[name] = maps["ntot"] + side * np.hypot(maps[name] - maps["ntot"], added)
+
     def evaluate(self, tile: Tile, wants_models: bool) -> tuple[Patch, Maps]:
-        hold = bool(self.monte_carlo.samples or wants_models)
         signs = [1.0 if index == self.thick else self.recipe.sign for index in range(len(self.observations))]
-        readings = [
-            Reading.of(observation, tile, sign, hold)
-            for observation, sign in zip(self.observations, signs, strict=True)
-        ]
-        patch = Patch(
-            tile, readings, self.assumed.table(tile), readings[0].flags(), self.detection, wants_models=wants_models
-        )
+        hold = bool(self.monte_carlo.samples or wants_models)
+        patch = Patch.of(tile, self.observations, signs, self.assumed, self.detection, hold=hold)
+        patch, readings = patch._replace(wants_models=wants_models), patch.readings
         maps = self._solve(patch)
+        self._pass_on(patch, maps)
         left_out = np.any([reading.leaves_out_signal for reading in readings[: self.used]], axis=0)
         patch.mark(left_out, flags.SIGNAL_LEFT_OUT)
         maps["flags"], maps["ntot_limit"] = patch.bits, np.where(left_out, np.float32(np.nan), maps["ntot_limit"])

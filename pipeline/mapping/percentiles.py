@@ -30,7 +30,7 @@ def _draw(patch: Patch, streams: Sequence[np.random.Generator]) -> Patch:
     files = 1 + max(reading.observation.file for reading in patch.readings)
     deviates = np.array([stream.standard_normal(1 + files + sum(sizes), np.float32) for stream in streams]).T
     conditions = patch.conditions_of_each_pixel()
-    conditions[column.TEX] += conditions[column.TEX_ERROR] * deviates[0]
+    conditions[column.TEX] += np.hypot(conditions[column.TEX_ERROR], conditions[column.TEX_NOISE]) * deviates[0]
     gains = 1 + column.Conditions(*conditions).calibration * deviates[1 : 1 + files]
     readings = []
     for reading, taps, white in zip(

@@ -21,13 +21,14 @@ from ..notes import Notes
 from ..solvers.assumed import thick_tau, too_thick
 from ..solvers.base import line_suffix
 from ..solvers.peak import thick_line
+from ..solvers.profiles.settings import resolved_fit
 from ..species.library import species_of
 from ..spectra.line.identify import OpenedLine, open_lines
 from ..spectra.line.redshift import with_redshift_resolved
 from ..spectra.scene import Scene, set_scene
 from ..spectra.signal.windows import check_window
 from ..workspace import Task, Tile, Workspace
-from .choosing import METHODS, OF_SEVERAL_LINES, pick_method
+from .choosing import AT_ASSUMED_TEX, METHODS, OF_SEVERAL_LINES, pick_method
 from .job import Job
 from .percentiles import PERCENTILES, drawn_names
 
@@ -70,6 +71,7 @@ def check_run(config: Config, sources: Sequence[Any] | None, workspace: Workspac
     method, reason = pick_method(config, lines) if config.method == "auto" else (config.method, None)
     ahead.expect(method, workspace.workers)
     config = config.model_copy(update={"method": method, "partition": partition})
+    config = config.model_copy(update={"fit": resolved_fit(config, notes)})
     if config.physics.tex == "peak" or (
         method == "isotopologue" and len(lines) > 1 and config.physics.abundance_ratio is None
     ):
@@ -81,7 +83,7 @@ def check_run(config: Config, sources: Sequence[Any] | None, workspace: Workspac
         raise InputError(
             f'physics.approximation: it applies to method "thin" only, and this run uses {method}. Remove it.'
         )
-    if config.physics.tex not in (None, "peak") and method not in ("thin", "thick", "absorption"):
+    if config.physics.tex not in (None, "peak") and method not in AT_ASSUMED_TEX:
         notes.assume(f"method {method} measures T_ex; `tex` is used only where it cannot.")
     return CheckedRun(with_redshift_resolved(config, notes), lines, reason)
 
@@ -125,6 +127,7 @@ def _lazy_maps(scene: Scene, lines: Sequence[OpenedLine], workspace: Workspace) 
     job = Job(
         observations=observations,
         used=scene.own if config.method in OF_SEVERAL_LINES else 1,
+        assumes_tex=config.method in AT_ASSUMED_TEX,
         assumed=scene.assumed,
         recipe=recipe,
         detection=physics.detection,
@@ -132,7 +135,7 @@ def _lazy_maps(scene: Scene, lines: Sequence[OpenedLine], workspace: Workspace) 
         fit_peak=physics.peak != "channel",
         monte_carlo=config.monte_carlo,
         h2_column=h2_column,
-        names=tuple(names),
+        names=tuple(dict.fromkeys(names)),
         cubes=cubes,
     )
     return LazyMaps(scene, job, workspace.tiles(scene.grid.sky.shape, *job.appetite()))
@@ -169,7 +172,7 @@ def plan_maps(
 ) -> LazyMaps:
     """Find windows, align the files and set up the method, for what `check_run` returned."""
     method, physics = METHODS[config.method], config.physics
-    wants = dataclasses.replace(method.wants, gap=20.0) if config.fit.components == 2 else method.wants
+    wants = dataclasses.replace(method.wants, gap=20.0) if (config.fit.components or 1) > 1 else method.wants
     # A line that joins may be of the other spin species, which a given ratio does not allow.
     wants = dataclasses.replace(wants, every_line=False) if physics.ortho_para_ratio else wants
     scene = set_scene(config, lines, wants, workspace, notes)

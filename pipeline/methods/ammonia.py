@@ -7,21 +7,23 @@ import numpy as np
 from ...kernels.physics.ammonia import boltzmann_factor, doublet_opacity_ratio
 from ...kernels.physics.strengths import line_strength
 from ...kernels.solving.model.emitters import AMMONIA, BOLTZMANN, ORTHO
+from ...kernels.solving.profiles.priors import HOTTEST_TROT
 from ...kernels.solving.profiles.quantities import Thermometer
-from ..config.schema import Config, Fit, Physics
+from ..config.fit import Fit
+from ..config.schema import Config, Physics
 from ..errors import InputError
 from ..notes import Notes
 from ..solvers import checks
 from ..solvers.base import Method, Recipe
-from ..solvers.problem import Problem, limits_of, line_sign
-from ..solvers.profile import BestFit
-from ..solvers.ratios import PeakRatios, check_ratio_settings, require_groups
+from ..solvers.profiles.maps import profile_recipe
+from ..solvers.profiles.problem import Problem, limits_of, line_sign
+from ..solvers.profiles.ratios import PeakRatios, check_ratio_settings, require_groups
+from ..solvers.profiles.solver import ProfileFit
 from ..species.model import Transition
 from ..spectra.line.identify import OpenedLine
 from ..spectra.scene import Scene
 from ..spectra.signal.windows import Wants
 
-_HOTTEST_TROT = 500.0
 _LARGEST_ORTHO_FACTOR = 10.0
 _RELATIONS = {"swift": "Swift et al. 2005", "tafalla": "Tafalla et al. 2004"}
 
@@ -39,7 +41,7 @@ def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
             'For one line, use "hyperfine-fit".'
         )
     checks.require_spectra(config.method, [line for line in lines if line.own])
-    if config.physics.trot is None:
+    if config.physics.trot is None and config.fit.estimate == "best-fit":
         notes.assume("with no `trot`, pixels without a detection of (2,2) get a limit on T_rot, but no N.")
     if config.fit.textbook:
         check_ratio_settings(config.fit)
@@ -49,7 +51,7 @@ def _as_ammonia(problem: Problem, transitions: Sequence[Transition], fit: Fit, p
     """With the doublets tied to (1,1) by T_rot. Ortho NH3 has a column of its own, and so says nothing of that."""
     thermometer = Thermometer(gap=physics.energy_gap, tafalla=physics.tkin_relation == "tafalla")
     with np.errstate(divide="ignore"):
-        low, high = boltzmann_factor(np.array(limits_of(fit, "trot", 0.0, _HOTTEST_TROT)), physics.energy_gap)
+        low, high = boltzmann_factor(np.array(limits_of(fit, "trot", 0.0, HOTTEST_TROT)), physics.energy_gap)
     problem, lowest = problem.with_parameter(low=low, high=high, start=0.05, longest_step=0.5), transitions[0]
     opacity, factor, power = np.ones(len(transitions)), np.full(len(transitions), BOLTZMANN), np.zeros(len(transitions))
     for band, line in list(enumerate(transitions))[1:]:
@@ -76,12 +78,12 @@ def recipe(scene: Scene) -> Recipe:
     problem = _as_ammonia(problem, scene.transitions[:count], fit, physics)
     if fit.textbook:
         require_groups(scene.observations[0].line)
-    found = (
-        PeakRatios(problem).recipe("trot_limit")
-        if fit.textbook
-        else BestFit(problem, fit.components).recipe("trot_limit", "chi2")
-    )
-    return found._replace(facts=(("TKINREL", _RELATIONS[physics.tkin_relation], "relation from T_rot to T_kin"),))
+        found = profile_recipe(scene, PeakRatios(problem), "trot_limit")
+    else:
+        solver = ProfileFit(problem.with_anomalies() if fit.anomalies else problem, fit.components or 1)
+        found = profile_recipe(scene, solver, "trot_limit", "chi2")
+    relation = "TKINREL", _RELATIONS[physics.tkin_relation], "relation from T_rot to T_kin"
+    return found._replace(facts=(*found.facts, relation))
 
 
 METHOD = Method(

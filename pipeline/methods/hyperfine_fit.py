@@ -7,8 +7,9 @@ from ..errors import InputError
 from ..notes import Notes
 from ..solvers import checks
 from ..solvers.base import Method, Recipe
-from ..solvers.problem import Problem, line_sign
-from ..solvers.profile import BestFit
+from ..solvers.profiles.maps import profile_recipe
+from ..solvers.profiles.problem import Problem, line_sign
+from ..solvers.profiles.solver import ProfileFit
 from ..spectra.line.identify import OpenedLine
 from ..spectra.scene import Scene
 from ..spectra.signal.windows import Wants
@@ -24,7 +25,9 @@ def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
 def recipe(scene: Scene) -> Recipe:
     fit = scene.config.fit
     problem = Problem.of(scene.observations, [0], fit, scene.config.physics.detection, line_sign(scene))
-    return BestFit(problem, fit.components).recipe("chi2")
+    return profile_recipe(
+        scene, ProfileFit(problem.with_anomalies() if fit.anomalies else problem, fit.components or 1), "chi2"
+    )
 
 
 METHOD = Method(

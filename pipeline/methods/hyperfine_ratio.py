@@ -7,8 +7,9 @@ from ..errors import InputError
 from ..notes import Notes
 from ..solvers import checks
 from ..solvers.base import Method, Recipe
-from ..solvers.problem import Problem, line_sign
-from ..solvers.ratios import PeakRatios, Ratios, check_ratio_settings, require_groups
+from ..solvers.profiles.maps import profile_recipe
+from ..solvers.profiles.problem import Problem, line_sign
+from ..solvers.profiles.ratios import PeakRatios, Ratios, check_ratio_settings, require_groups
 from ..spectra.line.identify import OpenedLine
 from ..spectra.scene import Scene
 from ..spectra.signal.windows import Wants
@@ -29,7 +30,9 @@ def recipe(scene: Scene) -> Recipe:
     require_groups(scene.observations[0].line)
     fit = scene.config.fit
     problem = Problem.of(scene.observations, [0], fit, scene.config.physics.detection, line_sign(scene))
-    return PeakRatios(problem).recipe() if fit.textbook else Ratios(problem).recipe("chi2")
+    return (
+        profile_recipe(scene, PeakRatios(problem)) if fit.textbook else profile_recipe(scene, Ratios(problem), "chi2")
+    )
 
 
 METHOD = Method(

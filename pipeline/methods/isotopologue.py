@@ -11,6 +11,8 @@ from ...kernels.compiling.lanes import LANES
 from ...kernels.physics import column
 from ...kernels.solving.integrals import opacity
 from ...kernels.solving.model.emitters import AMPLITUDE, TAU
+from ...kernels.solving.profiles.least_squares import Spectra
+from ...kernels.solving.profiles.ratios import common_over_rare
 from ...kernels.solving.profiles.solutions import Solutions
 from ..config.schema import Config
 from ..errors import InputError
@@ -18,9 +20,10 @@ from ..notes import Notes
 from ..solvers import checks
 from ..solvers.assumed import AtAssumedTex, assumed_recipe, with_least_tex
 from ..solvers.base import Maps, Method, Patch, Recipe
-from ..solvers.peak import with_peak_tex
-from ..solvers.problem import Problem
-from ..solvers.ratios import Ratios, check_ratio_settings
+from ..solvers.peak import self_absorbed, with_peak_tex
+from ..solvers.profiles.maps import profile_recipe
+from ..solvers.profiles.problem import Problem
+from ..solvers.profiles.ratios import Ratios, check_ratio_settings
 from ..spectra.line.identify import OpenedLine
 from ..spectra.scene import Scene
 from ..spectra.signal.windows import Wants
@@ -47,6 +50,7 @@ class AtPeakTex:
                 patch, with_least_tex(reading, patch.conditions, 1.0), before
             )
             thin[[opacity.TAU, opacity.TAU_ERROR]] = np.nan
+            thin[opacity.TEX_ERROR, np.broadcast_to(np.isnan(patch.conditions[column.TEX]), lost.shape)] = np.nan
             maps[:, lost], patch.bits[lost] = thin[:, lost], before[lost] | flags.TEMPERATURE_ASSUMED
             seen = lost & ~patch.marked(flags.UNDETECTED)
             patch.mark(seen, flags.TAU_UNCONSTRAINED)
@@ -55,19 +59,23 @@ class AtPeakTex:
 
 
 class IsotopeRatios(Ratios):
-    def solve(self, patch: Patch) -> Solutions:
+    def match(self, patch: Patch, spectra: Spectra) -> Solutions:
+        rare, common = (patch.readings[index] for index in self.problem.order)
         patch.mark(
             ~(column.Conditions(*patch.conditions).abundance_ratio > 1) & patch.readings[0].observed, flags.NO_SOLUTION
         )
-        out, relations = self.match(patch)
-        if self.problem.order[0] != 0:
-            # The run's species is the common one.
-            scale, (contrast, depth) = np.ones_like(out.parameters), relations.T
-            scale[:, AMPLITUDE], scale[:, TAU] = contrast * depth, depth
-            out.parameters[:] *= scale
-            out.per_gain[:] *= scale[:, None, :]
-            out.covariance[:] *= scale[:, :, None] * scale[:, None, :]
-        return out
+        patch.mark(self_absorbed(rare, common, patch.detection), flags.CONTRADICTED)
+        return super().match(patch, spectra)
+
+    def as_mapped(self, patch: Patch, out: Solutions) -> None:
+        if self.problem.order[0] == 0:
+            return
+        at, scale = column.Conditions(*patch.conditions), np.ones_like(out.parameters)
+        contrast, depth = common_over_rare(self.comparison, at, out.parameters[:, AMPLITUDE], out.parameters[:, TAU])
+        scale[:, AMPLITUDE], scale[:, TAU] = contrast * depth, depth
+        out.parameters[:] *= scale
+        out.per_gain[:] *= scale[:, None, :]
+        out.covariance[:] *= scale[:, :, None] * scale[:, None, :]
 
 
 def _own_is_rare(own_rarity: float | None, other_rarity: float | None) -> bool:
@@ -115,8 +123,9 @@ def recipe(scene: Scene) -> Recipe:
     rare, ranges = scene.observations[order[0]], problem.ranges
     window = problem.layout.spread(0, rare.cube.widths * rare.window).astype(float)
     problem.bands.always[:] = window.reshape(-1, LANES).any(axis=1)
+    problem = problem.changed(ranges=ranges.changed(widest_resolved=np.inf))
     ranges.high[TAU] = max(min(ranges.high[TAU], _LARGEST_RARE_TAU * ranges.typical_tau), ranges.low[TAU])
-    return IsotopeRatios(problem, window=window).recipe(modelled=False)
+    return profile_recipe(scene, IsotopeRatios(problem, window=window), modelled=False)
 
 
 METHOD = Method(

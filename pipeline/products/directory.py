@@ -77,7 +77,7 @@ class OutputDirectory:
         with contextlib.suppress(OSError):
             for stale in (self.staging, self.scratch):
                 shutil.rmtree(stale, ignore_errors=True)
-            if not self._ready.exists() and (kind is None or not any(self.checkpoints.glob("*.chunk"))):
+            if not self._ready.exists() and (kind is None or not any(self.checkpoints.rglob("*.chunk"))):
                 shutil.rmtree(self.work, ignore_errors=True)
                 if isinstance(error, InputError) and self._created:
                     _remove(self.path / MARKER)

@@ -128,6 +128,10 @@ class MapFiles:
             dtype = ">i2" if name == "flags" else "u1" if name.startswith("mask") else ">f4"
             self.sources[name] = create_image(folder / f"{name}.fits", own, dtype, text)
 
+    @property
+    def layout(self) -> dict[str, Any]:
+        return {"planes": list(self.sources), "shape": self.record["shape"]}
+
     def _order(self, name: str) -> slice:
         """Cubes keep the channel order of their input."""
         return slice(None, None, -1 if self.record["cubes"].get(name, {}).get("descends") else 1)

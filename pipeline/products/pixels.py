@@ -39,6 +39,7 @@ _SHOWN = (
 _TROUBLE = (
     flags.NO_SOLUTION,
     flags.SIGNAL_LEFT_OUT,
+    flags.CONTRADICTED,
     flags.POOR_FIT,
     flags.AT_BOUND,
     flags.LOWER_LIMIT,
@@ -147,10 +148,8 @@ def notable_pixels(files: MapFiles, summary: Mapping[str, object]) -> dict[str, 
     found = {}
     if isinstance(brightest := summary.get("brightest_pixel"), list):
         found["Peak"] = (brightest[0], brightest[1])
-    mapped = np.isfinite(column)
-    if (
-        typical := np.flatnonzero(mapped & (bits.ravel() == 0) if (mapped & (bits.ravel() == 0)).any() else mapped)
-    ).size:
+    mapped, sound = np.isfinite(column), bits.ravel() & ~flags.BORROWED == 0
+    if (typical := np.flatnonzero(mapped & sound if (mapped & sound).any() else mapped)).size:
         found["Typical pixel"] = median_of(typical, column)
     if (flagged := next((hits for flag in _TROUBLE if (hits := np.flatnonzero(bits & flag)).size), None)) is not None:
         found["Flagged pixel"] = median_of(flagged, column)

@@ -13,6 +13,7 @@ import numpy as np
 
 from ...kernels.physics.partition import log_partition
 from ..config.loading import to_plain
+from ..config.values import PROVENANCE
 from ..errors import InputError
 from ..mapping.choosing import METHODS
 from ..mapping.planning import LazyMaps
@@ -21,7 +22,6 @@ from ..spectra.observation import Observation
 
 Record = dict[str, Any]
 OUTPUT_VERSION = 1
-PROVENANCE = "provenance.json"
 _LIBRARIES = ("numpy", "numba", "astropy", "dask", "scipy", "reproject", "spectral_cube", "distributed")
 _QUOTED_TEMPERATURES = (5.0, 10.0, 20.0, 50.0, 150.0)
 

@@ -29,6 +29,7 @@ MAPS = {
     "velocity": Entry("km s-1", "velocity", "Fitted radio velocity"),
     "sigma": Entry("km s-1", "sigma", "Velocity dispersion of the optical depth"),
     "ortho_para": Entry("", "ortho/para", "Ratio of ortho to para NH3, from (3,3) at the para lines' T_rot and T_ex"),
+    "anomaly": Entry("", "anomaly", "A hyperfine group's strength over its LTE value; the group's name follows"),
     "lte_ratio": Entry("", "N / N(LTE)", "N over that from the first line in LTE, at `tex` or else at T_kin"),
     "abundance": Entry("", "abundance", "The beam-averaged N over N(H2)"),
     "filling_factor": Entry("", "filling factor", "Assumed filling factor, if any; times N, it gives the beam average"),
@@ -49,8 +50,8 @@ MAPS = {
 }
 ENDINGS = {
     "_error": "one standard deviation",
-    "_p16": "16th percentile of the Monte Carlo draws",
-    "_p84": "84th percentile of the Monte Carlo draws",
+    "_p16": "16th percentile of the posterior, or of the Monte Carlo draws",
+    "_p84": "84th percentile of the posterior, or of the Monte Carlo draws",
     "_low": "lower end of the 68% likelihood interval",
     "_high": "upper end of the 68% likelihood interval",
 }
@@ -67,7 +68,9 @@ FLAGS = {
     flags.SECOND_COMPONENT: "a second velocity component is wanted",
     flags.MASER: "a line is a maser in the best model",
     flags.PARAMETER_FREE: "the data leave a parameter free",
+    flags.BORROWED: "a temperature rests mostly on the neighbours or the prior",
     flags.SIGNAL_LEFT_OUT: "there is signal near the line that N leaves out",
+    flags.CONTRADICTED: "the data contradict an assumption of the method",
 }
 _NAME = re.compile(rf"(.+?)({'|'.join(ENDINGS)})?(?:_c(\d))?(?:_(\d+))?")
 
@@ -81,10 +84,10 @@ def line_of(name: str) -> int:
 def describe(name: str) -> Entry | None:
     """The entry for a name with any suffixes; None if it is not one of ours."""
     match = _NAME.fullmatch(name)
-    if not match or match[1] not in MAPS:
+    if not match or (match[1] not in MAPS and not name.startswith("anomaly_")):
         return None
     base, ending, component, line = match.groups()
-    unit, label, description = MAPS[base]
+    unit, label, description = MAPS.get(base) or MAPS["anomaly"]._replace(label=base.replace("_", " "))
     details = [ENDINGS.get(ending), component and f"velocity component {component}", line and f"line {line}"]
     label = " ".join(
         filter(

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any
 
+from ..mapping.choosing import AT_ASSUMED_TEX
 from .record import Record
 from .registry import FLAGS, MAPS, describe
 
@@ -54,6 +55,23 @@ def _setting(value: Any, unit: str = " K") -> str:
     return f"{value:g}{unit}" if isinstance(value, float) else f"the map {value}"
 
 
+def _fit_sentences(cards: dict[str, Any], fit: dict[str, Any]) -> list[str]:
+    sentences = []
+    if fit["components"] > 1:
+        sentences.append(f"Up to {fit['components']} velocity components were fitted, as the evidence asked for them.")
+    if fit.get("anomalies"):
+        sentences.append("The strength of each hyperfine group was left free.")
+    if cards.get("ESTIMATE") == "posterior":
+        sentences.append("Values are posterior medians, and errors are half of the central 68% interval.")
+    for key, name in (("TEX", "T_ex"), ("TROT", "T_rot")):
+        if f"PRI{key}" in cards:
+            lent = f", and was narrowed by the neighbours {cards[f'NBR{key}']}" if f"NBR{key}" in cards else ""
+            sentences.append(
+                f"The prior on {name}, Student's t in the logarithm, had 68% at {cards[f'PRI{key}']}{lent}."
+            )
+    return sentences + ["T_ex was taken not to exceed T_kin."] * ("PRITROT" in cards)
+
+
 def methods_paragraph(record: Record) -> str:
     cards, config = {key: value for key, value, _ in record["cards"]}, record["config"]
     lines = ", ".join(f"{line['species']} {line['transition']}" for line in record["lines"])
@@ -64,13 +82,14 @@ def methods_paragraph(record: Record) -> str:
     ]
     if config["fit"]["textbook"]:
         sentences.append("Peak ratios and the factor tau/(1 - exp(-tau)) were used in place of the blended profile.")
+    sentences += _fit_sentences(cards, config["fit"])
     if cards.get("APPROX", "none") != "none":
         sentences.append(f"The {cards['APPROX']} approximation was used.")
     if tex := cards.get("TEX"):
         adopted = {"peak": "that of the thick line's peak", "minimum": "the value that minimises N"}.get(
             tex
         ) or _setting(tex)
-        always = record["method"] in ("thin", "thick", "absorption")
+        always = record["method"] in AT_ASSUMED_TEX
         sentences.append(
             f"{'The' if always else 'Where it could not be measured, the'} excitation temperature was set to {adopted}."
         )

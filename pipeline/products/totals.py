@@ -12,6 +12,7 @@ from ...kernels.jit import Array
 from ...kernels.physics.totals import gas_mass, molecule_count, sum_error
 from ...kernels.solving.integrals.opacity import column_under_limit
 from ..cubes.sky import Sky
+from ..mapping.choosing import AT_ASSUMED_TEX
 from ..workspace import even_pieces
 from .fitsmaps import MapFiles
 from .record import Record
@@ -89,7 +90,7 @@ def _source_totals(record: Record, field: _Field) -> dict[str, float]:
 
 def _is_assumed_everywhere(record: Record, name: str) -> bool:
     config = record["config"]
-    taken_as_given = name == "tex" and record["method"] in ("thin", "thick", "absorption")
+    taken_as_given = name == "tex" and record["method"] in AT_ASSUMED_TEX
     held = name in config["fit"].get("fixed", {}) or (record["method"] == "non-lte" and name in config["non_lte"])
     return held or (taken_as_given and config["physics"].get("tex") != "peak")
 
@@ -168,5 +169,7 @@ def afterthoughts(files: MapFiles, summary: dict[str, Any]) -> list[str]:
                 "Sidelobes or baselines outweigh the noise, so errors are too small and faint detections may be false."
             )
     if (wanting := summary["flags"][str(flags.SECOND_COMPONENT)]) > 0.1 * summary["detected"]:
-        warnings.append(f"{wanting} pixel(s) want a second velocity component. Set fit.components = 2 to fit it.")
+        warnings.append(
+            f"{wanting} pixel(s) want a second velocity component. Set fit.components = 2 or more to fit it."
+        )
     return warnings

@@ -107,6 +107,8 @@ class AtAssumedTex:
             conditions = with_least_tex(reading, conditions, self.sign, self.form)
             patch.mark(~patch.marked(flags.UNOBSERVED | flags.UNDETECTED), flags.LOWER_LIMIT)
         maps = self.columns(patch, conditions, patch.bits)
+        if self.minimum:
+            maps[opacity.TEX_ERROR] = np.nan
         if not self.by_channel:
             patch.mark(too_thick(reading, maps[opacity.TAU], _PEAK_BIAS), flags.LOWER_LIMIT)
         return dict(zip(opacity.COLUMN_MAPS, maps, strict=True))

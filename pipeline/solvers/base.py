@@ -8,7 +8,9 @@ import numpy as np
 from ...kernels.jit import Array
 from ..config.schema import Config
 from ..notes import Notes
+from ..spectra.conditions import Assumed
 from ..spectra.line.identify import OpenedLine
+from ..spectra.observation import Observation
 from ..spectra.reading import Reading
 from ..spectra.scene import Scene
 from ..spectra.signal.windows import Wants
@@ -28,6 +30,21 @@ class Patch(NamedTuple):
     is_draw: bool = False  # a Monte Carlo draw, in which nothing is dropped for being insignificant
     wants_models: bool = False
 
+    @classmethod
+    def of(
+        cls,
+        tile: Tile,
+        observations: Sequence[Observation],
+        signs: Sequence[float],
+        assumed: Assumed,
+        detection: float,
+        *,
+        hold: bool = False,
+    ) -> "Patch":
+        """`hold` keeps the samples in memory for further use."""
+        readings = [Reading.of(one, tile, sign, hold) for one, sign in zip(observations, signs, strict=True)]
+        return cls(tile, readings, assumed.table(tile), readings[0].flags(), detection)
+
     @property
     def significance(self) -> float:
         """How many times its error a measured tau or temperature must be."""
@@ -41,7 +58,7 @@ class Patch(NamedTuple):
         """A copy, (Conditions, pixel)."""
         return np.array(np.broadcast_to(self.conditions, (len(self.conditions), self.bits.size)), order="C")
 
-    def mark(self, where: Array | bool, flag: int) -> None:
+    def mark(self, where: Array | np.bool_ | bool, flag: int) -> None:
         np.bitwise_or(self.bits, np.int16(flag), out=self.bits, where=where)
 
     def marked(self, flag: int) -> Array:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from ...kernels.physics.radiative import contrast
-from ..config.schema import Config, Fit, Physics
+from ..config.schema import Config, Physics
 from ..errors import InputError
 from ..notes import Notes
 from ..species.model import Species, Transition
@@ -74,7 +74,7 @@ def note_one_line(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> 
 
 
 def refuse_fit_settings(config: Config) -> None:
-    if config.fit != Fit() or config.output.model:
+    if config.fit.has_settings or config.output.model:
         key = "output.model" if config.output.model else "[fit]"
         raise InputError(
             f"{key}: method {config.method} fits no line profile, so this would be ignored. "

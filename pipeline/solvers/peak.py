@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...kernels import flags
 from ...kernels.jit import Array
 from ...kernels.measuring import cores
+from ...kernels.numerics.correlation import variance_inflation
 from ...kernels.physics import column
 from ...kernels.solving.integrals.opacity import Measured
 from ..errors import InputError
@@ -14,6 +16,8 @@ from ..spectra.reading import Reading
 from .base import Patch
 
 _OTHER_CLOUD_SIGMAS = 2.5
+# A thick line's centre has this share of its highest brightness, or more, within so many times the rare line's core.
+_DEEPEST_DIP, _FLANKS = 0.65, 2.0
 
 
 def thick_line(lines: Sequence[OpenedLine], uses_all_own: bool) -> int:
@@ -33,14 +37,25 @@ def thick_line(lines: Sequence[OpenedLine], uses_all_own: bool) -> int:
     return index
 
 
-def _at_velocity_of(rare: Reading, thick: Reading, detection: float) -> Array:
+def _at_velocity_of(rare: Reading, thick: Reading, detection: float, widened: float = 1.0) -> Array:
     """The thick line's `window_spectra` under the rare line's core, or within its window where that is not seen."""
     own, other = rare.observation, thick.observation
     axis, widths = other.cube.axis[other.span], other.cube.widths[other.span]
     ends = cores.core_ranges(rare.window_spectra(), own.cube.axis[own.span].copy(), own.cube.widths[own.span])
+    ends += (widened - 1) * (ends - ends.mean(axis=0))
     low, high = np.where(rare.detected(detection), ends, own.cube.axis[own.span][[0, -1], None])[..., None]
     shared = (axis + widths / 2 > low) & (axis - widths / 2 < high)
     return np.where(shared, thick.window_spectra(), np.float32(np.nan))
+
+
+def self_absorbed(rare: Reading, thick: Reading, detection: float) -> Array:
+    """Whether the thick line is much fainter at the rare line's centre than in its flanks."""
+    centre, flanks = (_at_velocity_of(rare, thick, detection, widened) for widened in (0.5, _FLANKS))
+    channels, smoothed = np.isfinite(centre).sum(axis=1), (flanks[:, :-2] + flanks[:, 1:-1] + flanks[:, 2:]) / 3
+    dip = _DEEPEST_DIP * np.fmax.reduce(smoothed, axis=1, initial=-np.inf) - np.nansum(centre, axis=1) / channels
+    inflation = variance_inflation(thick.observation.noise.correlation, 1)
+    doubt = thick.rms * np.sqrt(np.minimum(inflation / channels, 1) + _DEEPEST_DIP**2 * min(inflation / 3, 1))
+    return rare.detected(detection) & thick.detected(detection) & (dip > 4 * doubt)
 
 
 def with_peak_tex(patch: Patch, line: int, fit_peak: bool) -> Array:
@@ -52,6 +67,7 @@ def with_peak_tex(patch: Patch, line: int, fit_peak: bool) -> Array:
         # Where the two agree, the whole crest gives the same peak with less noise.
         elsewhere = ~(data.peak - there.peak <= _OTHER_CLOUD_SIGMAS * np.nan_to_num(there.peak_error))
         data = Measured(*np.where(elsewhere, there, data))
+        patch.mark(self_absorbed(rare, thick, patch.detection), flags.CONTRADICTED)
     seen = thick.detected(patch.detection) & (data.peak > np.nan_to_num(patch.detection * data.peak_error))
     peak = np.where(seen, data.peak, np.float32(np.nan))
     column.fill_tex_from_peak(thick.observation.line.constants.frequency, peak, data.peak_error, conditions)

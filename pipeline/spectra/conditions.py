@@ -1,6 +1,6 @@
 """What the config assumes at each pixel."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +17,7 @@ from ..cubes.brightness import parse_brightness
 from ..cubes.samples import Samples
 from ..errors import InputError
 from ..workspace import Tile
+from .inherited import Inherited
 
 
 def _continuum_scale(path: Path, line: LineSettings, grid: Grid) -> float:
@@ -43,6 +44,8 @@ class Assumed:
     fields: dict[str, Field]  # by their names in `Conditions`; sigma is held as a FWHM
     source_size: Field | None
     beam: Beam | None
+    tex: Inherited
+    trot: Inherited
     redshift: float = 0.0
     velocity: float = 0.0  # km/s from that redshift: the middle of the line
 
@@ -55,12 +58,15 @@ class Assumed:
 
         if physics.source_size is not None and grid.beam is None:
             raise InputError("physics.source_size: the filling factor needs a beam, and the file has none. Set `beam`.")
-        fields = {key: field(key, "K") for key in ("tex", "tex_error", "trot", "background", "continuum")}
+        tex, trot = (Inherited.of(key, getattr(physics, key), frequency, grid) for key in ("tex", "trot"))
+        tex = replace(tex, error=0.0) if physics.tex_error else tex
+        fields = {key: field(key, "K") for key in ("tex_error", "background", "continuum")}
         if isinstance(physics.continuum, Path) and isinstance(continuum := fields["continuum"], Samples):
             fields["continuum"] = continuum.scaled(_continuum_scale(physics.continuum, line, grid))
         fields |= {"filling": field("filling_factor", "", 1.0), "abundance_ratio": field("abundance_ratio", "")}
-        fields |= {"tex_noise": 0.0, "calibration": physics.calibration_error, "sigma": np.nan}
-        return cls(fields, None if physics.source_size is None else field("source_size", "arcsec"), grid.beam)
+        fields |= {"tex": tex.value, "trot": trot.value, "calibration": physics.calibration_error, "sigma": np.nan}
+        size = None if physics.source_size is None else field("source_size", "arcsec")
+        return cls(fields, size, grid.beam, tex, trot)
 
     def filling(self, tile: Tile) -> Array:
         """(pixel,) or one number; NaN where a map holds no possible value."""
@@ -75,6 +81,7 @@ class Assumed:
         They describe the source, but brightness and width are as observed, which the source's motion changes.
         """
         values = {key: values_in(field, tile) for key, field in self.fields.items()}
+        values["tex_noise"] = self.tex.errors(tile)
         stretch = (1 + self.redshift) * doppler_stretch(self.velocity)
         values["sigma"] = values["sigma"] / FWHM_PER_SIGMA / doppler_stretch(self.velocity)
         values["filling"], values["continuum"] = self.filling(tile) / stretch, values["continuum"] * stretch

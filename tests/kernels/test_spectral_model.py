@@ -21,7 +21,7 @@ AXES = axis_of(-30, 30, 0.1), axis_of(-28, 31, 0.23)
 
 @kernel
 def _evaluate(model, parameters, count):
-    return evaluate(model, parameters, count)
+    return evaluate(model, parameters, count, -1)
 
 
 @pytest.fixture(scope="module")

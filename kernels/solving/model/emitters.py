@@ -6,6 +6,7 @@ The opacity is tau_total. The brightness is a = f dJ tau_total, which stays fini
 import numpy as np
 
 from ...jit import Array, Record, inner
+from ...numerics.algebra import dot
 
 # The model itself reads the first two. AMPLITUDE and TAU are a and tau_total of the first multiplet.
 VELOCITY, SIGMA, AMPLITUDE, TAU, FURTHER = range(5)
@@ -25,6 +26,8 @@ class Emitter(Record):
     contrast: Array  # f dJ over the first multiplet's
     level_factor: Array  # NH3: the parameter that populates its levels
     level_power: Array  # NH3: the power of that parameter
+    # (multiplet, anomaly): its strength over LTE's is 1 plus this times the last parameters, which are 0 in LTE.
+    anomalies: Array
 
 
 def hyperfine_emitter(multiplets: int) -> Emitter:
@@ -36,6 +39,7 @@ def hyperfine_emitter(multiplets: int) -> Emitter:
         contrast=np.ones(multiplets),
         level_factor=np.zeros(multiplets, np.int64),
         level_power=np.zeros(multiplets),
+        anomalies=np.zeros((multiplets, 0)),
     )
 
 
@@ -74,11 +78,24 @@ def _ammonia(emitter: Emitter, own: Array, terms: Array) -> None:
 
 
 @inner
+def _anomalous(emitter: Emitter, own: Array, terms: Array) -> None:
+    first = emitter.size - emitter.anomalies.shape[1]
+    for multiplet in range(terms.shape[0] if first < emitter.size else 0):
+        slopes = emitter.anomalies[multiplet]
+        for kind in range(2):
+            for i in range(slopes.size):
+                terms[multiplet, kind, 1 + first + i] = terms[multiplet, kind, 0] * slopes[i]
+            for i in range(1 + first):
+                terms[multiplet, kind, i] *= max(1 + dot(slopes, own[first:]), 0.0)
+
+
+@inner
 def excite(emitter: Emitter, own: Array, held_contrast: float, terms: Array) -> None:
     """Fill the terms for parameters (parameter,). With T_ex held, a = held_contrast tau; else that is NaN."""
     _hyperfine(emitter, own, terms)
     if emitter.kind == AMMONIA:
         _ammonia(emitter, own, terms)
+    _anomalous(emitter, own, terms)
     if not np.isnan(held_contrast):
         for multiplet in range(terms.shape[0]):
             terms[multiplet, BRIGHTNESS, 1 + TAU] = held_contrast * terms[multiplet, BRIGHTNESS, 1 + AMPLITUDE]

@@ -6,7 +6,7 @@ from ...compiling.lanes import LANES, add_to, load, store, total, zeros
 from ...jit import Array, inner
 from ...numerics.algebra import weighted_sum
 from .bands import CORRELATION, filtered
-from .spectrum import DATA, DERIVATIVES, RESIDUAL, SPARE, Model
+from .spectrum import ALL, DATA, DERIVATIVES, RESIDUAL, SPARE, Model
 
 
 @inner
@@ -33,13 +33,15 @@ def project(model: Model, row: int, count: int, result: Array) -> None:
 
 
 @inner
-def normal_equations(model: Model, count: int, curvature: Array, slope: Array) -> None:
-    """curvature = J^T J and slope = J^T r."""
+def normal_equations(model: Model, count: int, only: int, curvature: Array, slope: Array) -> None:
+    """curvature = J^T J and slope = J^T r. Of the first, what concerns one component is renewed, or ALL."""
     size = model.emitter.size
     project(model, RESIDUAL, count, slope)
     for i in range(count * size):
         for other in range(i // size + 1):
-            _dots(model, DERIVATIVES + i, model.reaches[i // size], other, min((other + 1) * size, i + 1), curvature[i])
+            if only in (ALL, other, i // size):
+                stop = min((other + 1) * size, i + 1)
+                _dots(model, DERIVATIVES + i, model.reaches[i // size], other, stop, curvature[i])
         for j in range(i):
             curvature[j, i] = curvature[i, j]
 

@@ -21,8 +21,9 @@ from .bands import FROM_CENTRES, FROM_MEANS, Bands, Lines, channel_at, filtered
 from .emitters import AMPLITUDE, BRIGHTNESS, OPACITY, SIGMA, VELOCITY, Emitter, excite
 
 NARROWEST_CHANNELS = 0.2
+ALL = -1
 # Rows of `Model.rows`; those of the derivatives follow.
-DATA, WEIGHT, RESIDUAL, SPARE, DERIVATIVES = range(5)
+DATA, WEIGHT, RESIDUAL, SPARE, _SET_ASIDE, DERIVATIVES = range(6)
 # Rows of `Model.unsmoothed`: E and then beta, tau and then E dbeta/dtau, and T; those of the derivatives follow.
 _EMISSION, _DEPTH, _INTENSITY, _SLOPES = range(4)
 # Of a multiplet's brightness: a line is followed down to this.
@@ -188,12 +189,25 @@ def _add_component(model: Model, component: int, own: Array) -> None:
 
 
 @inner
-def evaluate(model: Model, parameters: Array, count: int) -> float:
-    """Fill the residual and the derivatives for the first `count` components, and return chi-square."""
+def set_aside(model: Model, component: int, amplitude: float) -> None:
+    """Keep the data less all other components, so that `evaluate` can vary this one alone."""
+    rows, by_amplitude = model.rows, DERIVATIVES + component * model.emitter.size + AMPLITUDE
+    for start in range(0, rows.shape[1], LANES):
+        store(rows, (_SET_ASIDE, start), load(rows, (RESIDUAL, start)))
+    for start in model.blocks[component, : model.block_count[component]]:
+        add_to(rows, (_SET_ASIDE, start), amplitude * load(rows, (by_amplitude, start)))
+
+
+@inner
+def evaluate(model: Model, parameters: Array, count: int, only: int) -> float:
+    """Fill the residual and the derivatives for the first `count` components, and return chi-square.
+
+    only: the one that was set aside, or ALL.
+    """
     rows, size = model.rows, model.emitter.size
     for start in range(0, rows.shape[1], LANES):
-        store(rows, (RESIDUAL, start), load(rows, (DATA, start)))
-    for component in range(count):
+        store(rows, (RESIDUAL, start), load(rows, (DATA if only == ALL else _SET_ASIDE, start)))
+    for component in range(max(only, 0), count if only == ALL else only + 1):
         _add_component(model, component, parameters[component * size : (component + 1) * size])
     even, odd = zeros(), zeros()
     for start in range(0, rows.shape[1], LANES):
@@ -226,6 +240,6 @@ def render_models(model: Model, parameters: Array, counts: Array, spectra: Array
     for start in range(0, spectra.shape[1], LANES):
         store(model.rows, (WEIGHT, start), 1.0)
     for pixel in range(counts.size):
-        evaluate(model, parameters[pixel], counts[pixel])
+        evaluate(model, parameters[pixel], counts[pixel], ALL)
         for i in range(spectra.shape[1]):
             spectra[pixel, i] = -model.rows[RESIDUAL, i] if counts[pixel] else np.nan

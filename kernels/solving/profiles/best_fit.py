@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ... import flags
-from ...jit import Array, inner, kernel
+from ...jit import Array, formula, inner, kernel
 from ...numerics.algebra import copy_values
 from ...numerics.descent import at_limit, converged, invert_curvature
 from ...physics.profiles import gaussian
@@ -16,6 +16,7 @@ from .least_squares import (
     MODEL_VARIANCE,
     TOLERANCE,
     Fitter,
+    Ranges,
     Spectra,
     descend,
     hold_given_tex,
@@ -23,7 +24,7 @@ from .least_squares import (
     misplaced,
     set_limits,
 )
-from .residuals import judge_residual
+from .residuals import judge_residual, weigh_groups
 from .solutions import Solutions, store_solution
 
 # The optical depth of one component at another that makes their sum a poor model.
@@ -38,10 +39,16 @@ def tau_is_significant(own: Array, variance: float, sigmas: float, hottest: floa
     return own[TAU] > 0 and own[TAU] ** 2 > sigmas**2 * variance >= 0 and own[AMPLITUDE] < hottest * own[TAU]
 
 
+@formula
+def may_be_blend(ranges: Ranges, sigma: float, empty_chi2: float) -> bool:
+    """Whether only the line's shape speaks for its tau. Under any noise, a blend of thin lines looks the same."""
+    return sigma > ranges.widest_resolved and MODEL_VARIANCE * empty_chi2 < 25
+
+
 @inner
 def _fit_and_store(fitter: Fitter, out: Solutions, pixel: int) -> tuple[float, bool]:
     """Returns chi-square, and whether there is a solution with a covariance."""
-    descend(fitter, TOLERANCE)
+    descend(fitter, TOLERANCE, np.inf)
     chi2 = linearise(fitter)
     solved = invert_curvature(fitter.descent, fitter.descent.curvature)
     store_solution(fitter, 0, out, pixel)
@@ -51,7 +58,7 @@ def _fit_and_store(fitter: Fitter, out: Solutions, pixel: int) -> tuple[float, b
 
 
 @inner
-def _shadowed(fitter: Fitter) -> bool:
+def shadowed(fitter: Fitter) -> bool:
     """Whether two absorbing components overlap. One then dims what the other absorbs, which their sum leaves out."""
     trial, size, found = fitter.descent.trial, fitter.model.emitter.size, False
     for at in range(size, fitter.descent.size[0], size):
@@ -99,10 +106,10 @@ def _restore_further(fitter: Fitter, out: Solutions, pixel: int) -> None:
 
 
 @inner
-def limit_flags(fitter: Fitter) -> int:
+def limit_flags(fitter: Fitter, count: int) -> int:
     """For components that are no lines, and parameters at a limit; a further one may well be 0."""
     descent, size, bits = fitter.descent, fitter.model.emitter.size, 0
-    for at in range(0, descent.size[0], size):
+    for at in range(0, count * size, size):
         bits |= misplaced(fitter.model.bands, fitter.ranges, descent.trial[at:])
         for i in range(size):
             if i != AMPLITUDE and at_limit(descent, at + i) and (i < FURTHER or descent.trial[at + i] > 0):
@@ -114,14 +121,19 @@ def limit_flags(fitter: Fitter) -> int:
 def _best_fit(fitter: Fitter, contrast: Array, sigmas: float, empty_chi2: float, out: Solutions, pixel: int) -> int:
     """From `trial`. Returns flags."""
     chi2, solved = _fit_and_store(fitter, out, pixel)
-    out.chi2[pixel], bits = judge_residual(fitter, empty_chi2)
-    bits |= flags.POOR_FIT if _shadowed(fitter) else 0
+    out.chi2[pixel], _, bits = judge_residual(fitter, empty_chi2)
+    bits |= flags.POOR_FIT if shadowed(fitter) else 0
+    weigh_groups(fitter, out.groups[pixel])
     for i in range(fitter.descent.size[0]):
         fitter.spare[_FREE_FIT, i], fitter.spare[_FREE_VARIANCE, i] = (
             fitter.descent.trial[i],
             out.covariance[pixel, i, i],
         )
     thin, bound = _hold_doubtful(fitter, contrast, sigmas, fitter.spare[_FREE_VARIANCE], out.thin[pixel])
+    free_tau = np.isnan(fitter.model.held_contrast[0]) and fitter.descent.low[TAU] < fitter.descent.high[TAU]
+    bits |= (
+        flags.PARAMETER_FREE if free_tau and may_be_blend(fitter.ranges, fitter.descent.trial[SIGMA], empty_chi2) else 0
+    )
     if thin or bound:
         worse, solved = _fit_and_store(fitter, out, pixel)
         _restore_further(fitter, out, pixel)
@@ -129,7 +141,11 @@ def _best_fit(fitter: Fitter, contrast: Array, sigmas: float, empty_chi2: float,
             bits |= flags.AT_BOUND
         elif worse - chi2 > 9 * fitter.model.bands.sum_inflation + MODEL_VARIANCE * empty_chi2:
             bits |= flags.LOWER_LIMIT
-    return bits | limit_flags(fitter) | (0 if solved else flags.NO_SOLUTION)
+    return (
+        bits
+        | limit_flags(fitter, fitter.descent.size[0] // fitter.model.emitter.size)
+        | (0 if solved else flags.NO_SOLUTION)
+    )
 
 
 @kernel

@@ -9,7 +9,7 @@ from ...flags import SKIPPED
 from ...jit import Array, Record, inner, kernel
 from ...numerics.algebra import copy_values, weighted_sum
 from ..model.emitters import AMPLITUDE, SIGMA, TAU, VELOCITY
-from ..model.spectrum import RESIDUAL, evaluate
+from ..model.spectrum import ALL, RESIDUAL, evaluate, load_spectrum
 from .least_squares import (
     MODEL_VARIANCE,
     TOLERANCE,
@@ -26,6 +26,10 @@ from .residuals import judge_residual
 
 # A residual with this signal-to-noise ratio is worth trying another component on.
 _WORTH_ANOTHER = 4.0
+# What a component that the neighbours have must take off chi-square.
+_VOUCHED_FOR = 9.0
+# Of the line's power: a second component that explains less hardly changes the first.
+_MATTERS = 0.003
 # Rows of `Fitter.spare`.
 _ACCEPTED, _CANDIDATE = 1, 2
 
@@ -35,6 +39,14 @@ class Components(Record):
 
     count: Array  # (pixel,) 0 where there is no solution
     parameters: Array  # (pixel, component * parameter)
+
+
+class Starts(Record):
+    """Solutions of other pixels that are worth trying in each."""
+
+    count: Array  # (pixel, start) of components; 0 for none
+    parameters: Array  # (pixel, start, component * parameter)
+    support: Array  # (pixel,) how many components the neighbours vouch for
 
 
 @inner
@@ -65,10 +77,11 @@ def _nearest(parameters: Array, count: int, size: int, velocity: float) -> int:
 
 
 @inner
-def _fit_one_more(fitter: Fitter, count: int, peak: Match, enough: float) -> float:
+def _fit_one_more(fitter: Fitter, count: int, peak: Match, wanted: float, best: bool) -> float:
     """The better of two starts: a new component at the residual's peak, and the one nearest to it split in half.
 
-    Returns chi-square, and leaves the fit as the candidate. One below `enough` ends the search.
+    Returns chi-square, and leaves the fit as the candidate. Unless the `best` is asked for, any that is below
+    `wanted` ends the search.
     """
     trial, accepted, size, least = fitter.descent.trial, fitter.spare[_ACCEPTED], fitter.model.emitter.size, np.inf
     near = _nearest(accepted, count, size, peak.velocity)
@@ -87,11 +100,11 @@ def _fit_one_more(fitter: Fitter, count: int, peak: Match, enough: float) -> flo
             start_component(fitter, count, peak.snr, peak.velocity, peak.sigma)
         trial[near * size + TAU] = min(accepted[near * size + TAU], 3 * fitter.ranges.typical_tau)
         set_limits(fitter, count + 1)
-        chi2 = descend(fitter, 2 * TOLERANCE)
+        chi2 = descend(fitter, 2 * TOLERANCE, min(wanted, least))
         if chi2 < least and _all_are_lines(fitter):
             least = chi2
             copy_values(trial, fitter.spare[_CANDIDATE], (count + 1) * size)
-        if least < enough:
+        if least < wanted and not best:
             break
     return least
 
@@ -112,37 +125,70 @@ def _add_components(fitter: Fitter, finder: MatchedFilter, count: int, most: int
     trial, size, allowance = fitter.descent.trial, fitter.model.emitter.size, MODEL_VARIANCE * empty_chi2
     copy_values(trial, fitter.spare[_ACCEPTED], count * size)
     while count < max(most, 2):
-        chi2 = evaluate(fitter.model, fitter.spare[_ACCEPTED], count)
-        poor, peak = (
-            judge_residual(fitter, empty_chi2)[1],
-            find_line(fitter.model.bands, finder, fitter.model.rows[RESIDUAL]),
-        )
+        chi2 = evaluate(fitter.model, fitter.spare[_ACCEPTED], count, ALL)
+        poor = judge_residual(fitter, empty_chi2).excess > 1
+        peak = find_line(fitter.model.bands, finder, fitter.model.rows[RESIDUAL])
         if not (poor or peak.snr**2 > _WORTH_ANOTHER**2 + allowance):
             break
         wanted = chi2 - _penalty(fitter) - allowance
-        if not _fit_one_more(fitter, count, peak, wanted if most == 1 else 0.0) < wanted:
+        better = _fit_one_more(fitter, count, peak, wanted, most > 1)
+        if not better < wanted:
             break
         if most == 1:
-            return 1, flags.POOR_FIT | flags.SECOND_COMPONENT
+            return 1, flags.POOR_FIT | flags.SECOND_COMPONENT if chi2 - better > _MATTERS * empty_chi2 else 0
         count += 1
         copy_values(fitter.spare[_CANDIDATE], fitter.spare[_ACCEPTED], count * size)
     return count, 0
 
 
+@inner
+def _cost(fitter: Fitter, count: int, support: int, empty_chi2: float) -> float:
+    """Of so many components. Where the neighbours have them too, there was no search to allow for."""
+    vouched = _VOUCHED_FOR * fitter.model.bands.sum_inflation
+    return (
+        min(count, support) * vouched + max(count - support, 0) * _penalty(fitter) + count * MODEL_VARIANCE * empty_chi2
+    )
+
+
+@inner
+def _try_starts(fitter: Fitter, starts: Starts, pixel: int, count: int, empty_chi2: float) -> int:
+    """Replace the accepted fit by any that does better. Returns its number of components."""
+    trial, size, support = fitter.descent.trial, fitter.model.emitter.size, starts.support[pixel]
+    least = evaluate(fitter.model, fitter.spare[_ACCEPTED], count, ALL) + _cost(fitter, count, support, empty_chi2)
+    for start in range(starts.count.shape[1]):
+        others = starts.count[pixel, start]
+        if others:
+            copy_values(starts.parameters[pixel, start], trial, others * size)
+            set_limits(fitter, others)
+            cost = _cost(fitter, others, support, empty_chi2)
+            cost += descend(fitter, 4 * TOLERANCE, least - cost)
+            if cost < least and _all_are_lines(fitter):
+                least, count = cost, others
+                copy_values(trial, fitter.spare[_ACCEPTED], count * size)
+    return count
+
+
 @kernel
-def find_components(fitter: Fitter, finder: MatchedFilter, spectra: Spectra, found: Components) -> None:
-    """Search every pixel, with no guess."""
+def find_components(fitter: Fitter, finder: MatchedFilter, spectra: Spectra, starts: Starts, found: Components) -> None:
+    """Search every pixel that has no components yet, with no guess. In the others, try the starts."""
     size, bits = fitter.model.emitter.size, spectra.bits
     for pixel in range(bits.size):
-        if bits[pixel] & SKIPPED:
-            continue
-        match, empty_chi2 = load_and_find(fitter.model, finder, spectra, pixel)
-        if bits[pixel] & SKIPPED:
+        count = found.count[pixel]
+        if bits[pixel] & SKIPPED or (count and not starts.support[pixel]):
             continue
         hold_given_tex(fitter.model, spectra.contrast[pixel])
-        start_component(fitter, 0, match.snr, match.velocity, match.sigma)
-        set_limits(fitter, 1)
-        descend(fitter, TOLERANCE)
-        found.count[pixel], marks = _add_components(fitter, finder, 1, found.parameters.shape[1] // size, empty_chi2)
-        _store_by_strength(fitter.spare[_ACCEPTED], found.count[pixel], size, found.parameters[pixel])
-        bits[pixel] |= marks
+        if count:
+            empty_chi2 = load_spectrum(fitter.model, spectra.kelvins[pixel], spectra.noise[pixel])
+            copy_values(found.parameters[pixel], fitter.spare[_ACCEPTED], count * size)
+            count = _try_starts(fitter, starts, pixel, count, empty_chi2)
+        else:
+            match, empty_chi2 = load_and_find(fitter.model, finder, spectra, pixel)
+            if bits[pixel] & SKIPPED:
+                continue
+            start_component(fitter, 0, match.snr, match.velocity, match.sigma)
+            set_limits(fitter, 1)
+            descend(fitter, TOLERANCE, np.inf)
+            count, marks = _add_components(fitter, finder, 1, found.parameters.shape[1] // size, empty_chi2)
+            bits[pixel] |= marks
+        found.count[pixel] = count
+        _store_by_strength(fitter.spare[_ACCEPTED], count, size, found.parameters[pixel])

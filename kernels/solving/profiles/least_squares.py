@@ -9,12 +9,15 @@ from ...numerics.descent import Descent, advance, begin, least_chi2, new_descent
 from ..model.bands import Bands
 from ..model.emitters import AMPLITUDE, SIGMA, TAU, VELOCITY
 from ..model.products import normal_equations
-from ..model.spectrum import NARROWEST_CHANNELS, Model, evaluate
+from ..model.spectrum import ALL, NARROWEST_CHANNELS, Model, evaluate
 
 # The last step, which is taken unseen, leaves about a hundredth of this in chi-square.
 TOLERANCE = 0.05
 # The squared fractional error of the model itself, which is not held against a fit.
 MODEL_VARIANCE = 2e-3**2
+MOST_SPIKES = 3
+# A step that promises less than this share of the way to a goal will not lead there.
+_HOPELESS = 0.05
 
 
 class Ranges(Record):
@@ -28,6 +31,8 @@ class Ranges(Record):
     last_velocity: float
     typical_tau: float  # the tau_total of a line whose peak optical depth is about 1
     one_group: bool  # the first band has no second hyperfine group
+    widest_resolved: float  # the sigma up to which a ratio of groups measures tau; 0 for one group
+    group_edges: Array  # (group + 1,) km/s from the line's velocity: the middles of the gaps between the groups
     noise_freedom: float  # the degrees of freedom of a pixel's noise
 
 
@@ -38,6 +43,7 @@ class Spectra(Record):
     noise: Array  # (pixel, band) K
     contrast: Array  # (pixel, 3) f dJ at the least and the greatest T_ex allowed, and at the hottest believed
     bits: Array  # (pixel,) flags, which solvers add to
+    spikes: Array  # (pixel, spike) the channels, counted from 1, that the search has blanked
 
 
 class Fitter(Record):
@@ -104,8 +110,8 @@ def linearise(fitter: Fitter) -> float:
         elif own[AMPLITUDE] == 0:
             # Its other derivatives would be lost, and it could not come back.
             own[AMPLITUDE] = 1e-6 if descent.high[component * size + AMPLITUDE] > 0 else -1e-6
-    chi2 = evaluate(model, descent.trial, count)
-    normal_equations(model, count, descent.curvature, descent.slope)
+    chi2 = evaluate(model, descent.trial, count, ALL)
+    normal_equations(model, count, ALL, descent.curvature, descent.slope)
     return chi2
 
 
@@ -139,8 +145,8 @@ def _solve_amplitudes(fitter: Fitter) -> float:
 
 
 @inner
-def descend(fitter: Fitter, tolerance: float) -> float:
-    """Fit from `trial`, and return chi-square."""
+def descend(fitter: Fitter, tolerance: float, goal: float) -> float:
+    """Fit from `trial`, and return chi-square. The further that is above the goal, the sooner it gives up."""
     descent = fitter.descent
     begin(descent)
     while True:
@@ -148,7 +154,7 @@ def descend(fitter: Fitter, tolerance: float) -> float:
         copy_values(descent.trial, fitter.spare[0], descent.size[0])
         chi2 -= _solve_amplitudes(fitter)
         set_reach(fitter)
-        if not advance(descent, chi2, tolerance):
+        if not advance(descent, chi2, max(tolerance, _HOPELESS * (min(chi2, least_chi2(descent)) - goal))):
             return least_chi2(descent)
 
 

@@ -14,12 +14,11 @@ from ...jit import Array, Record, inner, vectorised
 from ...numerics.statistics import student_threshold, tail_probability
 from ..model.bands import CORRELATION, Bands, Lines
 from ..model.spectrum import DATA, Model, load_spectrum
-from .least_squares import Spectra
+from .least_squares import MOST_SPIKES, Spectra
 
 # Noise is taken to be at least this fraction of the peak, so that data without any can be weighed.
 NOISE_FLOOR = 1e-4
 _MOST_SCALES = 9
-_MOST_SPIKES = 3
 
 
 class MatchedFilter(Record):
@@ -202,12 +201,13 @@ def load_and_find(model: Model, finder: MatchedFilter, spectra: Spectra, pixel: 
     first, spikes = model.rows[DATA, : model.bands.edges[1]], 0
     while True:
         empty_chi2 = load_spectrum(model, spectra.kelvins[pixel], spectra.noise[pixel])
-        channel = _spike(first) if spikes < _MOST_SPIKES else -1
+        channel = _spike(first) if spikes < MOST_SPIKES else -1
         if channel >= 0:
             height, first[channel] = first[channel], 0.0
             found, first[channel] = find_line(model.bands, finder, first), height
             if not (abs(found.snr) > 4 and _on_a_line(model, found, channel)):
-                spectra.kelvins[pixel, channel], spikes = np.nan, spikes + 1
+                spectra.kelvins[pixel, channel], spectra.spikes[pixel, spikes] = np.nan, channel + 1
+                spikes += 1
                 continue
         found = find_line(model.bands, finder, first)
         spectra.bits[pixel] |= flags.BLANK_CHANNELS if spikes else 0

@@ -49,6 +49,7 @@ class MappedLine(NamedTuple):
     main_share: float  # the main group's part of tau_total
     thermometer: Thermometer | None = None
     thin_tau: float = np.nan  # what to report of an optical depth that is not significant
+    anomalies: tuple[tuple[str, Array], ...] = ()  # each group's map, and its row of `Emitter.anomalies`
 
 
 class Gas(NamedTuple):
@@ -84,6 +85,8 @@ def evaluate_quantities(line: MappedLine, gas: Gas) -> Quantities:
         "velocity": own[VELOCITY],
         "sigma": own[SIGMA],
     }
+    for name, slopes in line.anomalies:
+        found[name] = 1 + sum(slope * values for slope, values in zip(slopes, own[-slopes.size :], strict=True))
     if thermometer:
         found["trot"] = np.where(gas.has_trot, trot, np.nan)
         found["tkin"] = thermometer.tkin(found["trot"])
@@ -172,34 +175,37 @@ class Derivation:
     def mark(self, where: Array, flag: int) -> None:
         self.bits[self.pixel[where]] |= flag
 
-    def _thermometry(self, thermometer: Thermometer, sigmas: float) -> tuple[Array, Conditions, Array]:
-        """Which components measure T_rot; the conditions, with another component's where none is given; its limit."""
+    def _thermometry(self, thermometer: Thermometer, sigmas: float) -> tuple[Array, Conditions]:
+        """Which components measure T_rot; and the conditions, with another component's where none is given."""
         factor, error = self.parameters[BOLTZMANN], self.errors[BOLTZMANN]
         measured = (sigmas * error < factor) & (factor < 1)
         table = self.spread(np.where(measured, rotational_temperature(factor, thermometer.gap), np.nan))
         borrowed = table[self.pixel, np.isnan(table).argmin(axis=1)[self.pixel]]
         at = self.at._replace(trot=np.where(np.isnan(self.at.trot), borrowed, self.at.trot))
         self.mark(~measured & ~np.isnan(at.trot), flags.TEMPERATURE_ASSUMED)
-        highest = np.maximum(factor, 0) + LIMIT_SIGMAS * error
-        limited = ~measured & (highest > 0) & (highest < 1)
-        return (
-            measured,
-            at,
-            self.spread(np.where(limited, rotational_temperature(highest, thermometer.gap), np.nan))[:, 0],
-        )
+        return measured, at
 
-    def gas(self, sigmas: float) -> tuple[Gas, Array]:
-        """With assumed temperatures where the fit has none, and their flags. Also returns the limit on T_rot."""
-        has_trot, at, limit = np.zeros(self.pixel.size, bool), self.at, np.full(self.bits.size, np.nan)
+    def trot_limit(self, sigmas: float) -> Array:
+        """(pixel,) where the first component's (2,2) line is not so significant."""
+        if not self.line.thermometer:
+            return np.full(self.bits.size, np.nan)
+        factor, error = self.parameters[BOLTZMANN], self.errors[BOLTZMANN]
+        highest = np.maximum(factor, 0) + LIMIT_SIGMAS * error
+        limited = ~(sigmas * error < factor) & (highest > 0) & (highest < 1)
+        return self.spread(np.where(limited, rotational_temperature(highest, self.line.thermometer.gap), np.nan))[:, 0]
+
+    def gas(self, sigmas: float) -> Gas:
+        """With assumed temperatures where the fit has none, and their flags."""
+        has_trot, at = np.zeros(self.pixel.size, bool), self.at
         if self.line.thermometer:
-            has_trot, at, limit = self._thermometry(self.line.thermometer, sigmas)
+            has_trot, at = self._thermometry(self.line.thermometer, sigmas)
         thin, tex = self.solutions.thin[self.pixel, self.component], np.full(self.pixel.size, np.nan)
         tex[thin] = _fallback_tex(
             self.line, Conditions(*(row[thin] for row in at)), self.parameters[AMPLITUDE, thin], has_trot[thin]
         )
         self.mark(thin, flags.TAU_UNCONSTRAINED | flags.TEMPERATURE_ASSUMED)
         self.mark(thin & np.isnan(at.tex), flags.LOWER_LIMIT)
-        return Gas(at=at, parameters=self.parameters, assumed_tex=tex, has_trot=has_trot), limit
+        return Gas(at=at, parameters=self.parameters, assumed_tex=tex, has_trot=has_trot)
 
     def variances(self, found: Linearised, name: str) -> tuple[Array, Array]:
         """Of each component's quantity: from noise, and from calibration and an assumed T_ex."""
@@ -218,23 +224,33 @@ def _variances(at: Conditions, slopes: Array, by_tex: Array, covariance: Array, 
     return statistical, from_gain + np.where(by_tex != 0, by_tex * at.tex_error, 0.0) ** 2
 
 
-def derive_quantities(derivation: Derivation, sigmas: float) -> tuple[Quantities, Quantities]:
-    """Maps of each component, (pixel, component), and those of whole pixels. T_rot must be `sigmas` significant."""
-    gas, trot_limit = derivation.gas(sigmas)
-    found, each = linearise_quantities(derivation.line, gas, derivation.errors), {}
+class Estimates(NamedTuple):
+    each: Quantities  # (pixel, component)
+    whole: Quantities  # (pixel,)
+
+
+def with_totals(derivation: Derivation, each: Quantities, totals: Quantities, sigmas: float) -> Estimates:
+    """Flags the pixels whose summed column is no result."""
+    solved = (totals["ntot"] > 0) & (totals["ntot"] < 1e30)
+    derivation.mark(~solved[derivation.pixel], flags.NO_SOLUTION)
+    whole = {name: np.where(solved, values, np.nan) for name, values in totals.items()}
+    each = {name: derivation.spread(values) for name, values in each.items()}
+    return Estimates(each, whole | {"trot_limit": derivation.trot_limit(sigmas)})
+
+
+def best_estimates(derivation: Derivation, sigmas: float) -> Estimates:
+    """The values at the best fit. T_rot must be `sigmas` significant."""
+    gas = derivation.gas(sigmas)
+    found, each = linearise_quantities(derivation.line, gas, derivation.errors), Quantities()
     for name, values in found.values.items():
         error = np.sqrt(sum(derivation.variances(found, name)))
-        each |= {
-            name: derivation.spread(values),
-            f"{name}_error": derivation.spread(np.where(np.isnan(values), np.nan, error)),
-        }
-    column, (statistical, systematic) = (
-        derivation.spread(found.values["ntot"], 0.0).sum(axis=1),
-        derivation.total_variances(found),
-    )
-    solved = (column > 0) & (column < 1e30)
-    derivation.mark(~solved[derivation.pixel], flags.NO_SOLUTION)
-    totals = {"ntot": column, "ntot_error": np.sqrt(statistical + systematic), "ntot_error_stat": np.sqrt(statistical)}
-    return each, {name: np.where(solved, values, np.nan) for name, values in totals.items()} | {
-        "trot_limit": trot_limit
+        each |= {name: values, f"{name}_error": np.where(np.isnan(values), np.nan, error)}
+    # A T_ex that was picked to give the least column is no estimate.
+    each["tex_error"][np.isfinite(gas.assumed_tex) & np.isnan(gas.at.tex)] = np.nan
+    statistical, systematic = derivation.total_variances(found)
+    totals = {
+        "ntot": derivation.spread(found.values["ntot"], 0.0).sum(axis=1),
+        "ntot_error": np.sqrt(statistical + systematic),
+        "ntot_error_stat": np.sqrt(statistical),
     }
+    return with_totals(derivation, each, totals, sigmas)

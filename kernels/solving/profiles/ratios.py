@@ -5,18 +5,22 @@ ratio gives tau; the others give the velocity and the width. The line's shape th
 The sums take the place of a second component's derivatives, so the model's products serve them too.
 """
 
+from typing import Any
+
+import numpy as np
+
 from ... import flags
-from ...compiling.lanes import LANES
+from ...compiling.lanes import LANES, load, store
 from ...flags import SKIPPED
-from ...jit import Array, Record, inner, kernel
-from ...numerics.algebra import copy_into, copy_values, dot, invert
+from ...jit import Array, Record, formula, inner, kernel
+from ...numerics.algebra import copy_into, copy_values, dot, invert, sweep
 from ...numerics.descent import Descent, at_limit, hold_pressed, take_step
 from ...physics.column import Conditions, LineConstants, column_per_opacity, conditions_at, opaque_brightness
 from ...physics.profiles import gaussian
 from ...physics.radiative import excitation_temperature
 from ..model.emitters import AMPLITUDE, FURTHER, SIGMA, TAU, VELOCITY, Emitter
 from ..model.products import normal_equations, project
-from ..model.spectrum import DATA, DERIVATIVES, WEIGHT, Model, evaluate
+from ..model.spectrum import ALL, DATA, DERIVATIVES, WEIGHT, Model, evaluate
 from .best_fit import limit_flags, tau_is_significant
 from .least_squares import MODEL_VARIANCE, Fitter, Spectra, descend, set_limits, set_reach, start_component
 from .matched_filter import MatchedFilter, load_and_find
@@ -60,29 +64,67 @@ def _fill_sums(model: Model, comparison: Comparison, own: Array) -> None:
                 rows[_SUMS + SIGMA, c] = comparison.window[c] / weight if weight > 0 else 0.0
 
 
+@formula
+def common_over_rare(comparison: Comparison, at: Conditions, amplitude: Any, tau: Any) -> tuple[Any, Any]:
+    """The common line's contrast and opacity over the rare one's, at the T_ex that the rare line's a and tau give."""
+    rare, common = comparison.rare, comparison.common
+    tex = excitation_temperature(rare.frequency, amplitude / tau, at.background, at.continuum, at.filling)
+    tex = np.fmax(np.fmin(tex, 300.0), at.background + 1e-3)
+    opacity = at.abundance_ratio * column_per_opacity(rare, tex, at.trot) / column_per_opacity(common, tex, at.trot)
+    return opaque_brightness(common, at, tex) / opaque_brightness(rare, at, tex), opacity
+
+
 @inner
 def _relate(emitter: Emitter, comparison: Comparison, at: Conditions, own: Array) -> None:
-    """Set the common line's opacity and contrast relative to the rare one's, at the T_ex so far."""
-    rare, common = comparison.rare, comparison.common
-    tex = excitation_temperature(rare.frequency, own[AMPLITUDE] / own[TAU], at.background, at.continuum, at.filling)
-    tex = min(tex, 300.0) if tex > 0 and own[AMPLITUDE] != 0 else at.background + 10
-    emitter.contrast[1] = opaque_brightness(common, at, tex) / opaque_brightness(rare, at, tex)
-    emitter.opacity[1] = (
-        at.abundance_ratio * column_per_opacity(rare, tex, at.trot) / column_per_opacity(common, tex, at.trot)
-    )
+    emitter.contrast[1], emitter.opacity[1] = common_over_rare(comparison, at, own[AMPLITUDE], own[TAU])
+
+
+@inner
+def _all_products(fitter: Fitter, comparison: Comparison, at: Conditions) -> None:
+    """The normal equations of J and Z together."""
+    model, descent = fitter.model, fitter.descent
+    if model.bands.file.size == 2:
+        _relate(model.emitter, comparison, at, descent.trial)
+    evaluate(model, descent.trial, 1, ALL)
+    _fill_sums(model, comparison, descent.trial)
+    normal_equations(model, 2, ALL, descent.curvature, descent.slope)
 
 
 @inner
 def _linearise(fitter: Fitter, comparison: Comparison, at: Conditions) -> None:
     """curvature = Z^T J and slope = Z^T r."""
-    model, descent = fitter.model, fitter.descent
-    if model.bands.file.size == 2:
-        _relate(model.emitter, comparison, at, descent.trial)
-    evaluate(model, descent.trial, 1)
-    _fill_sums(model, comparison, descent.trial)
-    normal_equations(model, 2, descent.curvature, descent.slope)
+    descent = fitter.descent
+    _all_products(fitter, comparison, at)
     copy_into(descent.curvature[_SIZE:], descent.curvature, _SIZE)
     copy_values(descent.slope[_SIZE:], descent.slope, _SIZE)
+
+
+@inner
+def linearise_sums(fitter: Fitter, comparison: Comparison, at: Conditions, table: Array) -> float:
+    """As a fit of the part of the spectrum that the sums see: J becomes P J, with P = Z (Z^T Z)^-1 Z^T.
+
+    Fills the descent's curvature and slope, and returns r^T P r. table: scratch space, (9, 9).
+    """
+    model, descent, n = fitter.model, fitter.descent, 2 * _SIZE
+    _all_products(fitter, comparison, at)
+    copy_into(descent.curvature, table, n)
+    for i in range(n):
+        table[i, n] = table[n, i] = descent.slope[i]
+    table[n, n] = 0.0
+    for k in range(_SIZE, n):
+        used = table[k, k] > 1e-6 * descent.curvature[k, k]
+        for i in range(0 if used else n + 1):
+            table[k, i] = table[i, k] = 0.0
+        if used:
+            sweep(table, n + 1, k)
+    for start in model.blocks[0, : model.block_count[0]]:
+        for i in range(_SIZE):
+            projected = table[_SIZE, i] * load(model.rows, (_SUMS, start))
+            for k in range(1, _SIZE):
+                projected += table[_SIZE + k, i] * load(model.rows, (_SUMS + k, start))
+            store(model.rows, (DERIVATIVES + i, start), projected)
+    normal_equations(model, 1, ALL, descent.curvature, descent.slope)
+    return -table[n, n]
 
 
 @inner
@@ -145,7 +187,7 @@ def _fit_roughly(fitter: Fitter) -> None:
     if emitter.opacity.size == 2:
         emitter.contrast[1], emitter.opacity[1] = 0.0, 1.0
         descent.low[TAU] = descent.high[TAU] = min(max(0.3 * ranges.typical_tau, ranges.low[TAU]), ranges.high[TAU])
-    descend(fitter, 3.0)
+    descend(fitter, 3.0, np.inf)
     descent.low[TAU], descent.high[TAU] = ranges.low[TAU], ranges.high[TAU]
     copy_values(descent.trial, fitter.spare[_ROUGH], _SIZE)
 
@@ -167,12 +209,8 @@ def solve_ratios(
     conditions: Array,
     sigmas: float,
     out: Solutions,
-    relations: Array,
 ) -> None:
-    """A tau counts as measured from `sigmas` times its error on. The fitter has room for two components.
-
-    relations (pixel, 2) gets the last band's contrast and opacity, relative to the first's.
-    """
+    """A tau counts as measured from `sigmas` times its error on. The fitter has room for two components."""
     descent, own, bits, emitter = fitter.descent, fitter.descent.trial, spectra.bits, fitter.model.emitter
     for pixel in range(bits.size):
         if bits[pixel] & SKIPPED:
@@ -186,7 +224,7 @@ def solve_ratios(
         solved, marks = _match(fitter, comparison, at, out, pixel), 0
         unmatched = _unmatched(fitter, at.calibration * isotopologues)
         if not isotopologues:
-            out.chi2[pixel], marks = judge_residual(fitter, empty_chi2)
+            out.chi2[pixel], _, marks = judge_residual(fitter, empty_chi2)
         measured = solved and tau_is_significant(
             own, out.covariance[pixel, TAU, TAU], sigmas, spectra.contrast[pixel, 2]
         )
@@ -196,6 +234,5 @@ def solve_ratios(
             marks |= flags.LOWER_LIMIT if own[TAU] > 5 * fitter.ranges.typical_tau else 0
             _start_thin(fitter)
             solved, out.thin[pixel, 0] = _match(fitter, comparison, at, out, pixel), True
-        bits[pixel] |= marks | limit_flags(fitter) | (0 if solved else flags.NO_SOLUTION)
-        relations[pixel, 0], relations[pixel, 1] = emitter.contrast[-1], emitter.opacity[-1]
+        bits[pixel] |= marks | limit_flags(fitter, 1) | (0 if solved else flags.NO_SOLUTION)
         out.count[pixel] = 0 if bits[pixel] & flags.NO_SOLUTION else 1

@@ -18,9 +18,10 @@ class Solutions(Record):
     per_gain: Array  # (pixel, file, parameter): their change with each file's fractional calibration error
     thin: Array  # (pixel, component): tau was not significant, and is held at 0
     chi2: Array  # (pixel,) reduced
+    groups: Array  # (pixel, group, 2) from `weigh_groups`
 
 
-def new_solutions(pixels: int, components: int, size: int, files: int) -> Solutions:
+def new_solutions(pixels: int, components: int, size: int, files: int, groups: int) -> Solutions:
     return Solutions(
         count=np.zeros(pixels, np.int64),
         parameters=np.zeros((pixels, components * size)),
@@ -28,6 +29,7 @@ def new_solutions(pixels: int, components: int, size: int, files: int) -> Soluti
         per_gain=np.zeros((pixels, files, components * size)),
         thin=np.zeros((pixels, components), bool),
         chi2=np.full(pixels, np.nan),
+        groups=np.zeros((pixels, groups, 2)),
     )
 
 

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...kernels.compiling.lanes import LANES
-from ...kernels.jit import Array
-from ...kernels.numerics.correlation import variance_inflation
-from ...kernels.solving.model.bands import Bands, Lines, band_filters
-from ..cubes.samples import hull
-from ..species.selection import SpectralLine
-from ..spectra.observation import Observation
+from ....kernels.compiling.lanes import LANES
+from ....kernels.jit import Array
+from ....kernels.numerics.correlation import variance_inflation
+from ....kernels.solving.model.bands import Bands, Lines, band_filters
+from ...cubes.samples import hull
+from ...species.selection import SpectralLine
+from ...spectra.observation import Observation
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,41 +5,53 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...kernels.jit import Array
-from ...kernels.solving.profiles import textbook
-from ...kernels.solving.profiles.ratios import Comparison, solve_ratios
-from ...kernels.solving.profiles.solutions import Solutions
-from ..config.schema import Fit
-from ..errors import InputError
-from ..species.selection import SpectralLine
-from .base import Patch
+from ....kernels import flags
+from ....kernels.jit import Array
+from ....kernels.solving.neighbours.fits import Surroundings
+from ....kernels.solving.profiles import textbook
+from ....kernels.solving.profiles.components import Components
+from ....kernels.solving.profiles.least_squares import Spectra
+from ....kernels.solving.profiles.ratios import Comparison, solve_ratios
+from ....kernels.solving.profiles.solutions import Solutions
+from ...config.fit import Fit
+from ...errors import InputError
+from ...species.selection import SpectralLine
+from ..base import Patch
 from .problem import main_gaps, main_share
-from .profile import ProfileSolver
+from .solver import ProfileSolver
 
 
 @dataclass(frozen=True, eq=False)
 class Ratios(ProfileSolver):
     window: Array | None = None  # `Comparison.window`, for two lines
 
-    def solve(self, patch: Patch) -> Solutions:
-        return self.match(patch)[0]
-
-    def match(self, patch: Patch) -> tuple[Solutions, Array]:
-        """Also returns (pixel, 2): the last band's contrast and opacity, relative to the first's."""
-        problem, lines = self.problem, [one.line for one in self.problem.layout.observations]
+    @property
+    def comparison(self) -> Comparison:
+        lines = [one.line for one in self.problem.layout.observations]
         low, high = main_gaps(lines[0])
         window = np.zeros(1) if self.window is None else self.window
-        comparison = Comparison(
+        return Comparison(
             main_low=low, main_high=high, window=window, rare=lines[0].constants, common=lines[-1].constants
         )
-        out, relations = problem.solutions(patch.bits.size, 1), np.ones((patch.bits.size, 2))
-        given = problem.fitter(2), problem.finder_for(patch), comparison, problem.spectra(patch), patch.conditions
-        solve_ratios(*given, patch.significance, out, relations)
-        return out, relations
+
+    def match(self, patch: Patch, spectra: Spectra) -> Solutions:
+        problem, out = self.problem, self.problem.solutions(patch.bits.size, 1)
+        given = problem.fitter(2), problem.finder_for(patch), self.comparison, spectra, patch.conditions
+        solve_ratios(*given, patch.significance, out)
+        return out
+
+    def search(self, patch: Patch, spectra: Spectra) -> Components:
+        out = self.match(patch, spectra)
+        # These are of the best fit, which is only a start.
+        spectra.bits[out.count > 0] &= ~(flags.LOWER_LIMIT | flags.AT_BOUND | flags.POOR_FIT)
+        return Components(count=out.count, parameters=out.parameters)
+
+    def best_fit(self, patch: Patch, around: Surroundings | None) -> Solutions:
+        return self.match(patch, self.problem.spectra(patch))
 
 
 class PeakRatios(ProfileSolver):
-    def solve(self, patch: Patch) -> Solutions:
+    def best_fit(self, patch: Patch, around: Surroundings | None) -> Solutions:
         problem, out = self.problem, self.problem.solutions(patch.bits.size, 1)
         groups = _textbook_groups([one.line for one in problem.layout.observations])
         given = problem.fitter(1).model, problem.finder_for(patch), problem.ranges, groups, problem.spectra(patch)
@@ -65,9 +77,10 @@ def _textbook_groups(lines: Sequence[SpectralLine]) -> textbook.Groups:
 
 
 def check_ratio_settings(fit: Fit) -> None:
-    if fit.components > 1 or fit.fixed.tex or fit.bounds.tex or (fit.textbook and fit != Fit(textbook=True)):
+    held = fit.holds_parameters if fit.textbook else fit.fixed.tex or fit.bounds.tex
+    if (fit.components or 1) > 1 or fit.anomalies or held:
         raise InputError(
-            "[fit]: a ratio has one component and a free "
+            "[fit]: a ratio has one component, no anomalies and a free "
             f"T_ex{', and peak ratios fix or bound nothing' * fit.textbook}. "
             "Use a profile fit for these settings."
         )

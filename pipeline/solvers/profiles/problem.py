@@ -7,41 +7,53 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...kernels import flags
-from ...kernels.jit import Array
-from ...kernels.measuring import moments
-from ...kernels.physics.column import HOTTEST_TEX, Conditions
-from ...kernels.physics.profiles import blend_peak
-from ...kernels.physics.radiative import contrast
-from ...kernels.solving.model.bands import Bands, Lines
-from ...kernels.solving.model.emitters import AMPLITUDE, FURTHER, SIGMA, TAU, VELOCITY, Emitter, hyperfine_emitter
-from ...kernels.solving.model.spectrum import NARROWEST_CHANNELS, new_model, render_models
-from ...kernels.solving.profiles.least_squares import Fitter, Ranges, Spectra, new_fitter
-from ...kernels.solving.profiles.matched_filter import NOISE_FLOOR, MatchedFilter, new_matched_filter
-from ...kernels.solving.profiles.quantities import MappedLine
-from ...kernels.solving.profiles.solutions import Solutions, new_solutions
-from ..config.schema import Fit
-from ..cubes.samples import hull
-from ..errors import InputError
-from ..species.selection import SpectralLine
-from ..spectra.observation import Observation
-from ..spectra.scene import Scene
-from . import checks
+from ....kernels import flags
+from ....kernels.jit import Array
+from ....kernels.measuring import moments
+from ....kernels.physics.column import HOTTEST_TEX, Conditions
+from ....kernels.physics.profiles import blend_peak
+from ....kernels.physics.radiative import contrast
+from ....kernels.solving.model.bands import Bands, Lines
+from ....kernels.solving.model.emitters import AMPLITUDE, FURTHER, SIGMA, TAU, VELOCITY, Emitter, hyperfine_emitter
+from ....kernels.solving.model.spectrum import NARROWEST_CHANNELS, new_model, render_models
+from ....kernels.solving.profiles.least_squares import MOST_SPIKES, Fitter, Ranges, Spectra, new_fitter
+from ....kernels.solving.profiles.matched_filter import NOISE_FLOOR, MatchedFilter, new_matched_filter
+from ....kernels.solving.profiles.quantities import MappedLine
+from ....kernels.solving.profiles.solutions import Solutions, new_solutions
+from ...config.fit import Fit
+from ...cubes.samples import hull
+from ...errors import InputError
+from ...species.selection import SpectralLine
+from ...spectra.observation import Observation
+from ...spectra.scene import Scene
+from .. import checks
+from ..base import Maps, Patch, line_suffix
 from .bands import BandLayout, model_lines
-from .base import Maps, Patch, line_suffix
 
 LARGEST_TAU = 300.0
+_LARGEST_ANOMALY = 20.0
 _FEWEST_CHANNELS = 8
 
 
+def group_edges(line: SpectralLine) -> Array:
+    """(group + 1,) km/s: the middles of the gaps about the groups."""
+    padded = np.concatenate([[-1e6], line.offsets, [1e6]])
+    starts = [*(members.start for members in line.groups.values()), line.offsets.size]
+    return np.array([padded[start : start + 2].mean() for start in starts])
+
+
 def main_gaps(line: SpectralLine) -> tuple[float, float]:
-    """The middles of the gaps on each side of the main group, km/s."""
-    main, padded = line.groups["main"], np.concatenate([[-1e6], line.offsets, [1e6]])
-    return float(padded[main.start : main.start + 2].mean()), float(padded[main.stop : main.stop + 2].mean())
+    main = list(line.groups).index("main")
+    low, high = group_edges(line)[main : main + 2]
+    return float(low), float(high)
 
 
 def main_share(line: SpectralLine) -> float:
     return float(line.strengths[line.groups["main"]].sum())
+
+
+def mapped_line(line: SpectralLine) -> MappedLine:
+    return MappedLine(constants=line.constants, peak_table=line.peak_table, main_share=main_share(line))
 
 
 def limits_of(fit: Fit, key: str, low: float, high: float) -> tuple[float, float]:
@@ -84,6 +96,8 @@ def _ranges(fit: Fit, first: Observation, channel: float) -> Ranges:
         last_velocity=axis[-1],
         typical_tau=1 / blend_peak(first.line.peak_table, 3 * channel),
         one_group=len(first.line.groups) == 1,
+        widest_resolved=np.ptp([first.line.offsets[members].mean() for members in first.line.groups.values()]) / 4,
+        group_edges=group_edges(first.line),
         noise_freedom=first.noise.freedom,
     )
 
@@ -138,7 +152,7 @@ class Problem:
             emitter=hyperfine_emitter(len(observations)),
             ranges=ranges,
             finder=new_matched_filter(bands, lines, allowed, detection, first.noise.freedom, sign),
-            mapped=MappedLine(constants=own.constants, peak_table=own.peak_table, main_share=main_share(own)),
+            mapped=mapped_line(own),
             tex_limits=limits_of(fit, "tex", 0.0, np.inf),
         )
 
@@ -153,6 +167,32 @@ class Problem:
         )
         return self.changed(ranges=ranges, emitter=self.emitter.changed(size=self.emitter.size + 1))
 
+    def with_anomalies(self) -> Self:
+        """With a free strength for each hyperfine group of the first band. Their weighted mean stays that of LTE."""
+        line, problem = self.layout.observations[0].line, self
+        if len(line.groups) < 2:
+            raise InputError(f"fit.anomalies: this run has one hyperfine group of {line.label}. Remove the key.")
+        shares = np.array([line.strengths[members].sum() for members in line.groups.values()])
+        main, count = list(line.groups).index("main"), len(line.groups)
+        slopes = np.delete(np.eye(count), main, axis=1)
+        slopes[main] = -np.delete(shares, main) / shares[main]
+        for _ in range(count - 1):
+            problem = problem.with_parameter(low=-0.99, high=_LARGEST_ANOMALY, start=0.0, longest_step=0.5)
+        bands = np.append(np.zeros(count - 1, int), np.arange(len(self.order)))
+        repeated = {
+            key: getattr(self.emitter, key)[bands] for key in ("opacity", "contrast", "level_factor", "level_power")
+        }
+        multiplet = self.lines.multiplet + count - 1
+        for index, members in enumerate(line.groups.values()):
+            multiplet[members] = index
+        names = [f"anomaly_{name.replace('-', '_')}" for name in line.groups]
+        return problem.changed(
+            lines=self.lines.changed(multiplet=multiplet),
+            emitter=problem.emitter.changed(**repeated, anomalies=np.pad(slopes, ((0, len(self.order) - 1), (0, 0)))),
+            ranges=problem.ranges.changed(widest_resolved=0.0),
+            mapped=self.mapped._replace(anomalies=tuple(zip(names, slopes, strict=True))),
+        )
+
     def fitter(self, components: int) -> Fitter:
         """Scratch space for one thread."""
         emitter = self.emitter.changed(opacity=self.emitter.opacity.copy(), contrast=self.emitter.contrast.copy())
@@ -162,7 +202,8 @@ class Problem:
         return self.finder.for_one_thread().changed(threshold=self.finder.threshold if patch.detection else 0.0)
 
     def solutions(self, pixels: int, components: int) -> Solutions:
-        return new_solutions(pixels, components, self.emitter.size, int(self.bands.file.max()) + 1)
+        files, groups = int(self.bands.file.max()) + 1, self.ranges.group_edges.size - 1
+        return new_solutions(pixels, components, self.emitter.size, files, groups)
 
     def spectra(self, patch: Patch) -> Spectra:
         """Also flags the pixels whose conditions allow no solution."""
@@ -180,7 +221,8 @@ class Problem:
             contrast(frequency, tex, at.background, at.continuum, at.filling) for tex in (*self.tex_limits, HOTTEST_TEX)
         ]
         limits_of_each = np.array(np.broadcast_to(np.transpose(limits), (pixels, 3)), order="C")
-        return Spectra(kelvins=kelvins, noise=noise, contrast=limits_of_each, bits=patch.bits)
+        spikes = np.zeros((pixels, MOST_SPIKES), np.int64)
+        return Spectra(kelvins=kelvins, noise=noise, contrast=limits_of_each, bits=patch.bits, spikes=spikes)
 
     def model_cubes(self, found: Solutions) -> Maps:
         """(channel, pixel) K on all channels of each line."""

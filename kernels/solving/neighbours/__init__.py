@@ -1,0 +1,1 @@
+"""What a pixel's fit learns from those around it."""

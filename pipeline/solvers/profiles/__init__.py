@@ -1,0 +1,1 @@
+"""The solvers that run on the spectral model."""

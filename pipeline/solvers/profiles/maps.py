@@ -1,0 +1,160 @@
+"""From a tile to its maps, through one of the solvers of the spectral model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ....kernels import flags
+from ....kernels.jit import Array
+from ....kernels.physics.ammonia import beyond_relation
+from ....kernels.physics.column import TEX
+from ....kernels.solving.neighbours.anomalies import is_anomalous, pooled_groups
+from ....kernels.solving.neighbours.fits import Surroundings
+from ....kernels.solving.profiles.quantities import Derivation, Estimates, best_estimates
+from ....kernels.solving.profiles.solutions import Solutions
+from ...errors import InputError
+from ...spectra.scene import Scene
+from ..assumed import upper_limits
+from ..base import Maps, Patch, Recipe, with_errors
+from .neighbours import Neighbours
+from .passes import MOST_PIXELS, fit_neighbourhoods, pixel_bytes
+from .posterior import MATTERS, USUAL_TEX, USUAL_TROT, Posteriors
+from .solver import ProfileSolver
+
+_MEASURED = ("tau", "tau_total", "tau_main", "tex", "velocity", "sigma")
+_WITH_PERCENTILES = ("ntot", "tau", "tau_total", "tex", "trot", "tkin")
+_PERCENTILES = {"_p16": -1, "_p84": 1}
+
+
+@dataclass(frozen=True, eq=False)
+class ProfileMaps:
+    solver: ProfileSolver
+    posteriors: Posteriors | None
+    neighbours: Neighbours | None
+    given_tex: str | None  # "minimum", or "given" in the conditions
+
+    def _best_fit(self, patch: Patch, around: Surroundings | None) -> tuple[Solutions, Estimates]:
+        found, line = self.solver.best_fit(patch, around), self.solver.problem.mapped
+        self.solver.as_mapped(patch, found)
+        line = line._replace(thin_tau=0.0) if patch.is_draw else line
+        estimates = best_estimates(Derivation(line, patch.conditions, found, patch.bits), patch.significance)
+        if line.thermometer:
+            each = estimates.each
+            above = each["tex"] - 1.1 * each["tkin"] > 3 * np.hypot(each["tex_error"], each["tkin_error"])
+            patch.mark((above & _matters(estimates)).any(axis=1), flags.CONTRADICTED)
+        return found, estimates
+
+    def _numbers(self, patch: Patch, found: Solutions) -> Array:
+        """(pixel, number): the component that has each. Without structures, the strongest is the first."""
+        if not (self.neighbours and self.neighbours.structures):
+            return np.broadcast_to(np.arange(self.solver.components), found.thin.shape)
+        present = np.arange(self.solver.components) < found.count[:, None]
+        parameters = np.where(present[..., None], found.parameters.reshape(*present.shape, -1), 0.0)
+        order = np.argsort(self.neighbours.structures.numbers(patch.tile, parameters), axis=1)
+        return np.hstack(
+            [order, np.broadcast_to(np.arange(self.solver.components), present.shape)[:, order.shape[1] :]]
+        )
+
+    def _contradictions(
+        self, patch: Patch, found: Solutions, estimates: Estimates, around: Surroundings | None
+    ) -> None:
+        problem, each = self.solver.problem, estimates.each
+        anomalous = is_anomalous(found.groups, problem.bands.sum_inflation)
+        if self.neighbours and around:
+            stride, inflation = self.neighbours.lattice
+            anomalous |= is_anomalous(
+                pooled_groups(around, found.groups, stride), problem.bands.sum_inflation * inflation
+            )
+        patch.mark(anomalous & (found.count > 0), flags.CONTRADICTED)
+        if problem.mapped.thermometer:
+            least = each.get("trot_p16", each["trot"] - each["trot_error"])
+            patch.mark((beyond_relation(each["trot"], least) & _matters(estimates)).any(axis=1), flags.CONTRADICTED)
+
+    def _maps(self, patch: Patch, found: Solutions, estimates: Estimates, around: Surroundings | None) -> Maps:
+        self._contradictions(patch, found, estimates, around)
+        (each, maps), numbers, pixels = estimates, self._numbers(patch, found), np.arange(patch.bits.size)
+        # The largest optical depth across the profile is the deepest component's.
+        deepest = np.nan_to_num(each["tau"], nan=-1).argmax(axis=1)
+        for name, values in each.items():
+            of_peak = name in (*with_errors("tau"), "tau_p16", "tau_p84")
+            maps.setdefault(name, values[pixels, deepest if of_peak else 0])
+            maps |= {f"{name}_c{index + 1}": values[pixels, own] for index, own in enumerate(numbers.T)}
+        maps["chi2"], maps["components"] = found.chi2, np.where(found.count, found.count, np.nan)
+        return maps | (self.solver.problem.model_cubes(found) if patch.wants_models else {})
+
+    def _with_given_tex(self, patch: Patch, around: Surroundings | None, before: Array, maps: Maps) -> None:
+        """Where the best fit does not measure tau, it takes the config's T_ex in place of any prior."""
+        plain = patch._replace(bits=before)
+        best = self._maps(plain, *self._best_fit(plain, around), around)
+        for name in set(_WITH_PERCENTILES) & set(best):
+            best |= {name + ending: best[name] + side * best[f"{name}_error"] for ending, side in _PERCENTILES.items()}
+        given = (self.given_tex == "minimum") | ~np.isnan(patch.conditions[TEX])
+        taken = plain.marked(flags.TAU_UNCONSTRAINED) & given & ~np.isnan(best["ntot"])
+        maps |= {name: np.where(taken, best[name], maps[name]) for name in set(maps) & set(best)}
+        patch.bits[taken] = plain.bits[taken]
+
+    def __call__(self, patch: Patch) -> Maps:
+        around, before = self.neighbours.around(patch.tile) if self.neighbours else None, patch.bits.copy()
+        if self.posteriors:
+            maps = self._maps(patch, *self.posteriors.estimates(patch, self.neighbours, around), around)
+            if self.given_tex:
+                self._with_given_tex(patch, around, before, maps)
+        else:
+            maps = self._maps(patch, *self._best_fit(patch, around), around)
+        absorbs = not self.solver.problem.finder.sign and patch.readings[0].observation.seen_sign < 0
+        return maps | {"ntot_limit": upper_limits(patch, -1.0 if absorbs else 1.0)}
+
+
+def _matters(estimates: Estimates) -> Array:
+    """(pixel, component): whether a doubt about it is one about the pixel."""
+    columns = estimates.each["ntot"]
+    return (columns >= MATTERS * np.nansum(columns, axis=1, keepdims=True)) | (np.arange(columns.shape[1]) == 0)
+
+
+def _prior_facts(scene: Scene, posteriors: Posteriors, neighbours: Neighbours | None) -> list[tuple[str, str, str]]:
+    priors, background, facts = posteriors.priors, scene.config.physics.background, []
+    if priors.tex and isinstance(background, float) and priors.tex[0] <= background <= priors.tex[1]:
+        raise InputError(f"fit.priors.tex: the range must lie to one side of the background, {background:g} K.")
+    ranges = {"TEX": "{:g} to {:g} K".format(*priors.tex or USUAL_TEX) + ("" if priors.tex else " from the background")}
+    if posteriors.line.thermometer:
+        ranges["TROT"] = "{:g} to {:g} K".format(*priors.trot or USUAL_TROT)
+    for kind, (name, text) in enumerate(ranges.items()):
+        facts.append((f"PRI{name}", text, "68% of the weak prior"))
+        if neighbours and (borrowing := neighbours.borrowings[kind]).squared_radius:
+            radius = neighbours.lattice.stride * borrowing.squared_radius**0.5
+            facts.append((f"NBR{name}", f"within {radius:.1f} pixels, with a scatter of {borrowing.scatter:.0%}", ""))
+    return facts
+
+
+def profile_recipe(scene: Scene, solver: ProfileSolver, *further: str, modelled: bool = True) -> Recipe:
+    """Runs the passes over the neighbours, if the config allows them. further: the names of other maps."""
+    fit, problem, tex = scene.config.fit, solver.problem, scene.config.physics.tex
+    posteriors = Posteriors(solver, fit.priors) if fit.estimate == "posterior" else None
+    if posteriors:
+        _prior_facts(scene, posteriors, None)
+    wanted = fit.neighbours and (posteriors or solver.components > 1)
+    neighbours, quantities = fit_neighbourhoods(scene, solver, posteriors) if wanted else None, list(_MEASURED)
+    if thermometer := problem.mapped.thermometer:
+        quantities += ["trot", "tkin", *["ortho_para"] * bool(thermometer.ortho)]
+    quantities += [name for name, _ in problem.mapped.anomalies]
+    names = ["ntot", "ntot_error", "ntot_error_stat", "ntot_limit", *with_errors(*quantities), *further]
+    if posteriors:
+        names += [name + ending for name in _WITH_PERCENTILES if name in names for ending in _PERCENTILES]
+    if solver.components > 1:
+        used = solver.components
+        if neighbours and used > 2:
+            used = neighbours.structures.count if neighbours.structures else 1
+        names.append("components")
+        names += [f"{name}_c{n + 1}" for n in range(used) for name in with_errors("ntot", *quantities)]
+    return Recipe(
+        names=tuple(names),
+        solve=ProfileMaps(solver, posteriors, neighbours, tex if tex in (None, "minimum") else "given"),
+        sign=problem.finder.sign,
+        pixel_bytes=pixel_bytes(solver, neighbours),
+        most_pixels=MOST_PIXELS,
+        modelled=len(problem.order) * modelled,
+        facts=(
+            ("ESTIMATE", str(fit.estimate), ""),
+            *(_prior_facts(scene, posteriors, neighbours) if posteriors else ()),
+        ),
+    )

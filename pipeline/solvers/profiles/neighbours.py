@@ -1,0 +1,56 @@
+"""The fits that a pass over the map has left, and what a pixel takes from them."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ....kernels.jit import Array
+from ....kernels.solving.model.emitters import SIGMA, VELOCITY
+from ....kernels.solving.neighbours import anomalies, starts
+from ....kernels.solving.neighbours.fits import Fits, Surroundings
+from ....kernels.solving.neighbours.structures import numbers_of
+from ....kernels.solving.neighbours.temperatures import Borrowing, Lattice
+from ...cubes.pixel_table import PixelTable
+from ...workspace import Tile
+
+
+@dataclass(frozen=True, eq=False)
+class Structures:
+    """The memory of `follow_structures`, on every `step`-th row and column."""
+
+    table: PixelTable
+    step: int
+
+    @property
+    def count(self) -> int:
+        return self.table.samples.shape[0] // 2
+
+    def numbers(self, tile: Tile, parameters: Array) -> Array:
+        """(pixel, number) for parameters (pixel, component, parameter) that are 0 beyond a pixel's components."""
+        y, x = np.mgrid[tile.rows, tile.columns].reshape(2, -1) // self.step
+        block = Tile(int(y[0]), int(y[-1]) + 1, int(x[0]), int(x[-1]) + 1)
+        memory = self.table.read(block).T.reshape(*block.shape, -1, 2)[y - block.top, x - block.left]
+        return numbers_of(parameters[:, : self.count, [VELOCITY, SIGMA]], memory)
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbours:
+    table: PixelTable
+    form: Fits  # of the table's rows
+    lattice: Lattice
+    borrowings: tuple[Borrowing, ...] = ()  # for T_ex, and for any T_rot
+    structures: Structures | None = None
+
+    @property
+    def margin(self) -> int:
+        squared = max(
+            [anomalies.SQUARED_RADIUS, starts.SQUARED_RADIUS, *(one.squared_radius for one in self.borrowings)]
+        )
+        return self.lattice.stride * math.isqrt(squared)
+
+    def around(self, tile: Tile) -> Surroundings:
+        block = tile.grown(self.margin, self.table.samples.shape[1:])
+        fits, inner = self.form.unpacked(np.pad(self.table.read(block), ((0, 0), (0, 1)))), tile.within(block)
+        rows, columns = np.mgrid[inner.rows, inner.columns].reshape(2, -1)
+        return Surroundings(fits=fits, shape=block.shape, rows=rows, columns=columns)

@@ -1,0 +1,163 @@
+"""The passes over the map that let a pixel learn from its neighbours.
+
+Each reads only what the one before has finished, so no result depends on the tiles or on their order.
+"""
+
+import dataclasses
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ....kernels.jit import Array
+from ....kernels.physics.column import Conditions
+from ....kernels.solving.model.emitters import AMPLITUDE, SIGMA, VELOCITY
+from ....kernels.solving.neighbours.fits import Fits, disc
+from ....kernels.solving.neighbours.structures import follow_structures
+from ....kernels.solving.neighbours.temperatures import SQUARED_RADII, Borrowing, Lattice, Lent, choose_borrowing
+from ....kernels.solving.profiles.least_squares import MOST_SPIKES
+from ....kernels.solving.profiles.priors import Evidence
+from ...cubes.pixel_table import PixelTable
+from ...spectra.conditions import Assumed
+from ...spectra.observation import Observation
+from ...spectra.scene import Scene
+from ...workspace import Tile, Workspace
+from ..base import Patch
+from .neighbours import Neighbours, Structures
+from .posterior import Posteriors, Sample
+from .solver import ProfileSolver
+
+MOST_PIXELS = 4096
+# Until the data have chosen: for T_ex, and for T_rot.
+_PROVISIONAL = Borrowing(10, 0.15), Borrowing(10, 0.05)
+_FURTHEST_PIXELS = 32
+_SAMPLED_PIXELS = 768
+# Structures are followed on a grid with this many pixels a side, or fewer.
+_COARSE_SIDE = 256
+
+
+@dataclass(frozen=True, eq=False)
+class _Pass:
+    """A search; or, with the fits of one, a refit from the neighbours' solutions."""
+
+    observations: tuple[Observation, ...]
+    assumed: Assumed
+    detection: float
+    solver: ProfileSolver
+    posteriors: Posteriors | None
+    neighbours: Neighbours | None = None
+
+    def empty(self, pixels: int) -> Fits:
+        problem, most = self.solver.problem, self.solver.components
+        return Fits(
+            count=np.zeros(pixels, np.int64),
+            bits=np.zeros(pixels, np.int16),
+            spikes=np.zeros((pixels, MOST_SPIKES), np.int64),
+            parameters=np.zeros((pixels, most, problem.emitter.size)),
+            evidence=np.zeros((pixels, most, 1 + bool(problem.mapped.thermometer), 2)),
+            groups=np.zeros((pixels, problem.ranges.group_edges.size - 1, 2)),
+        )
+
+    @np.errstate(all="ignore")
+    def __call__(self, tile: Tile) -> Array:
+        solver, signs = self.solver, [self.solver.problem.finder.sign] * len(self.observations)
+        patch = Patch.of(tile, self.observations, signs, self.assumed, self.detection)
+        spectra, around = solver.problem.spectra(patch), self.neighbours.around(tile) if self.neighbours else None
+        found = solver.found(patch, spectra, around)
+        if around:
+            solver.refit(patch, spectra, found, around)
+        fits = self.empty(tile.size)._replace(count=found.count, bits=patch.bits.copy(), spikes=spectra.spikes)
+        if self.posteriors:
+            traced = self.posteriors.trace(patch, spectra, found, self.neighbours, around, whole=False)
+            fits = fits._replace(evidence=self.posteriors.evidence(traced), groups=np.nan_to_num(traced.out.groups))
+            np.copyto(found.parameters, traced.out.parameters, where=traced.out.count[:, None] > 0)
+        present = np.arange(solver.components) < found.count[:, None]
+        np.copyto(fits.parameters, found.parameters.reshape(fits.parameters.shape), where=present[..., None])
+        return fits.packed()
+
+
+def pixel_bytes(solver: ProfileSolver, neighbours: Neighbours | None) -> int:
+    """Of a task that solves pixels; at worst, its tile is part of one row."""
+    problem, most = solver.problem, solver.components
+    own = 4 * int(problem.bands.edges[-1]) + 40 * (most * problem.emitter.size) ** 2 + most * 4000
+    if neighbours is None:
+        return own
+    lenders = len(disc(max([4, *(one.squared_radius for one in neighbours.borrowings)])))
+    return (
+        own + 16 * neighbours.table.samples.shape[0] * (2 * neighbours.margin + 1) + lenders * most * (60 + 24 * most)
+    )
+
+
+@np.errstate(all="ignore")
+def _sampled(posteriors: Posteriors, assumed: Assumed, neighbours: Neighbours, share: float, tile: Tile) -> list[Array]:
+    """For an even share of the tile's pixels: their components, conditions and evidence, and what they are lent."""
+    around, width = neighbours.around(tile), neighbours.table.samples.shape[2]
+    own, places = around.own(), tile.top * width + tile.left + np.arange(tile.size)
+    # Multiples of the golden ratio spread evenly, whatever the map's width.
+    sample = Sample.of(own.count * (places * 0.6180339887498949 % 1 < share), own.parameters, assumed.table(tile))
+    lent: Array = np.moveaxis(np.array(posteriors.lent(sample, neighbours, around)), 2, 0)
+    return [sample.parameters, np.transpose(sample.at), own.evidence[sample.pixel, sample.component], lent]
+
+
+@np.errstate(all="ignore")
+def _choose_borrowings(
+    posteriors: Posteriors, scene: Scene, neighbours: Neighbours, detected: int
+) -> tuple[Borrowing, ...]:
+    workspace, (stride, inflation) = scene.grid.workspace, neighbours.lattice
+    radii = [squared for squared in SQUARED_RADII if stride * math.isqrt(squared) <= _FURTHEST_PIXELS]
+    widest = dataclasses.replace(neighbours, borrowings=(Borrowing(radii[-1], 0.0),))
+    share, parts = min(_SAMPLED_PIXELS / max(detected, 1), 1.0), dict[int, list[Array]]()
+    tiles = workspace.tiles(scene.grid.sky.shape, pixel_bytes(posteriors.solver, widest), MOST_PIXELS)
+    tasks = [functools.partial(_sampled, posteriors, scene.assumed, widest, share, tile) for tile in tiles]
+    workspace.run(tasks, "Comparing neighbours", parts.__setitem__)
+    parameters, at, evidence, lent = map(np.concatenate, zip(*(parts[i] for i in sorted(parts)), strict=True))
+    chosen, repeats = [], max(share * stride**2 * inflation, 1.0)
+    for kind in range(evidence.shape[1]):
+        rows = np.flatnonzero((evidence[:, kind, 1] > 0) & lent[:, kind, 1].any(axis=1))
+        scale, weak = posteriors.scales(Sample(rows, rows, parameters[rows], rows, Conditions(*at[rows].T)))[kind]
+        own, offered = (
+            Evidence(evidence[rows, kind, 0], 1 / evidence[rows, kind, 1]),
+            Lent(*lent[rows, kind].swapaxes(0, 1)),
+        )
+        chosen.append(
+            choose_borrowing(scale, weak, offered, own, inflation, repeats, radii) if rows.size else Borrowing(0, 0.0)
+        )
+    return tuple(chosen)
+
+
+def _structures(neighbours: Neighbours, count: int, workspace: Workspace) -> Structures:
+    samples = neighbours.table.samples
+    step = math.ceil(max(samples.shape[1:]) / _COARSE_SIDE)
+    rows = [
+        neighbours.table.read(Tile(y, y + 1, 0, samples.shape[2]))[:, ::step].copy()
+        for y in range(0, samples.shape[1], step)
+    ]
+    parameters = (
+        neighbours.form.unpacked(np.hstack(rows)).parameters[:, :count].reshape(len(rows), rows[0].shape[1], count, -1)
+    )
+    strengths = np.abs(parameters[..., AMPLITUDE] * parameters[..., SIGMA])
+    memory = follow_structures(parameters[..., [VELOCITY, SIGMA]], strengths)
+    table = PixelTable.create(2 * count, strengths.shape[:2], workspace)
+    table.write(Tile(0, len(rows), 0, rows[0].shape[1]), memory.reshape(-1, 2 * count).T.astype(np.float32))
+    return Structures(table, step)
+
+
+def fit_neighbourhoods(scene: Scene, solver: ProfileSolver, posteriors: Posteriors | None) -> Neighbours:
+    """Search every pixel, refit it from its neighbours, and choose how much it may borrow from them."""
+    workspace, shape = scene.grid.workspace, scene.grid.sky.shape
+    job = _Pass(scene.observations, scene.assumed, scene.config.physics.detection, solver, posteriors)
+    form, lattice = job.empty(1), Lattice.of(max(one.noise.shared_pixels for one in solver.problem.layout.observations))
+    borrowings = _PROVISIONAL[: form.evidence.shape[2]] if posteriors else ()
+    for label in ("Finding components", "Refitting from neighbours"):
+        table = PixelTable.create(len(form.packed()), shape, workspace)
+        workspace.fill(table, workspace.tiles(shape, pixel_bytes(solver, job.neighbours), MOST_PIXELS), job, label)
+        job = dataclasses.replace(job, neighbours=(neighbours := Neighbours(table, form, lattice, borrowings)))
+    parts = (table.read(tile, slice(0, 1))[0].astype(int) for tile in workspace.tiles(shape, 16))
+    counts = np.sum([np.bincount(part, minlength=solver.components + 1) for part in parts], axis=0)
+    if posteriors:
+        neighbours = dataclasses.replace(
+            neighbours, borrowings=_choose_borrowings(posteriors, scene, neighbours, counts[1:].sum())
+        )
+    most = int(np.flatnonzero(counts)[-1])
+    return dataclasses.replace(neighbours, structures=_structures(neighbours, most, workspace) if most > 1 else None)

@@ -1,0 +1,72 @@
+"""What the solvers of the spectral model have in common, and the one that fits whole profiles."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ....kernels.solving.neighbours.fits import Surroundings
+from ....kernels.solving.neighbours.starts import neighbours_starts, no_starts
+from ....kernels.solving.profiles.best_fit import settle_best_fits
+from ....kernels.solving.profiles.components import Components, find_components
+from ....kernels.solving.profiles.least_squares import Spectra
+from ....kernels.solving.profiles.ratios import Comparison
+from ....kernels.solving.profiles.solutions import Solutions
+from ..base import Patch
+from .problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class ProfileSolver:
+    problem: Problem
+    components: int = 1
+
+    @property
+    def comparison(self) -> Comparison | None:
+        """The sums that count as data; None for the whole profile."""
+        return None
+
+    def best_fit(self, patch: Patch, around: Surroundings | None) -> Solutions:
+        """around: the fits of an earlier pass."""
+        raise NotImplementedError
+
+    def search(self, patch: Patch, spectra: Spectra) -> Components:
+        raise NotImplementedError
+
+    def refit(self, patch: Patch, spectra: Spectra, found: Components, around: Surroundings) -> None:
+        """Try the neighbours' solutions."""
+
+    def as_mapped(self, patch: Patch, out: Solutions) -> None:
+        """Turn the first band's parameters into those of the line that is mapped."""
+
+    def found(self, patch: Patch, spectra: Spectra, around: Surroundings | None) -> Components:
+        """By a search, or as an earlier pass left them."""
+        if around is None:
+            return self.search(patch, spectra)
+        own = around.own()
+        spectra.bits[:] |= own.bits
+        spectra.spikes[:] = own.spikes
+        spectra.kelvins[np.nonzero(own.spikes)[0], own.spikes[own.spikes > 0] - 1] = np.nan
+        return Components(count=own.count, parameters=own.parameters.reshape(own.count.size, -1))
+
+
+class ProfileFit(ProfileSolver):
+    def search(self, patch: Patch, spectra: Spectra) -> Components:
+        problem, pixels = self.problem, patch.bits.size
+        parameters = np.zeros((pixels, self.components * problem.emitter.size))
+        found, fitter = (
+            Components(count=np.zeros(pixels, np.int64), parameters=parameters),
+            problem.fitter(max(self.components, 2)),
+        )
+        find_components(fitter, problem.finder_for(patch), spectra, no_starts(pixels), found)
+        return found
+
+    def refit(self, patch: Patch, spectra: Spectra, found: Components, around: Surroundings) -> None:
+        if self.components > 1:
+            fitter, finder = self.problem.fitter(self.components), self.problem.finder_for(patch)
+            find_components(fitter, finder, spectra, neighbours_starts(around), found)
+
+    def best_fit(self, patch: Patch, around: Surroundings | None) -> Solutions:
+        spectra, out = self.problem.spectra(patch), self.problem.solutions(patch.bits.size, self.components)
+        found = self.found(patch, spectra, around)
+        settle_best_fits(self.problem.fitter(self.components), spectra, found, patch.significance, out)
+        return out
