@@ -6,6 +6,8 @@ from pydantic import Field
 
 from .values import Section, Word, interval, number
 
+MOST_COMPONENTS = 6
+
 
 class Fixed(Section):
     tex: Annotated[float | None, number("K", above=0)] = None
@@ -41,7 +43,7 @@ class Priors(Section):
 
 
 class Fit(Section):
-    components: Annotated[int | None, Field(ge=1, le=6)] = None
+    components: Annotated[int | None, Field(ge=1, le=MOST_COMPONENTS)] = None
     """The most velocity components in a pixel, up to 6. Default: 4, and 1 in version 1 and for ratios."""
     estimate: Annotated[Literal["posterior", "best-fit"] | None, Word] = None
     """The posterior's median, or the best fit with the thin limit where tau is under 3 sigma. Default: the posterior,

@@ -7,12 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ...jit import Array
+from ..model.emitters import AMPLITUDE, SIGMA
+
+# Of the strongest component.
+_FADED = 1e-3
 
 
 class Fits(NamedTuple):
     """Arrays are (pixel, ...), and 0 beyond a pixel's components."""
 
     count: Array  # type: ignore[assignment]
+    fresh: Array  # the pass has changed that number
     bits: Array  # the flags of the search
     spikes: Array  # `Spectra.spikes`
     parameters: Array  # (pixel, component, parameter), the strongest first
@@ -30,6 +35,14 @@ class Fits(NamedTuple):
         return Fits(
             *(own.T.astype(part.dtype, order="C").reshape(rows.shape[1], *part.shape[1:]) for own, part in pairs)
         )
+
+    def tidied(self) -> "Fits":
+        """With the strongest component first, and without those that have faded to nothing under the priors."""
+        strengths = np.abs(self.parameters[..., AMPLITUDE] * self.parameters[..., SIGMA])
+        order = np.arange(len(strengths))[:, None], np.argsort(-strengths, axis=1, kind="stable")
+        kept = (strengths > _FADED * strengths.max(axis=1, keepdims=True))[order]
+        parameters, evidence = self.parameters[order] * kept[..., None], self.evidence[order] * kept[..., None, None]
+        return self._replace(count=kept.sum(axis=1), parameters=parameters, evidence=evidence)
 
     def picked(self, pixels: Array) -> "Fits":
         return Fits(*(part[pixels] for part in self))

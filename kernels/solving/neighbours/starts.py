@@ -7,7 +7,8 @@ from ..model.emitters import SIGMA, VELOCITY
 from ..profiles.components import Starts
 from .fits import Surroundings, disc
 
-SQUARED_RADIUS = 4
+SQUARED_RADIUS = 10
+_NEAREST = 12
 
 
 def no_starts(pixels: int) -> Starts:
@@ -24,18 +25,18 @@ def _unmatched(own: Array, others: Array, count: Array) -> Array:
 
 
 def neighbours_starts(around: Surroundings) -> Starts:
-    """The nearest solution with more components, with fewer, and with as many but elsewhere."""
+    """The nearest solution with more components, with fewer, and with as many but elsewhere, among the fresh ones."""
     own, indices = around.own(), around.at(disc(SQUARED_RADIUS))
     counts, pixels = around.fits.count[indices], np.arange(own.count.size)
     # One neighbour's component may be noise.
     support = np.maximum(np.sort(counts, axis=1)[:, -3], 1)
     differences, blended = counts - own.count[:, None], np.flatnonzero(own.count > 1)
     elsewhere = np.zeros(counts.shape, bool)
-    elsewhere[blended] = _unmatched(
-        own.parameters[blended], around.fits.parameters[indices[blended]], own.count[blended]
-    )
+    theirs = around.fits.parameters[indices[blended, :_NEAREST]]
+    elsewhere[blended, :_NEAREST] = _unmatched(own.parameters[blended], theirs, own.count[blended])
     kinds = (differences > 0) & (counts <= support[:, None]), (differences < 0) & (counts >= support[:, None])
     wanted = np.stack([*kinds, (differences == 0) & elsewhere], axis=1)
+    wanted &= around.fits.fresh[indices][:, None]
     chosen = indices[pixels[:, None], wanted.argmax(axis=2)]
     count = around.fits.count[chosen] * (wanted.any(axis=2) & (own.count > 0)[:, None])
     parameters = around.fits.parameters[chosen].reshape(*chosen.shape, -1)

@@ -1,5 +1,6 @@
 """A component's prior on a temperature, from the evidence of the same gas in other pixels, without its own."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,17 +10,20 @@ import numpy as np
 from ...jit import Array
 from ...numerics.quadrature import sum_along
 from ..model.emitters import SIGMA, VELOCITY
-from ..profiles.priors import Evidence, Prior, Scale, updated
+from ..profiles.priors import Evidence, Prior, Scale, log_brightness, updated
 from .fits import Surroundings, disc
 
-SQUARED_RADII = (2, 5, 10, 20, 40)
+_SQUARED_RADII = (2, 5, 10, 20, 40)
 _LONGEST_STRIDE = 16
-_SCATTERS = 0.015 * 1.6 ** np.arange(9)
+_SCATTERS = [0.0037 * 1.6**step for step in range(12)]
+_TRENDS = (0.0, -0.2, 0.2, -0.4, -0.6)
+_TREND_DOUBT = 0.15
+_FAR_SCATTER = 0.2
 # Student's t as a sum of Gaussians: their shares, and their variances in squared widths.
 _TAILS = np.array([0.45, 0.45, 0.1]), np.array([0.55, 1.6, 8.0])
 # Its width for a Gaussian of unit sigma.
 _WIDTH = 0.85
-# In ln likelihood: choices within this of the best are as good, and the most cautious of them is taken.
+# In ln likelihood: a trend must do this much better than a smaller one.
 _AS_GOOD = 1.5
 
 
@@ -35,10 +39,16 @@ class Lattice(NamedTuple):
         stride = min(max(math.ceil(0.83 * shared_pixels), 1), _LONGEST_STRIDE)
         return cls(stride, max(shared_pixels / stride, 1.0) ** 2)
 
+    @property
+    def squared_radii(self) -> list[int]:
+        """Those worth trying, in strides."""
+        return [squared for squared in _SQUARED_RADII if self.stride * math.isqrt(squared) <= 2 * _LONGEST_STRIDE]
+
 
 class Borrowing(NamedTuple):
     squared_radius: int  # in strides; 0 for none
     scatter: float  # of the temperature's logarithm between a pixel and its surroundings
+    trend: float = 0.0  # the power of the line's brightness that the evidence goes with: faint gas is often colder
 
 
 class Lent(NamedTuple):
@@ -46,9 +56,10 @@ class Lent(NamedTuple):
 
     value: Array
     precision: Array
+    brighter: Array  # the logarithm of the component's brightness over the neighbour's
 
 
-def gather(around: Surroundings, offsets: Array, own: Array, alone: Array) -> list[Lent]:
+def gather(around: Surroundings, offsets: Array, own: Array, alone: Array, typical_tau: float) -> list[Lent]:
     """For each temperature, the evidence of each neighbour's component that lies at the same velocity.
 
     own: (component, parameter), one for each pixel of `around`. alone: whether it is its pixel's only one.
@@ -61,7 +72,9 @@ def gather(around: Surroundings, offsets: Array, own: Array, alone: Array) -> li
     nearest = apart.argmin(axis=2)
     same = (np.take_along_axis(apart, nearest[..., None], 2)[..., 0] < 2) | (alone[:, None] & (counts == 1))
     flat, places = fits.evidence.reshape(-1, *fits.evidence.shape[2:]), indices * fits.evidence.shape[1] + nearest
-    return [Lent(flat[:, kind, 0].take(places), flat[:, kind, 1].take(places) * same) for kind in range(flat.shape[1])]
+    brighter = log_brightness(own, typical_tau)[:, None] - log_brightness(fits.parameters, typical_tau).take(places)
+    brighter = np.clip(brighter, -3, 3)
+    return [Lent(kind[0].take(places), kind[1].take(places) * same, brighter) for kind in np.moveaxis(flat, 0, 2)]
 
 
 def _in_linear(scale: Scale, prior: Prior) -> tuple[Array, Array]:
@@ -70,23 +83,37 @@ def _in_linear(scale: Scale, prior: Prior) -> tuple[Array, Array]:
 
 
 def borrowed_prior(scale: Scale, weak: Prior, lent: Lent, borrowing: Borrowing, inflation: float) -> Prior:
-    """The weak prior times the neighbours' pooled evidence, and widened by the scatter."""
+    """The weak prior, narrowed by all that is lent beyond the radius and then by what lies within it.
+
+    The first keeps a pixel among faint neighbours from falling back on the weak prior.
+    """
     count = len(disc(borrowing.squared_radius))
-    value, precision = lent.value[:, :count], lent.precision[:, :count] / inflation
-    found, scatter = weak, borrowing.scatter
-    for _ in range(2 if count else 0):
-        spread = np.square(_in_linear(scale, Prior(found.centre, scatter))[1])[:, None]
+    near, far = (Lent(*(part[:, own] for part in lent)) for own in (slice(count), slice(count, None)))
+    loose = _narrowed(scale, weak, far, math.hypot(_FAR_SCATTER, 2 * borrowing.scatter), borrowing.trend, inflation)
+    found = _narrowed(scale, loose, near, borrowing.scatter, borrowing.trend, inflation)
+    return Prior(found.centre, np.where(found.width < weak.width, _WIDTH * found.width, weak.width))
+
+
+def _narrowed(scale: Scale, weak: Prior, lent: Lent, scatter: float, trend: float, inflation: float) -> Prior:
+    """A Gaussian prior times the neighbours' pooled evidence, and widened by the scatter."""
+    if not lent.value.size:
+        return weak
+    factor, found = np.exp(trend * lent.brighter), weak
+    value, precision = lent.value * factor, lent.precision / (inflation * factor * factor)
+    for _ in range(2):
+        centre, error = _in_linear(scale, Prior(found.centre, scatter))
+        spread = np.square(error)[:, None]
         weights = precision / (1 + precision * spread)
         total = sum_along(weights)
         mean = sum_along(weights * value) / np.maximum(total, 1e-30)
         found = updated(scale, weak, Evidence(mean, 1 / total))
-    if not count:
-        return weak
     # Neighbours that disagree, as at a jump, vouch for less. Only those that could tell have a say.
     say = weights * spread
     discord = sum_along(say * (weights * np.square(value - mean[:, None]) - 1)) / (sum_along(say * say) + 1)
-    width = np.sqrt(np.square(found.width) + scatter**2 * (1 + np.maximum(discord - 2, 0)))
-    return Prior(found.centre, np.where(total > 0, np.minimum(_WIDTH * width, weak.width), weak.width))
+    unlike = min(_TREND_DOUBT, 2.5 * scatter) * sum_along(weights * lent.brighter) / np.maximum(total, 1e-30)
+    unlike *= centre * scatter / np.sqrt(spread[:, 0])
+    width = np.sqrt(np.square(found.width) + scatter**2 * (1 + np.maximum(discord - 2, 0)) + unlike * unlike)
+    return Prior(found.centre, np.where(total > 0, np.minimum(width, weak.width), weak.width))
 
 
 def _log_prediction(scale: Scale, prior: Prior, own: Evidence) -> float:
@@ -100,16 +127,30 @@ def _log_prediction(scale: Scale, prior: Prior, own: Evidence) -> float:
 def choose_borrowing(
     scale: Scale, weak: Prior, lent: Lent, own: Evidence, inflation: float, repeats: float, radii: Sequence[int]
 ) -> Borrowing:
-    """The radius and the scatter that best foretell a sample of components, of which `repeats` share their noise."""
+    """The radius, scatter and trend that best foretell a sample of components, of which `repeats` share their noise."""
 
+    @functools.cache
     def score(borrowing: Borrowing) -> float:
         return _log_prediction(scale, borrowed_prior(scale, weak, lent, borrowing, inflation), own) / repeats
 
-    scores = {one: score(one) for one in (Borrowing(radius, float(size)) for radius in radii for size in _SCATTERS)}
-    radius = max(scores, key=scores.__getitem__).squared_radius
-    best = max(scores.values())
-    good = [one for one, value in scores.items() if one.squared_radius == radius and not value < best - _AS_GOOD]
-    # A scatter above the best one's by half of what the sample allows.
-    return Borrowing(
-        radius, float(np.sqrt(max(one.scatter for one in good) * max(good, key=scores.__getitem__).scatter))
-    )
+    def best_scatter(one: Borrowing) -> Borrowing:
+        """Uphill from the one that it has."""
+        while True:
+            index = _SCATTERS.index(one.scatter)
+            near = [one._replace(scatter=size) for size in _SCATTERS[max(index - 1, 0) : index + 2]]
+            if not score(better := max(near, key=score)) > score(one):
+                return one
+            one = better
+
+    best = best_scatter(Borrowing(radii[len(radii) // 2], _SCATTERS[7]))
+    trends = [best_scatter(best._replace(trend=trend)) for trend in _TRENDS]
+    best = next(one for one in trends if not score(one) < max(map(score, trends)) - _AS_GOOD)
+    best = max((best_scatter(best._replace(squared_radius=radius)) for radius in radii), key=score)
+    # The sample may only set a limit, so this is the root mean square under a prior that is even in the scatter.
+    sizes, weights = [], []
+    for size in _SCATTERS:
+        sizes.append(size)
+        weights.append(size * math.exp(min(score(best._replace(scatter=size)) - score(best), 50.0)))
+        if size > best.scatter and weights[-1] < 0.01 * max(weights):
+            break
+    return best._replace(scatter=math.sqrt(np.average(np.square(sizes), weights=weights)))

@@ -22,6 +22,7 @@ from .least_squares import (
     start_component,
 )
 from .matched_filter import Match, MatchedFilter, find_line, load_and_find
+from .priors import THICKEST_USUAL
 from .residuals import judge_residual
 
 # A residual with this signal-to-noise ratio is worth trying another component on.
@@ -145,9 +146,17 @@ def _add_components(fitter: Fitter, finder: MatchedFilter, count: int, most: int
 def _cost(fitter: Fitter, count: int, support: int, empty_chi2: float) -> float:
     """Of so many components. Where the neighbours have them too, there was no search to allow for."""
     vouched = _VOUCHED_FOR * fitter.model.bands.sum_inflation
-    return (
-        min(count, support) * vouched + max(count - support, 0) * _penalty(fitter) + count * MODEL_VARIANCE * empty_chi2
-    )
+    searched = max(count - support, 0) * _penalty(fitter)
+    return min(count, support) * vouched + searched + count * MODEL_VARIANCE * empty_chi2
+
+
+@inner
+def _thickness_cost(fitter: Fitter, parameters: Array, count: int) -> float:
+    """A faint, opaque component can stand in for any flaw in the hyperfine pattern, and would outweigh all others."""
+    size, cost = fitter.model.emitter.size, 0.0
+    for tau in range(TAU, count * size, size):
+        cost += 4 * math.log1p((parameters[tau] / (THICKEST_USUAL * fitter.ranges.typical_tau)) ** 2)
+    return cost * fitter.model.bands.sum_inflation
 
 
 @inner
@@ -155,6 +164,7 @@ def _try_starts(fitter: Fitter, starts: Starts, pixel: int, count: int, empty_ch
     """Replace the accepted fit by any that does better. Returns its number of components."""
     trial, size, support = fitter.descent.trial, fitter.model.emitter.size, starts.support[pixel]
     least = evaluate(fitter.model, fitter.spare[_ACCEPTED], count, ALL) + _cost(fitter, count, support, empty_chi2)
+    least += _thickness_cost(fitter, fitter.spare[_ACCEPTED], count)
     for start in range(starts.count.shape[1]):
         others = starts.count[pixel, start]
         if others:
@@ -162,6 +172,7 @@ def _try_starts(fitter: Fitter, starts: Starts, pixel: int, count: int, empty_ch
             set_limits(fitter, others)
             cost = _cost(fitter, others, support, empty_chi2)
             cost += descend(fitter, 4 * TOLERANCE, least - cost)
+            cost += _thickness_cost(fitter, trial, others)
             if cost < least and _all_are_lines(fitter):
                 least, count = cost, others
                 copy_values(trial, fitter.spare[_ACCEPTED], count * size)

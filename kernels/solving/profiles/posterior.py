@@ -1,6 +1,6 @@
 """Posteriors from ridges and priors, by quadrature. Plain NumPy, over the components of many pixels.
 
-    p(tau, T_ex, T_rot) = L(tau, a = f dJ tau, Boltzmann factor) p(T_ex) p(T_rot) [T_ex <= T_kin] / tau
+    p(tau, T_ex, T_rot) = L(tau, a = f dJ tau, Boltzmann factor) p(tau) p(T_ex) p(T_rot) [T_ex <= T_kin]
 
 ln tau gets the outer grid. At each of its nodes T_ex and T_rot are summed on grids of their own, and ln sigma is
 Gaussian, so each quantity's posterior is a mixture of Gaussians in its logarithm.
@@ -24,12 +24,14 @@ from ...numerics.quadrature import (
 from ...physics.column import Conditions, column_per_opacity
 from ...physics.constants import ROOT_TWO_PI
 from ...physics.profiles import blend_peak
-from .priors import Evidence, Excitation, Prior, Rotation, likely_range, updated
+from .priors import FALL_WIDTH, Evidence, Excitation, Prior, Rotation, likely_range, updated
 from .quantities import MappedLine, Quantities
 from .ridges import COVARIANCE, CURVATURE, DEPTH, SLOPES, VALUES, VARIANCES
 
 _TAU_NODES, _TEX_NODES, _TROT_NODES = 32, 12, 24
 _AMPLITUDE_SIGMAS = 3.6
+# The relative error of a, at a given tau, from which a component is taken to be so.
+_ENTANGLED = 0.35
 # T_ex may pass T_kin by about this share; and the prior leaves this much room for gas that breaks the rule.
 _LENIENCY, _UNRULY = 0.03, 1e-3
 
@@ -55,6 +57,9 @@ class Knowledge(NamedTuple):
     nodes: Array
     scale: Array
     blend: Array
+    alone: Array  # it is its pixel's only one
+    least: Array  # from `least_contrast`
+    usual_tau: Array  # where its prior starts to fall
     tau: Array  # of the settled fit
     tau_error: Array
     at: Conditions
@@ -111,10 +116,11 @@ def _on_grid(known: Knowledge, excitation: Excitation) -> _Ridge:
         t, left[VALUES:SLOPES], right[VALUES:SLOPES], length * left[SLOPES:VARIANCES], length * right[SLOPES:VARIANCES]
     )
     of_a, of_sigma, of_factor, shared, occam = left[VARIANCES:CURVATURE] + t * (right - left)[VARIANCES:CURVATURE]
-    chi2 = chi2 + occam
+    chi2 = chi2 + occam + np.square(np.minimum(log_amplitude - log_tau - known.least[:, None], 0) / FALL_WIDTH)
     # The shape can speak against a thick line, but not for one.
     thinner = known.blend[:, None] & (np.arange(_TAU_NODES) < chi2.argmin(axis=1)[:, None])
     weight = cells * np.exp(np.where(thinner, 0, chi2.min(axis=1, keepdims=True) - chi2) / 2)
+    weight /= 1 + np.square(np.exp(log_tau) / known.usual_tau[:, None])
     of_a = np.clip(of_a, 1e-12, 1.0)
     slope = np.clip(shared / of_a, -2, 2)
     left_over = np.clip(of_sigma - slope * slope * of_a, 0, 1)
@@ -160,6 +166,7 @@ class _Rotational(NamedTuple):
     joint: Array  # (component, tau node, T_rot node)
     unruly: Array  # (component, tau node): the part of it with T_ex above T_kin
     logs: Array  # (component, T_rot node)
+    roughly: Prior  # from the middle node alone
 
 
 def _sum_trot(line: MappedLine, ridge: _Ridge, known: Knowledge, tex: Array, tex_spread: Array) -> _Rotational:
@@ -178,13 +185,14 @@ def _sum_trot(line: MappedLine, ridge: _Ridge, known: Knowledge, tex: Array, tex
     doubt = np.sqrt(tex_spread + _LENIENCY**2).astype(np.float32)[..., None]
     allowed = normal_share((log_tkin - np.log(tex).astype(np.float32)[..., None]) / doubt + np.float32(1))
     unruly = _UNRULY * sum_along(joint * (1 - allowed))
-    return _Rotational(joint * (allowed + np.float32(_UNRULY) * (1 - allowed)), unruly, logs)
+    return _Rotational(joint * (allowed + np.float32(_UNRULY) * (1 - allowed)), unruly, logs, guess)
 
 
 class Posterior(NamedTuple):
     percentiles: Quantities  # (3, component): the 16th, 50th and 84th
     borrowed: Array  # (component,) a temperature rests mostly on its prior
     too_hot: Array  # T_ex is above T_kin
+    entangled: Array  # other components could take its place, so that its own ridge says little
 
 
 def _rests_on_prior(logs: Array, prior: Prior, widest: float) -> Array:
@@ -193,9 +201,12 @@ def _rests_on_prior(logs: Array, prior: Prior, widest: float) -> Array:
 
 
 def integrate(line: MappedLine, known: Knowledge) -> Posterior:
-    at, constants, sign = known.at, line.constants, np.sign(known.nodes[:, known.nodes.shape[1] // 2, VALUES + 1])
-    excitation = Excitation(constants.frequency, at.background, at.continuum, sign)
-    ridge = _on_grid(known, excitation)
+    at, constants, middle = known.at, line.constants, known.nodes[:, known.nodes.shape[1] // 2]
+    excitation = Excitation(constants.frequency, at.background, at.continuum, sign := np.sign(middle[:, VALUES + 1]))
+    ridge, entangled = (
+        _on_grid(known, excitation),
+        ~known.alone & ~(middle[:, VARIANCES] < np.square(_ENTANGLED * middle[:, VALUES + 1])),
+    )
     log_tex, change = _sum_tex(ridge, known, excitation)
     tex, warmer = excitation.tex(log_tex.mean), excitation.tex(log_tex.mean + 1e-4)
     weight, trot = ridge.weight * log_tex.weight, np.where(known.measures_trot, 10.0, at.trot)[:, None]
@@ -216,6 +227,8 @@ def integrate(line: MappedLine, known: Knowledge) -> Posterior:
         log_factor, nudged = log_factor + level, nudged + level
         marginal = sum_along(np.swapaxes(shares * normalised(weight)[0].astype(np.float32)[..., None], 1, 2))
         logs = mixture_quantiles(normalised(marginal.astype(float))[0], rotational.logs, 0.0)
+        roughly = rotational.roughly.centre + np.outer([-1, 0, 1], rotational.roughly.width)
+        logs = np.where(entangled | ~(sum_along(weight) > 0), roughly, logs)
         found["trot"] = np.where(known.measures_trot, np.exp(logs), np.nan)
         found["tkin"] = line.thermometer.tkin(found["trot"])
         borrowed = known.measures_trot & _rests_on_prior(logs, known.trot, 0.2)
@@ -237,4 +250,6 @@ def integrate(line: MappedLine, known: Knowledge) -> Posterior:
     logs = mixture_quantiles(weight, log_tex.mean, log_tex.variance)
     found["tex"] = np.sort(excitation.tex(logs.T).T, axis=0)
     found["ntot"], found["tau_main"] = ROOT_TWO_PI * found["ntot"], line.main_share * found["tau_total"]
-    return Posterior(found, borrowed | _rests_on_prior(logs, known.tex, 0.35), too_hot)
+    return Posterior(
+        found, borrowed | _rests_on_prior(logs, known.tex, 0.35) | entangled, too_hot & ~entangled, entangled
+    )

@@ -12,12 +12,17 @@ from ...jit import Array
 from ...numerics.quadrature import even_grid, mean_and_variance, normalised
 from ...physics.ammonia import boltzmann_factor, rotational_temperature
 from ...physics.column import HOTTEST_TEX
-from ...physics.radiative import contrast, excitation_temperature
+from ...physics.radiative import contrast, escape_probability, excitation_temperature
+from ..model.emitters import AMPLITUDE, TAU
 
 STUDENT_FREEDOM = 4
 # That distribution holds 68% within this many widths.
 WIDTHS_PER_SIGMA = 1.1416
+# The prior on tau is even in its logarithm up to about this peak optical depth, and falls as 1/tau^2 beyond.
+THICKEST_USUAL = 6.0
 COLDEST_TROT, HOTTEST_TROT = 3.0, 500.0
+# Of the contrast of a pixel's brightest component; and the width, in the logarithm, of the prior's fall below that.
+_LEAST_CONTRAST, FALL_WIDTH = 0.25, 0.25
 # K from the background.
 _FAINTEST_TEX = 0.01
 _REACH, _NODES = 4.5, 24
@@ -140,3 +145,22 @@ def contrast_prior(scale: Excitation, prior: Prior, filling: Array) -> Array:
     centre = np.clip(prior.centre, low + 1.5 * width, high - 1.5 * width)
     first, second = (np.log(filling * scale.contrast(centre + side * width)) for side in (-1, 1))
     return np.column_stack([(first + second) / 2, np.maximum(np.abs(second - first) / 2, 1e-4)])
+
+
+def log_brightness(parameters: Array, typical_tau: float) -> Array:
+    """Of the line as it is seen, which hardly depends on the tau that a fit gives it."""
+    return np.log(
+        np.abs(parameters[..., AMPLITUDE]) * escape_probability(0.7 * parameters[..., TAU] / typical_tau + 1e-9) + 1e-30
+    )
+
+
+def least_contrast(parameters: Array, pixel: Array, likely: Array, typical_tau: float) -> Array:
+    """The ln |a/tau| below which a component's prior falls fast; minus infinity for the brightest of a pixel.
+
+    A faint, opaque component can stand in for noise or for any flaw in the hyperfine pattern, and its N would
+    outweigh all others. parameters: (component, parameter), sorted by pixel. likely: the centres of the priors.
+    """
+    order = np.lexsort((-log_brightness(parameters, typical_tau), pixel))
+    brightest = order[np.searchsorted(pixel, pixel)]
+    fitted = np.fmin(np.log(np.abs(parameters[:, AMPLITUDE] / parameters[:, TAU])), likely)
+    return np.where(brightest == np.arange(pixel.size), -np.inf, fitted[brightest] + np.log(_LEAST_CONTRAST))

@@ -228,6 +228,11 @@ class Estimates(NamedTuple):
     each: Quantities  # (pixel, component)
     whole: Quantities  # (pixel,)
 
+    def matters(self) -> Array:
+        """(pixel, component): whether a doubt about it is one about the pixel. The strongest's always is."""
+        columns = self.each["ntot"]
+        return (columns >= 0.2 * np.nansum(columns, axis=1, keepdims=True)) | (np.arange(columns.shape[1]) == 0)
+
 
 def with_totals(derivation: Derivation, each: Quantities, totals: Quantities, sigmas: float) -> Estimates:
     """Flags the pixels whose summed column is no result."""

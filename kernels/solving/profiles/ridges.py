@@ -19,7 +19,7 @@ from ..model.spectrum import ALL, evaluate, load_spectrum, set_aside
 from .best_fit import limit_flags, may_be_blend, shadowed
 from .components import Components
 from .least_squares import TOLERANCE, Fitter, Spectra, set_limits, set_reach
-from .priors import STUDENT_FREEDOM
+from .priors import FALL_WIDTH, STUDENT_FREEDOM, THICKEST_USUAL
 from .ratios import Comparison, linearise_sums
 from .residuals import judge_residual, weigh_groups
 from .solutions import Solutions, store_solution
@@ -38,7 +38,7 @@ _SETTLED, _POSITION, _TANGENT = range(3)
 class Ridges(Record):
     """Arrays run over the components of all pixels, in one row."""
 
-    prior: Array  # (component, 2): the centre and the width of ln |a/tau|
+    prior: Array  # (component, 3): the centre and the width of ln |a/tau|, and its `least_contrast`
     nodes: Array  # (component, node, COLUMNS), NaN on entry; the middle one is the settled fit, and may be the only one
     scale: Array  # (component,) the tau from which the line saturates
     blend: Array  # (component,) whether a thinner blend would look the same
@@ -58,20 +58,30 @@ def _equations(fitter: Fitter, comparison: Comparison | None, at: Conditions, ri
 
 @inner
 def _add_priors(fitter: Fitter, prior: Array, skipped: int, weight: float, curvature: Array, slope: Array) -> float:
-    """Student's t in z = (ln |a/tau| - centre)/width, as reweighted least squares. Returns its part of chi-square."""
+    """Student's t in z = (ln |a/tau| - centre)/width, and the falls towards low contrast and high tau, as reweighted least squares.
+
+    Returns their part of chi-square.
+    """
     size, trial, penalty = fitter.model.emitter.size, fitter.descent.trial, 0.0
     for component in range(fitter.descent.size[0] // size):
         if component != skipped:
             a, tau, width = component * size + AMPLITUDE, component * size + TAU, prior[component, 1]
-            z = (math.log(abs(trial[a]) / trial[tau]) - prior[component, 0]) / width
-            by_a, by_tau = 1 / (trial[a] * width), -1 / (trial[tau] * width)
-            pull = weight * (STUDENT_FREEDOM + 1) / (STUDENT_FREEDOM + z * z)
-            curvature[a, a] += pull * by_a * by_a
-            curvature[tau, tau] += pull * by_tau * by_tau
-            curvature[a, tau] = curvature[tau, a] = curvature[a, tau] + pull * by_a * by_tau
-            slope[a] -= pull * z * by_a
-            slope[tau] -= pull * z * by_tau
-            penalty += weight * (STUDENT_FREEDOM + 1) * math.log1p(z * z / STUDENT_FREEDOM)
+            contrast = math.log(abs(trial[a]) / trial[tau])
+            z, fall = (contrast - prior[component, 0]) / width, min(contrast - prior[component, 2], 0.0) / FALL_WIDTH
+            pull = weight * (STUDENT_FREEDOM + 1) / (STUDENT_FREEDOM + z * z) / width
+            force, stiffness = pull * z + weight * fall / FALL_WIDTH, pull / width + weight * (fall < 0) / FALL_WIDTH**2
+            by_a, by_tau = 1 / trial[a], -1 / trial[tau]
+            curvature[a, a] += stiffness * by_a * by_a
+            curvature[tau, tau] += stiffness * by_tau * by_tau
+            curvature[a, tau] = curvature[tau, a] = curvature[a, tau] + stiffness * by_a * by_tau
+            slope[a] -= force * by_a
+            slope[tau] -= force * by_tau
+            penalty += weight * ((STUDENT_FREEDOM + 1) * math.log1p(z * z / STUDENT_FREEDOM) + fall * fall)
+            usual = THICKEST_USUAL * fitter.ranges.typical_tau
+            pull = 2 * weight / (usual * usual + trial[tau] * trial[tau])
+            curvature[tau, tau] += pull
+            slope[tau] -= pull * trial[tau]
+            penalty += 2 * weight * math.log1p((trial[tau] / usual) ** 2)
     return penalty
 
 

@@ -18,7 +18,7 @@ from ..assumed import upper_limits
 from ..base import Maps, Patch, Recipe, with_errors
 from .neighbours import Neighbours
 from .passes import MOST_PIXELS, fit_neighbourhoods, pixel_bytes
-from .posterior import MATTERS, USUAL_TEX, USUAL_TROT, Posteriors
+from .posterior import USUAL_TEX, USUAL_TROT, Posteriors
 from .solver import ProfileSolver
 
 _MEASURED = ("tau", "tau_total", "tau_main", "tex", "velocity", "sigma")
@@ -41,7 +41,7 @@ class ProfileMaps:
         if line.thermometer:
             each = estimates.each
             above = each["tex"] - 1.1 * each["tkin"] > 3 * np.hypot(each["tex_error"], each["tkin_error"])
-            patch.mark((above & _matters(estimates)).any(axis=1), flags.CONTRADICTED)
+            patch.mark((above & estimates.matters()).any(axis=1), flags.CONTRADICTED)
         return found, estimates
 
     def _numbers(self, patch: Patch, found: Solutions) -> Array:
@@ -68,7 +68,7 @@ class ProfileMaps:
         patch.mark(anomalous & (found.count > 0), flags.CONTRADICTED)
         if problem.mapped.thermometer:
             least = each.get("trot_p16", each["trot"] - each["trot_error"])
-            patch.mark((beyond_relation(each["trot"], least) & _matters(estimates)).any(axis=1), flags.CONTRADICTED)
+            patch.mark((beyond_relation(each["trot"], least) & estimates.matters()).any(axis=1), flags.CONTRADICTED)
 
     def _maps(self, patch: Patch, found: Solutions, estimates: Estimates, around: Surroundings | None) -> Maps:
         self._contradictions(patch, found, estimates, around)
@@ -105,12 +105,6 @@ class ProfileMaps:
         return maps | {"ntot_limit": upper_limits(patch, -1.0 if absorbs else 1.0)}
 
 
-def _matters(estimates: Estimates) -> Array:
-    """(pixel, component): whether a doubt about it is one about the pixel."""
-    columns = estimates.each["ntot"]
-    return (columns >= MATTERS * np.nansum(columns, axis=1, keepdims=True)) | (np.arange(columns.shape[1]) == 0)
-
-
 def _prior_facts(scene: Scene, posteriors: Posteriors, neighbours: Neighbours | None) -> list[tuple[str, str, str]]:
     priors, background, facts = posteriors.priors, scene.config.physics.background, []
     if priors.tex and isinstance(background, float) and priors.tex[0] <= background <= priors.tex[1]:
@@ -122,7 +116,13 @@ def _prior_facts(scene: Scene, posteriors: Posteriors, neighbours: Neighbours | 
         facts.append((f"PRI{name}", text, "68% of the weak prior"))
         if neighbours and (borrowing := neighbours.borrowings[kind]).squared_radius:
             radius = neighbours.lattice.stride * borrowing.squared_radius**0.5
-            facts.append((f"NBR{name}", f"within {radius:.1f} pixels, with a scatter of {borrowing.scatter:.0%}", ""))
+            facts.append(
+                (
+                    f"NBR{name}",
+                    f"within {radius:.1f} pixels (scatter {borrowing.scatter:.0%}, trend {borrowing.trend:g})",
+                    "",
+                )
+            )
     return facts
 
 

@@ -40,14 +40,13 @@ class Neighbours:
     form: Fits  # of the table's rows
     lattice: Lattice
     borrowings: tuple[Borrowing, ...] = ()  # for T_ex, and for any T_rot
+    lenders: int = 0  # the squared radius of all who lend, in strides
     structures: Structures | None = None
 
     @property
     def margin(self) -> int:
-        squared = max(
-            [anomalies.SQUARED_RADIUS, starts.SQUARED_RADIUS, *(one.squared_radius for one in self.borrowings)]
-        )
-        return self.lattice.stride * math.isqrt(squared)
+        squared = max(anomalies.SQUARED_RADIUS, self.lenders)
+        return max(self.lattice.stride * math.isqrt(squared), math.isqrt(starts.SQUARED_RADIUS))
 
     def around(self, tile: Tile) -> Surroundings:
         block = tile.grown(self.margin, self.table.samples.shape[1:])

@@ -14,10 +14,12 @@ from ....kernels.jit import Array
 from ....kernels.physics.column import Conditions
 from ....kernels.solving.model.emitters import AMPLITUDE, SIGMA, VELOCITY
 from ....kernels.solving.neighbours.fits import Fits, disc
+from ....kernels.solving.neighbours.starts import neighbours_starts
 from ....kernels.solving.neighbours.structures import follow_structures
-from ....kernels.solving.neighbours.temperatures import SQUARED_RADII, Borrowing, Lattice, Lent, choose_borrowing
+from ....kernels.solving.neighbours.temperatures import Borrowing, Lattice, Lent, choose_borrowing
 from ....kernels.solving.profiles.least_squares import MOST_SPIKES
 from ....kernels.solving.profiles.priors import Evidence
+from ...config.fit import MOST_COMPONENTS
 from ...cubes.pixel_table import PixelTable
 from ...spectra.conditions import Assumed
 from ...spectra.observation import Observation
@@ -31,7 +33,8 @@ from .solver import ProfileSolver
 MOST_PIXELS = 4096
 # Until the data have chosen: for T_ex, and for T_rot.
 _PROVISIONAL = Borrowing(10, 0.15), Borrowing(10, 0.05)
-_FURTHEST_PIXELS = 32
+# Passes end once one has changed no more than this share of the detected pixels.
+_MOST_PASSES, _SETTLED = 7, 0.01
 _SAMPLED_PIXELS = 768
 # Structures are followed on a grid with this many pixels a side, or fewer.
 _COARSE_SIDE = 256
@@ -47,11 +50,13 @@ class _Pass:
     solver: ProfileSolver
     posteriors: Posteriors | None
     neighbours: Neighbours | None = None
+    changes_only: bool = False  # a pixel that keeps its number of components stays as it is
 
     def empty(self, pixels: int) -> Fits:
         problem, most = self.solver.problem, self.solver.components
         return Fits(
             count=np.zeros(pixels, np.int64),
+            fresh=np.zeros(pixels, bool),
             bits=np.zeros(pixels, np.int16),
             spikes=np.zeros((pixels, MOST_SPIKES), np.int64),
             parameters=np.zeros((pixels, most, problem.emitter.size)),
@@ -62,19 +67,26 @@ class _Pass:
     @np.errstate(all="ignore")
     def __call__(self, tile: Tile) -> Array:
         solver, signs = self.solver, [self.solver.problem.finder.sign] * len(self.observations)
+        around = self.neighbours.around(tile) if self.neighbours else None
+        starts = neighbours_starts(around) if around and solver.components > 1 else None
+        if self.changes_only and around and starts and not starts.count.any():
+            return around.own()._replace(fresh=np.zeros(tile.size, bool)).packed()
         patch = Patch.of(tile, self.observations, signs, self.assumed, self.detection)
-        spectra, around = solver.problem.spectra(patch), self.neighbours.around(tile) if self.neighbours else None
+        spectra, before = solver.problem.spectra(patch), around.own() if around else self.empty(tile.size)
         found = solver.found(patch, spectra, around)
-        if around:
-            solver.refit(patch, spectra, found, around)
-        fits = self.empty(tile.size)._replace(count=found.count, bits=patch.bits.copy(), spikes=spectra.spikes)
+        if starts:
+            solver.refit(patch, spectra, found, starts)
+        fresh, bits = found.count != before.count, patch.bits.copy()
+        fits = self.empty(tile.size)._replace(count=found.count.copy(), fresh=fresh, bits=bits, spikes=spectra.spikes)
+        kept = ~fresh & self.changes_only
+        found.count[kept] = 0
         if self.posteriors:
             traced = self.posteriors.trace(patch, spectra, found, self.neighbours, around, whole=False)
             fits = fits._replace(evidence=self.posteriors.evidence(traced), groups=np.nan_to_num(traced.out.groups))
             np.copyto(found.parameters, traced.out.parameters, where=traced.out.count[:, None] > 0)
         present = np.arange(solver.components) < found.count[:, None]
         np.copyto(fits.parameters, found.parameters.reshape(fits.parameters.shape), where=present[..., None])
-        return fits.packed()
+        return np.where(kept, before._replace(fresh=fresh).packed(), fits.tidied().packed())
 
 
 def pixel_bytes(solver: ProfileSolver, neighbours: Neighbours | None) -> int:
@@ -83,7 +95,7 @@ def pixel_bytes(solver: ProfileSolver, neighbours: Neighbours | None) -> int:
     own = 4 * int(problem.bands.edges[-1]) + 40 * (most * problem.emitter.size) ** 2 + most * 4000
     if neighbours is None:
         return own
-    lenders = len(disc(max([4, *(one.squared_radius for one in neighbours.borrowings)])))
+    lenders = len(disc(max(neighbours.lenders, 10)))
     return (
         own + 16 * neighbours.table.samples.shape[0] * (2 * neighbours.margin + 1) + lenders * most * (60 + 24 * most)
     )
@@ -104,12 +116,10 @@ def _sampled(posteriors: Posteriors, assumed: Assumed, neighbours: Neighbours, s
 def _choose_borrowings(
     posteriors: Posteriors, scene: Scene, neighbours: Neighbours, detected: int
 ) -> tuple[Borrowing, ...]:
-    workspace, (stride, inflation) = scene.grid.workspace, neighbours.lattice
-    radii = [squared for squared in SQUARED_RADII if stride * math.isqrt(squared) <= _FURTHEST_PIXELS]
-    widest = dataclasses.replace(neighbours, borrowings=(Borrowing(radii[-1], 0.0),))
+    workspace, (stride, inflation), radii = scene.grid.workspace, neighbours.lattice, neighbours.lattice.squared_radii
     share, parts = min(_SAMPLED_PIXELS / max(detected, 1), 1.0), dict[int, list[Array]]()
-    tiles = workspace.tiles(scene.grid.sky.shape, pixel_bytes(posteriors.solver, widest), MOST_PIXELS)
-    tasks = [functools.partial(_sampled, posteriors, scene.assumed, widest, share, tile) for tile in tiles]
+    tiles = workspace.tiles(scene.grid.sky.shape, pixel_bytes(posteriors.solver, neighbours), MOST_PIXELS)
+    tasks = [functools.partial(_sampled, posteriors, scene.assumed, neighbours, share, tile) for tile in tiles]
     workspace.run(tasks, "Comparing neighbours", parts.__setitem__)
     parameters, at, evidence, lent = map(np.concatenate, zip(*(parts[i] for i in sorted(parts)), strict=True))
     chosen, repeats = [], max(share * stride**2 * inflation, 1.0)
@@ -143,19 +153,36 @@ def _structures(neighbours: Neighbours, count: int, workspace: Workspace) -> Str
     return Structures(table, step)
 
 
+def _census(table: PixelTable, workspace: Workspace) -> tuple[Array, int]:
+    """How many pixels have each number of components, and in how many that has changed."""
+    counts, changed = np.zeros(MOST_COMPONENTS + 1, int), 0
+    for tile in workspace.tiles(table.samples.shape[1:], 32):
+        count, fresh = table.read(tile, slice(0, 2))
+        counts, changed = counts + np.bincount(count.astype(int), minlength=counts.size), changed + int(fresh.sum())
+    return counts, changed
+
+
 def fit_neighbourhoods(scene: Scene, solver: ProfileSolver, posteriors: Posteriors | None) -> Neighbours:
     """Search every pixel, refit it from its neighbours, and choose how much it may borrow from them."""
     workspace, shape = scene.grid.workspace, scene.grid.sky.shape
     job = _Pass(scene.observations, scene.assumed, scene.config.physics.detection, solver, posteriors)
     form, lattice = job.empty(1), Lattice.of(max(one.noise.shared_pixels for one in solver.problem.layout.observations))
     borrowings = _PROVISIONAL[: form.evidence.shape[2]] if posteriors else ()
-    for label in ("Finding components", "Refitting from neighbours"):
-        table = PixelTable.create(len(form.packed()), shape, workspace)
+    for turn in range(_MOST_PASSES):
+        table, label = (
+            PixelTable.create(len(form.packed()), shape, workspace),
+            "Refitting from neighbours" if turn else "Finding components",
+        )
         workspace.fill(table, workspace.tiles(shape, pixel_bytes(solver, job.neighbours), MOST_PIXELS), job, label)
-        job = dataclasses.replace(job, neighbours=(neighbours := Neighbours(table, form, lattice, borrowings)))
-    parts = (table.read(tile, slice(0, 1))[0].astype(int) for tile in workspace.tiles(shape, 16))
-    counts = np.sum([np.bincount(part, minlength=solver.components + 1) for part in parts], axis=0)
+        neighbours, (counts, changed) = (
+            Neighbours(table, form, lattice, borrowings, _PROVISIONAL[0].squared_radius),
+            _census(table, workspace),
+        )
+        job = dataclasses.replace(job, neighbours=neighbours, changes_only=turn > 0)
+        if changed <= _SETTLED * counts[1:].sum():
+            break
     if posteriors:
+        neighbours = dataclasses.replace(neighbours, lenders=lattice.squared_radii[-1])
         neighbours = dataclasses.replace(
             neighbours, borrowings=_choose_borrowings(posteriors, scene, neighbours, counts[1:].sum())
         )

@@ -15,7 +15,16 @@ from ....kernels.solving.profiles.components import Components
 from ....kernels.solving.profiles.least_squares import Spectra
 from ....kernels.solving.profiles.medians import posterior_estimates
 from ....kernels.solving.profiles.posterior import Knowledge, evidence_of, integrate
-from ....kernels.solving.profiles.priors import Excitation, Prior, Rotation, Scale, contrast_prior, weak_prior
+from ....kernels.solving.profiles.priors import (
+    THICKEST_USUAL,
+    Excitation,
+    Prior,
+    Rotation,
+    Scale,
+    contrast_prior,
+    least_contrast,
+    weak_prior,
+)
 from ....kernels.solving.profiles.quantities import Derivation, Estimates, Gas, MappedLine, evaluate_quantities
 from ....kernels.solving.profiles.ridges import COLUMNS, NODES_A_SIDE, Ridges, trace_ridges
 from ....kernels.solving.profiles.solutions import Solutions
@@ -29,8 +38,6 @@ from .solver import ProfileSolver
 USUAL_TEX, USUAL_TROT = (2.0, 15.0), (10.0, 30.0)
 # Components at a time, so that their grids stay in the processor's cache.
 _BATCH = 256
-# Of a pixel's column: a component with less does not flag the pixel.
-MATTERS = 0.2
 
 
 class Sample(NamedTuple):
@@ -85,8 +92,10 @@ class Posteriors:
         return found
 
     def lent(self, sample: Sample, neighbours: Neighbours, around: Surroundings) -> list[Lent]:
-        offsets = neighbours.lattice.stride * disc(max(one.squared_radius for one in neighbours.borrowings))
-        tex, *trot = gather(around.about(sample.pixel), offsets, sample.parameters, sample.alone)
+        offsets = neighbours.lattice.stride * disc(neighbours.lenders)
+        tex, *trot = gather(
+            around.about(sample.pixel), offsets, sample.parameters, sample.alone, self.solver.problem.ranges.typical_tau
+        )
         return [tex._replace(precision=tex.precision * sample.shares_tex[:, None]), *trot]
 
     def _priors(self, sample: Sample, neighbours: Neighbours | None, around: Surroundings | None) -> list[Prior]:
@@ -115,8 +124,10 @@ class Posteriors:
         )
         assert isinstance(excitation, Excitation)
         fitter, out = problem.fitter(max(most, 2)), problem.solutions(pixels, most)
+        prior = contrast_prior(excitation, priors[0], sample.at.filling)
+        least = least_contrast(sample.parameters, sample.pixel, prior[:, 0], problem.ranges.typical_tau)
         ridges = Ridges(
-            prior=contrast_prior(excitation, priors[0], sample.at.filling),
+            prior=np.column_stack([prior, least]),
             nodes=np.full((rows, 1 + 2 * NODES_A_SIDE * whole, COLUMNS), np.nan),
             scale=np.zeros(rows),
             blend=np.zeros(rows, bool),
@@ -135,6 +146,9 @@ class Posteriors:
             nodes=ridges.nodes,
             scale=ridges.scale,
             blend=ridges.blend,
+            alone=sample.alone,
+            least=least,
+            usual_tau=np.full(rows, THICKEST_USUAL * problem.ranges.typical_tau),
             tau=values[:, TAU],
             tau_error=np.sqrt(variances[:, TAU]),
             at=sample.at,
@@ -176,9 +190,10 @@ class Posteriors:
         parts = [integrate(self.line, traced.known.part(slice(start, start + _BATCH))) for start in starts]
         percentiles = {name: np.hstack([part.percentiles[name] for part in parts]) for name in parts[0].percentiles}
         derivation = self._as_mapped(patch, traced, percentiles)
-        found = posterior_estimates(derivation, percentiles, patch.significance)
-        matters = ~(percentiles["ntot"][1] < MATTERS * found.whole["ntot"][derivation.pixel])
-        derivation.mark(matters & np.hstack([part.borrowed for part in parts]), flags.BORROWED)
-        derivation.mark(matters & np.hstack([part.too_hot for part in parts]), flags.CONTRADICTED)
+        borrowed, too_hot, entangled = (np.hstack(own) for own in list(zip(*parts, strict=True))[1:])
+        found = posterior_estimates(derivation, percentiles, entangled, patch.significance)
+        matters = found.matters()[derivation.pixel, derivation.component]
+        derivation.mark(matters & borrowed, flags.BORROWED)
+        derivation.mark(matters & too_hot, flags.CONTRADICTED)
         derivation.mark(~traced.known.measures_trot & bool(self.line.thermometer), flags.TEMPERATURE_ASSUMED)
         return traced.out, found

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ....kernels.solving.neighbours.fits import Surroundings
-from ....kernels.solving.neighbours.starts import neighbours_starts, no_starts
+from ....kernels.solving.neighbours.starts import no_starts
 from ....kernels.solving.profiles.best_fit import settle_best_fits
-from ....kernels.solving.profiles.components import Components, find_components
+from ....kernels.solving.profiles.components import Components, Starts, find_components
 from ....kernels.solving.profiles.least_squares import Spectra
 from ....kernels.solving.profiles.ratios import Comparison
 from ....kernels.solving.profiles.solutions import Solutions
@@ -32,7 +32,7 @@ class ProfileSolver:
     def search(self, patch: Patch, spectra: Spectra) -> Components:
         raise NotImplementedError
 
-    def refit(self, patch: Patch, spectra: Spectra, found: Components, around: Surroundings) -> None:
+    def refit(self, patch: Patch, spectra: Spectra, found: Components, starts: Starts) -> None:
         """Try the neighbours' solutions."""
 
     def as_mapped(self, patch: Patch, out: Solutions) -> None:
@@ -60,10 +60,8 @@ class ProfileFit(ProfileSolver):
         find_components(fitter, problem.finder_for(patch), spectra, no_starts(pixels), found)
         return found
 
-    def refit(self, patch: Patch, spectra: Spectra, found: Components, around: Surroundings) -> None:
-        if self.components > 1:
-            fitter, finder = self.problem.fitter(self.components), self.problem.finder_for(patch)
-            find_components(fitter, finder, spectra, neighbours_starts(around), found)
+    def refit(self, patch: Patch, spectra: Spectra, found: Components, starts: Starts) -> None:
+        find_components(self.problem.fitter(self.components), self.problem.finder_for(patch), spectra, starts, found)
 
     def best_fit(self, patch: Patch, around: Surroundings | None) -> Solutions:
         spectra, out = self.problem.spectra(patch), self.problem.solutions(patch.bits.size, self.components)
