@@ -29,6 +29,7 @@ def _run_example(directory: Path, name: str) -> list[dict[str, Any]]:
     import tomli_w
     from astropy.io import fits
 
+    from ...kernels.flags import BORROWED
     from ..api import run
     from ..products.simulation import Cloud, Telescope, dense_core, simulate_cube
     from ..species.library import get_species
@@ -52,7 +53,7 @@ def _run_example(directory: Path, name: str) -> list[dict[str, Any]]:
         tomli_w.dumps(config | ({"physics": {"tex": centre[1]}} if method == "thick" else {}))
     )
     result, rows = run(directory / f"{name}.toml", overwrite=True), []
-    good = fits.getdata(result.directory / "flags.fits") == 0
+    good = fits.getdata(result.directory / "flags.fits") & ~BORROWED == 0
     for quantity in {
         "thick": ["ntot"],
         "hyperfine-fit": ["ntot", "tau", "tex"],
@@ -95,7 +96,7 @@ def demo(
     if as_json:
         print_json({"medians": rows, "reports": reports})
         return
-    print("\nMedians over the unflagged pixels. Errors that hold contain the truth in 68% of them.")
+    print("\nMedians over the measured pixels. Errors that hold contain the truth in 68% of them.")
     cells = [
         (
             *list(row.values())[:3],

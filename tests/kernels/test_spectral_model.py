@@ -32,7 +32,7 @@ def problem():
         patch.setattr(api, "lazy_dataset", lambda maps, _: jobs.append(maps.job))
         settings = {"window": (-40, 40), "noise": 0.1}
         api.map_cubes(*cubes, species="NH3", lines=[{"response": [1, 2, 1]}, {}], **settings)
-    return jobs[0].recipe.solve.problem
+    return jobs[0].recipe.solve.solver.problem
 
 
 def written_out(problem, components):
@@ -79,7 +79,8 @@ def test_a_smoothed_line_is_fitted_as_it_was_before_smoothing(method):
     )
     cube = as_array(hanning_smoothed(observe(line, cloud, axis, (12, 12), 0.05)), axis, line.reference)
     found, named, off = (
-        mapped(cube, species="HCN", method=method, **key) for key in ({}, {"response": "hanning"}, {"response": False})
+        mapped(cube, species="HCN", method=method, **key)
+        for key in ({}, {"response": "hanning"}, {"response": False, "estimate": "best-fit", "components": 1})
     )
     for maps in (found, named):
         assert np.median(maps["ntot"] / cloud.ntot) == pytest.approx(1, abs=0.025)

@@ -187,7 +187,7 @@ def test_a_terminal_gets_a_progress_bar(cli, tmp_path, monkeypatch):
 def test_report_keeps_text_as_text_and_opens_offline(cli, tmp_path):
     path = n2hp_cube(tmp_path / "<i>$x^$.fits")
     fits.setval(path, "OBJECT", value="<script>document.title='x'</script> $\\frac$")
-    assert cli("map", path, "--species", "N2H+").status == 0
+    assert cli("map", path, "--species", "N2H+", "--set", "estimate=best-fit").status == 0
     page = (tmp_path / "out/report.html").read_text()
     assert (
         "<script" not in page and "<i>" not in page and "http" not in page.replace("base64", "").split("data:image")[0]

@@ -68,7 +68,9 @@ def test_no_fit_locks_onto_a_satellite():
 def test_insignificant_tau_falls_back_to_the_thin_limit(method):
     cloud = cloud_with_tau(N2HP, 0.05, tex=25.0, sigma=0.3)
     cube = simulated(N2HP, cloud, AXIS, (6, 6), noise=0.01)
-    assumed, least = (mapped(cube, species="N2H+", method=method, **tex) for tex in ({"tex": 25}, {}))
+    assumed, least = (
+        mapped(cube, species="N2H+", method=method, estimate="best-fit", **tex) for tex in ({"tex": 25}, {})
+    )
     assert np.all(assumed["flags"] == 4 + 256) and np.all(least["flags"] == 4 + 256 + 8)
     assert np.median(assumed["ntot"]) == pytest.approx(cloud.ntot, rel=0.015) and np.all(assumed["tex"] == 25)
     expected = mapped(cube, species="N2H+", method="thin", tex="minimum")
@@ -159,7 +161,7 @@ def test_two_components():
     )
     data = observe(N2HP, first, AXIS, (1, 4), 0.02) + observe(N2HP, second, AXIS, (1, 4)) * [1, 1, 1, 0]
     cube = as_array(data, AXIS, N2HP.reference)
-    assert mapped(cube, species="N2H+")["flags"][0].tolist() == [64 + 512] * 3 + [0]
+    assert mapped(cube, species="N2H+", components=1)["flags"][0].tolist() == [64 + 512] * 3 + [0]
     maps = mapped(cube, species="N2H+", components=2)
     assert maps["components"][0].tolist() == [2, 2, 2, 1] and np.all(maps["flags"] == 0)
     np.testing.assert_allclose(maps["velocity_c2"][0], [0.5, 1.8, -4, np.nan], atol=0.01)
@@ -215,7 +217,7 @@ def test_ammonia_lines_in_one_wide_cube():
 def test_undetected_22_gives_a_limit_and_needs_trot_for_a_column():
     cloud = cloud_with_tau(AMMONIA[0], 8.0, tex=5.0, sigma=0.2, trot=6.0)
     cubes = ammonia_cubes(cloud, shape=(3, 3), noise=0.08)
-    bare, assumed = mapped(*cubes, species="NH3"), mapped(*cubes, species="NH3", trot=6)
+    bare, assumed = mapped(*cubes, species="NH3", estimate="best-fit"), mapped(*cubes, species="NH3", trot=6)
     assert (
         np.all(bare["trot_limit"] > 6)
         and np.isnan(bare["trot"]).all()

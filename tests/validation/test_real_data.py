@@ -148,7 +148,9 @@ def test_h13cop_map_gives_its_authors_columns():
 
 
 def test_n2hp_spectrum_agrees_with_class():
-    maps = {name: values.item() for name, values in mapped(real("spectra/core_n2hp_10.fits"), species="N2H+").items()}
+    """CLASS leaves out the spectrometer's response."""
+    found = mapped(real("spectra/core_n2hp_10.fits"), species="N2H+", response=False)
+    maps = {name: values.item() for name, values in found.items()}
     assert (maps["tau_total"], maps["sigma"] * 2.35482) == pytest.approx((7.169, 0.240), rel=0.03)
     assert maps["tex"] == pytest.approx(5.28, abs=0.05)
     assert maps["velocity"] + 299792.458 * (1 - 93173.7637 / 93173.772) == pytest.approx(7.003, abs=0.01)
@@ -177,7 +179,7 @@ def test_evla_ammonia_agrees_with_pyspeckit_and_has_a_second_component():
     [
         (
             [f"spectra/g032_nh3_{j}{j}.fits" for j in (1, 2, 3)],
-            {"species": "NH3"},
+            {"species": "NH3", "components": 1},
             {"velocity": (37.6, 38.0), "sigma": (1.0, 1.5), "trot": (13, 22)},
         ),
         (

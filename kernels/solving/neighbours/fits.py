@@ -8,6 +8,7 @@ import numpy as np
 
 from ...jit import Array
 from ..model.emitters import AMPLITUDE, SIGMA
+from ..profiles.priors import log_brightness
 
 # Of the strongest component.
 _FADED = 1e-3
@@ -21,6 +22,8 @@ class Fits(NamedTuple):
     bits: Array  # the flags of the search
     spikes: Array  # `Spectra.spikes`
     parameters: Array  # (pixel, component, parameter), the strongest first
+    brightness: Array  # (pixel, component) from `log_brightness`
+    tau_precision: Array  # (pixel, component): 1 over the variance of ln tau, from the data alone
     evidence: Array  # (pixel, component, temperature, 2): a value, and 1 over its variance
     groups: Array  # (pixel, group, 2) from `weigh_groups`
 
@@ -36,13 +39,19 @@ class Fits(NamedTuple):
             *(own.T.astype(part.dtype, order="C").reshape(rows.shape[1], *part.shape[1:]) for own, part in pairs)
         )
 
-    def tidied(self) -> "Fits":
+    def tidied(self, typical_tau: float) -> "Fits":
         """With the strongest component first, and without those that have faded to nothing under the priors."""
         strengths = np.abs(self.parameters[..., AMPLITUDE] * self.parameters[..., SIGMA])
         order = np.arange(len(strengths))[:, None], np.argsort(-strengths, axis=1, kind="stable")
         kept = (strengths > _FADED * strengths.max(axis=1, keepdims=True))[order]
-        parameters, evidence = self.parameters[order] * kept[..., None], self.evidence[order] * kept[..., None, None]
-        return self._replace(count=kept.sum(axis=1), parameters=parameters, evidence=evidence)
+        parameters = self.parameters[order] * kept[..., None]
+        return self._replace(
+            count=kept.sum(axis=1),
+            parameters=parameters,
+            brightness=log_brightness(parameters, typical_tau),
+            tau_precision=self.tau_precision[order] * kept,
+            evidence=self.evidence[order] * kept[..., None, None],
+        )
 
     def picked(self, pixels: Array) -> "Fits":
         return Fits(*(part[pixels] for part in self))

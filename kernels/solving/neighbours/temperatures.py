@@ -65,16 +65,20 @@ def gather(around: Surroundings, offsets: Array, own: Array, alone: Array, typic
     own: (component, parameter), one for each pixel of `around`. alone: whether it is its pixel's only one.
     """
     fits, indices = around.fits, around.at(offsets)
-    counts, most = fits.count[indices], max(int(fits.count.max()), 1)
-    velocities, sigmas = (np.ascontiguousarray(fits.parameters[:, :most, kind])[indices] for kind in (VELOCITY, SIGMA))
+    counts = fits.count[indices]
+    velocities, sigmas = (
+        fits.parameters[:, : max(counts.max(initial=0), 1), kind][indices] for kind in (VELOCITY, SIGMA)
+    )
     apart = np.abs(velocities - own[:, None, None, VELOCITY]) / (sigmas + own[:, None, None, SIGMA])
     apart[sigmas == 0] = np.inf
     nearest = apart.argmin(axis=2)
     same = (np.take_along_axis(apart, nearest[..., None], 2)[..., 0] < 2) | (alone[:, None] & (counts == 1))
     flat, places = fits.evidence.reshape(-1, *fits.evidence.shape[2:]), indices * fits.evidence.shape[1] + nearest
-    brighter = log_brightness(own, typical_tau)[:, None] - log_brightness(fits.parameters, typical_tau).take(places)
+    theirs = fits.brightness.take(places)
+    brighter = log_brightness(own, typical_tau)[:, None] - theirs
     brighter = np.clip(brighter, -3, 3)
-    return [Lent(kind[0].take(places), kind[1].take(places) * same, brighter) for kind in np.moveaxis(flat, 0, 2)]
+    evidence = flat.take(places, axis=0)
+    return [Lent(evidence[..., kind, 0], evidence[..., kind, 1] * same, brighter) for kind in range(flat.shape[1])]
 
 
 def _in_linear(scale: Scale, prior: Prior) -> tuple[Array, Array]:
@@ -114,6 +118,18 @@ def _narrowed(scale: Scale, weak: Prior, lent: Lent, scatter: float, trend: floa
     unlike *= centre * scatter / np.sqrt(spread[:, 0])
     width = np.sqrt(np.square(found.width) + scatter**2 * (1 + np.maximum(discord - 2, 0)) + unlike * unlike)
     return Prior(found.centre, np.where(total > 0, np.minimum(width, weak.width), weak.width))
+
+
+def error_alone(scale: Scale, borrowed: Prior, own_precision: Array) -> Array:
+    """Of the logarithm, without any prior. It is judged at the neighbours' value, which its noise has no say in."""
+    return 0.01 / (_in_linear(scale, Prior(borrowed.centre, 0.01))[1] * np.sqrt(own_precision))
+
+
+def unless_measured(weak: Prior, borrowed: Prior, need: Array) -> Prior:
+    """The weak prior again where the need, which is a component's own error over one that is enough, is under 1."""
+    share = np.clip(np.nan_to_num((1.1 - need) / 0.1), 0, 1)
+    width = borrowed.width * (weak.width / borrowed.width) ** share
+    return Prior(borrowed.centre + (weak.centre - borrowed.centre) * share * np.square(width / weak.width), width)
 
 
 def _log_prediction(scale: Scale, prior: Prior, own: Evidence) -> float:

@@ -23,7 +23,7 @@ from .least_squares import (
 )
 from .matched_filter import Match, MatchedFilter, find_line, load_and_find
 from .priors import THICKEST_USUAL
-from .residuals import judge_residual
+from .residuals import DOUBTFUL_SHARE, judge_residual
 
 # A residual with this signal-to-noise ratio is worth trying another component on.
 _WORTH_ANOTHER = 4.0
@@ -61,10 +61,14 @@ def _penalty(fitter: Fitter) -> float:
 
 @inner
 def _all_are_lines(fitter: Fitter) -> bool:
-    bits = 0
-    for at in range(0, fitter.descent.size[0], fitter.model.emitter.size):
-        bits |= misplaced(fitter.model.bands, fitter.ranges, fitter.descent.trial[at:])
-    return bits == 0
+    """And differ in velocity or in width. Two that differ only in tau mimic unequal excitation, and inflate N."""
+    trial, size, sound = fitter.descent.trial, fitter.model.emitter.size, True
+    for at in range(0, fitter.descent.size[0], size):
+        sound &= misplaced(fitter.model.bands, fitter.ranges, trial[at:]) == 0
+        for other in range(0, at, size):
+            narrow, broad = min(trial[at + SIGMA], trial[other + SIGMA]), max(trial[at + SIGMA], trial[other + SIGMA])
+            sound &= abs(trial[at + VELOCITY] - trial[other + VELOCITY]) > narrow or broad > 2.5 * narrow
+    return sound
 
 
 @inner
@@ -121,15 +125,31 @@ def _store_by_strength(source: Array, count: int, size: int, target: Array) -> N
 
 
 @inner
+def _is_more_than_a_patch(fitter: Fitter, count: int, share: float, excess: float, empty_chi2: float) -> bool:
+    """Whether the candidate explains much, or a little that stands apart, or nearly all that was wrong.
+
+    No real line is quite Gaussian and in LTE, and components that only patch that up give wild columns.
+    """
+    candidate, size, apart = fitter.spare[_CANDIDATE], fitter.model.emitter.size, True
+    last = candidate[(count - 1) * size :]
+    for at in range(0, (count - 1) * size, size):
+        apart &= abs(candidate[at + VELOCITY] - last[VELOCITY]) > 2 * (candidate[at + SIGMA] + last[SIGMA])
+    if share > (_MATTERS if apart else DOUBTFUL_SHARE):
+        return True
+    evaluate(fitter.model, candidate, count, ALL)
+    return judge_residual(fitter, empty_chi2).excess - 1 <= 0.15 * (excess - 1)
+
+
+@inner
 def _add_components(fitter: Fitter, finder: MatchedFilter, count: int, most: int, empty_chi2: float) -> tuple[int, int]:
     """Go on from the fit in `trial`. Returns the number accepted, and flags if one is allowed and two are wanted."""
     trial, size, allowance = fitter.descent.trial, fitter.model.emitter.size, MODEL_VARIANCE * empty_chi2
     copy_values(trial, fitter.spare[_ACCEPTED], count * size)
     while count < max(most, 2):
         chi2 = evaluate(fitter.model, fitter.spare[_ACCEPTED], count, ALL)
-        poor = judge_residual(fitter, empty_chi2).excess > 1
+        excess = judge_residual(fitter, empty_chi2).excess
         peak = find_line(fitter.model.bands, finder, fitter.model.rows[RESIDUAL])
-        if not (poor or peak.snr**2 > _WORTH_ANOTHER**2 + allowance):
+        if not (excess > 1 or peak.snr**2 > _WORTH_ANOTHER**2 + allowance):
             break
         wanted = chi2 - _penalty(fitter) - allowance
         better = _fit_one_more(fitter, count, peak, wanted, most > 1)
@@ -137,6 +157,8 @@ def _add_components(fitter: Fitter, finder: MatchedFilter, count: int, most: int
             break
         if most == 1:
             return 1, flags.POOR_FIT | flags.SECOND_COMPONENT if chi2 - better > _MATTERS * empty_chi2 else 0
+        if not _is_more_than_a_patch(fitter, count + 1, (chi2 - better) / empty_chi2, excess, empty_chi2):
+            break
         count += 1
         copy_values(fitter.spare[_CANDIDATE], fitter.spare[_ACCEPTED], count * size)
     return count, 0

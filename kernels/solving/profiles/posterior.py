@@ -122,7 +122,7 @@ def _on_grid(known: Knowledge, excitation: Excitation) -> _Ridge:
     weight = cells * np.exp(np.where(thinner, 0, chi2.min(axis=1, keepdims=True) - chi2) / 2)
     weight /= 1 + np.square(np.exp(log_tau) / known.usual_tau[:, None])
     of_a = np.clip(of_a, 1e-12, 1.0)
-    slope = np.clip(shared / of_a, -2, 2)
+    slope = np.clip(shared / of_a, -(steepest := 2 + 0.3 / np.sqrt(of_a)), steepest)
     left_over = np.clip(of_sigma - slope * slope * of_a, 0, 1)
     return _Ridge(
         log_tau, weight, np.exp(log_amplitude), np.sqrt(of_a), log_sigma, slope, left_over, Evidence(factor, of_factor)

@@ -23,6 +23,8 @@ THICKEST_USUAL = 6.0
 COLDEST_TROT, HOTTEST_TROT = 3.0, 500.0
 # Of the contrast of a pixel's brightest component; and the width, in the logarithm, of the prior's fall below that.
 _LEAST_CONTRAST, FALL_WIDTH = 0.25, 0.25
+# Of the peak optical depth: the mean over a line, as a fit weighs it.
+SEEN_SHARE = 0.7
 # K from the background.
 _FAINTEST_TEX = 0.01
 _REACH, _NODES = 4.5, 24
@@ -150,7 +152,8 @@ def contrast_prior(scale: Excitation, prior: Prior, filling: Array) -> Array:
 def log_brightness(parameters: Array, typical_tau: float) -> Array:
     """Of the line as it is seen, which hardly depends on the tau that a fit gives it."""
     return np.log(
-        np.abs(parameters[..., AMPLITUDE]) * escape_probability(0.7 * parameters[..., TAU] / typical_tau + 1e-9) + 1e-30
+        np.abs(parameters[..., AMPLITUDE]) * escape_probability(SEEN_SHARE * parameters[..., TAU] / typical_tau + 1e-9)
+        + 1e-30
     )
 
 

@@ -19,7 +19,7 @@ from ..model.spectrum import ALL, evaluate, load_spectrum, set_aside
 from .best_fit import limit_flags, may_be_blend, shadowed
 from .components import Components
 from .least_squares import TOLERANCE, Fitter, Spectra, set_limits, set_reach
-from .priors import FALL_WIDTH, STUDENT_FREEDOM, THICKEST_USUAL
+from .priors import FALL_WIDTH, SEEN_SHARE, STUDENT_FREEDOM, THICKEST_USUAL
 from .ratios import Comparison, linearise_sums
 from .residuals import judge_residual, weigh_groups
 from .solutions import Solutions, store_solution
@@ -58,9 +58,9 @@ def _equations(fitter: Fitter, comparison: Comparison | None, at: Conditions, ri
 
 @inner
 def _add_priors(fitter: Fitter, prior: Array, skipped: int, weight: float, curvature: Array, slope: Array) -> float:
-    """Student's t in z = (ln |a/tau| - centre)/width, and the falls towards low contrast and high tau, as reweighted least squares.
+    """Student's t in z = (ln |a/tau| - centre)/width, and the falls towards low contrast and towards high tau.
 
-    Returns their part of chi-square.
+    They enter as reweighted least squares. Returns their part of chi-square.
     """
     size, trial, penalty = fitter.model.emitter.size, fitter.descent.trial, 0.0
     for component in range(fitter.descent.size[0] // size):
@@ -86,7 +86,7 @@ def _add_priors(fitter: Fitter, prior: Array, skipped: int, weight: float, curva
 
 
 @inner
-def _settle(fitter: Fitter, comparison: Comparison | None, at: Conditions, ridges: Ridges, prior: Array) -> float:
+def _descend(fitter: Fitter, comparison: Comparison | None, at: Conditions, ridges: Ridges, prior: Array) -> float:
     """Descend from `trial` under the priors. Returns the data's chi-square, with their equations at `trial`."""
     descent, size, weight = fitter.descent, fitter.model.emitter.size, fitter.model.bands.sum_inflation
     for tau in range(TAU, descent.size[0], size):
@@ -109,6 +109,41 @@ def _settle(fitter: Fitter, comparison: Comparison | None, at: Conditions, ridge
             copy_values(descent.best, descent.trial, descent.size[0])
             _add_priors(fitter, prior, ALL, -weight, descent.curvature, descent.slope)
             return chi2
+
+
+@inner
+def _leave_tails(fitter: Fitter, prior: Array) -> bool:
+    """Move each component that is far from its prior's centre there, at equal brightness. Returns whether any was."""
+    trial, size, moved = fitter.descent.trial, fitter.model.emitter.size, False
+    for component in range(fitter.descent.size[0] // size):
+        own, per_tau = trial[component * size :], SEEN_SHARE / fitter.ranges.typical_tau
+        excess = math.log(abs(own[AMPLITUDE]) / own[TAU]) - prior[component, 0]
+        absorbed = -math.expm1(-per_tau * own[TAU]) * math.exp(excess)
+        if abs(excess) > 3 * prior[component, 1] and absorbed < 0.9:
+            tau = -math.log1p(-absorbed) / per_tau
+            own[AMPLITUDE], own[TAU], moved = own[AMPLITUDE] * tau / own[TAU] * math.exp(-excess), tau, True
+    return moved
+
+
+@inner
+def _settle(
+    fitter: Fitter, comparison: Comparison | None, at: Conditions, ridges: Ridges, prior: Array, count: int
+) -> float:
+    """As `_descend`. Heavy tails allow two optima, so one in a tail is compared with that near the centre."""
+    descent, first, chi2 = fitter.descent, np.inf, np.inf
+    for attempt in range(3):
+        set_limits(fitter, count)
+        chi2 = _descend(fitter, comparison, at, ridges, prior)
+        if attempt == 0:
+            first = least_chi2(descent)
+            copy_values(descent.trial, fitter.spare[_SETTLED], descent.size[0])
+            if not _leave_tails(fitter, prior):
+                break
+        elif attempt == 1 and not least_chi2(descent) < first + TOLERANCE:
+            copy_values(fitter.spare[_SETTLED], descent.trial, descent.size[0])
+        else:
+            break
+    return chi2
 
 
 @inner
@@ -279,8 +314,7 @@ def trace_ridges(
             continue
         empty_chi2 = load_spectrum(model, spectra.kelvins[pixel], spectra.noise[pixel])
         copy_values(found.parameters[pixel], fitter.descent.trial, count * model.emitter.size)
-        set_limits(fitter, count)
-        chi2 = _settle(fitter, comparison, at, ridges, ridges.prior[row:])
+        chi2 = _settle(fitter, comparison, at, ridges, ridges.prior[row:], count)
         bits, excess = limit_flags(fitter, 1) | (flags.POOR_FIT if shadowed(fitter) else 0), 1.0
         # Two isotopologues are not expected to have the model's shapes.
         if comparison is None or model.bands.file.size == 1:

@@ -65,7 +65,7 @@ class ProfileMaps:
             anomalous |= is_anomalous(
                 pooled_groups(around, found.groups, stride), problem.bands.sum_inflation * inflation
             )
-        patch.mark(anomalous & (found.count > 0), flags.CONTRADICTED)
+        patch.mark(anomalous & (found.count > 0) & ~patch.marked(flags.SECOND_COMPONENT), flags.CONTRADICTED)
         if problem.mapped.thermometer:
             least = each.get("trot_p16", each["trot"] - each["trot_error"])
             patch.mark((beyond_relation(each["trot"], least) & estimates.matters()).any(axis=1), flags.CONTRADICTED)
@@ -150,7 +150,7 @@ def profile_recipe(scene: Scene, solver: ProfileSolver, *further: str, modelled:
         names=tuple(names),
         solve=ProfileMaps(solver, posteriors, neighbours, tex if tex in (None, "minimum") else "given"),
         sign=problem.finder.sign,
-        pixel_bytes=pixel_bytes(solver, neighbours),
+        pixel_bytes=pixel_bytes(solver, neighbours, scene.grid.workspace),
         most_pixels=MOST_PIXELS,
         modelled=len(problem.order) * modelled,
         facts=(

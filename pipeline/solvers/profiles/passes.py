@@ -13,12 +13,13 @@ import numpy as np
 from ....kernels.jit import Array
 from ....kernels.physics.column import Conditions
 from ....kernels.solving.model.emitters import AMPLITUDE, SIGMA, VELOCITY
-from ....kernels.solving.neighbours.fits import Fits, disc
+from ....kernels.solving.neighbours.fits import Fits
 from ....kernels.solving.neighbours.starts import neighbours_starts
 from ....kernels.solving.neighbours.structures import follow_structures
 from ....kernels.solving.neighbours.temperatures import Borrowing, Lattice, Lent, choose_borrowing
 from ....kernels.solving.profiles.least_squares import MOST_SPIKES
 from ....kernels.solving.profiles.priors import Evidence
+from ....kernels.solving.profiles.ridges import CURVATURE, DEPTH
 from ...config.fit import MOST_COMPONENTS
 from ...cubes.pixel_table import PixelTable
 from ...spectra.conditions import Assumed
@@ -30,7 +31,8 @@ from .neighbours import Neighbours, Structures
 from .posterior import Posteriors, Sample
 from .solver import ProfileSolver
 
-MOST_PIXELS = 4096
+# In a tile: fewer would spend their time on setting up, and save no memory worth having.
+_FEWEST_PIXELS, MOST_PIXELS = 64, 4096
 # Until the data have chosen: for T_ex, and for T_rot.
 _PROVISIONAL = Borrowing(10, 0.15), Borrowing(10, 0.05)
 # Passes end once one has changed no more than this share of the detected pixels.
@@ -60,6 +62,8 @@ class _Pass:
             bits=np.zeros(pixels, np.int16),
             spikes=np.zeros((pixels, MOST_SPIKES), np.int64),
             parameters=np.zeros((pixels, most, problem.emitter.size)),
+            brightness=np.zeros((pixels, most)),
+            tau_precision=np.zeros((pixels, most)),
             evidence=np.zeros((pixels, most, 1 + bool(problem.mapped.thermometer), 2)),
             groups=np.zeros((pixels, problem.ranges.group_edges.size - 1, 2)),
         )
@@ -83,22 +87,24 @@ class _Pass:
         if self.posteriors:
             traced = self.posteriors.trace(patch, spectra, found, self.neighbours, around, whole=False)
             fits = fits._replace(evidence=self.posteriors.evidence(traced), groups=np.nan_to_num(traced.out.groups))
+            middle = traced.known.nodes[:, 0]
+            fits.tau_precision[traced.sample.pixel, traced.sample.component] = np.fmax(
+                middle[:, DEPTH] ** 2 * middle[:, CURVATURE], 0
+            )
             np.copyto(found.parameters, traced.out.parameters, where=traced.out.count[:, None] > 0)
         present = np.arange(solver.components) < found.count[:, None]
         np.copyto(fits.parameters, found.parameters.reshape(fits.parameters.shape), where=present[..., None])
-        return np.where(kept, before._replace(fresh=fresh).packed(), fits.tidied().packed())
+        return np.where(
+            kept, before._replace(fresh=fresh).packed(), fits.tidied(solver.problem.ranges.typical_tau).packed()
+        )
 
 
-def pixel_bytes(solver: ProfileSolver, neighbours: Neighbours | None) -> int:
+def pixel_bytes(solver: ProfileSolver, neighbours: Neighbours | None, workspace: Workspace) -> int:
     """Of a task that solves pixels; at worst, its tile is part of one row."""
     problem, most = solver.problem, solver.components
-    own = 4 * int(problem.bands.edges[-1]) + 40 * (most * problem.emitter.size) ** 2 + most * 4000
-    if neighbours is None:
-        return own
-    lenders = len(disc(max(neighbours.lenders, 10)))
-    return (
-        own + 16 * neighbours.table.samples.shape[0] * (2 * neighbours.margin + 1) + lenders * most * (60 + 24 * most)
-    )
+    own = 4 * int(problem.bands.edges[-1]) + 24 * (most * problem.emitter.size) ** 2 + 5000 * most
+    around = 16 * neighbours.table.samples.shape[0] * (2 * neighbours.margin + 1) if neighbours else 0
+    return min(own + around, max(workspace.task_bytes // _FEWEST_PIXELS, 1))
 
 
 @np.errstate(all="ignore")
@@ -118,7 +124,7 @@ def _choose_borrowings(
 ) -> tuple[Borrowing, ...]:
     workspace, (stride, inflation), radii = scene.grid.workspace, neighbours.lattice, neighbours.lattice.squared_radii
     share, parts = min(_SAMPLED_PIXELS / max(detected, 1), 1.0), dict[int, list[Array]]()
-    tiles = workspace.tiles(scene.grid.sky.shape, pixel_bytes(posteriors.solver, neighbours), MOST_PIXELS)
+    tiles = workspace.tiles(scene.grid.sky.shape, pixel_bytes(posteriors.solver, neighbours, workspace), MOST_PIXELS)
     tasks = [functools.partial(_sampled, posteriors, scene.assumed, neighbours, share, tile) for tile in tiles]
     workspace.run(tasks, "Comparing neighbours", parts.__setitem__)
     parameters, at, evidence, lent = map(np.concatenate, zip(*(parts[i] for i in sorted(parts)), strict=True))
@@ -173,7 +179,9 @@ def fit_neighbourhoods(scene: Scene, solver: ProfileSolver, posteriors: Posterio
             PixelTable.create(len(form.packed()), shape, workspace),
             "Refitting from neighbours" if turn else "Finding components",
         )
-        workspace.fill(table, workspace.tiles(shape, pixel_bytes(solver, job.neighbours), MOST_PIXELS), job, label)
+        workspace.fill(
+            table, workspace.tiles(shape, pixel_bytes(solver, job.neighbours, workspace), MOST_PIXELS), job, label
+        )
         neighbours, (counts, changed) = (
             Neighbours(table, form, lattice, borrowings, _PROVISIONAL[0].squared_radius),
             _census(table, workspace),

@@ -10,7 +10,7 @@ from ....kernels.jit import Array
 from ....kernels.physics.column import Conditions
 from ....kernels.solving.model.emitters import AMPLITUDE, BOLTZMANN, TAU
 from ....kernels.solving.neighbours.fits import Surroundings, disc
-from ....kernels.solving.neighbours.temperatures import Lent, borrowed_prior, gather
+from ....kernels.solving.neighbours.temperatures import Lent, borrowed_prior, error_alone, gather, unless_measured
 from ....kernels.solving.profiles.components import Components
 from ....kernels.solving.profiles.least_squares import Spectra
 from ....kernels.solving.profiles.medians import posterior_estimates
@@ -38,6 +38,12 @@ from .solver import ProfileSolver
 USUAL_TEX, USUAL_TROT = (2.0, 15.0), (10.0, 30.0)
 # Components at a time, so that their grids stay in the processor's cache.
 _BATCH = 256
+# A component that measures ln tau and ln (T_ex - T_bg) this well borrows no T_ex; the second is for ln T_rot.
+_ENOUGH = 1 / 6, 0.06
+
+
+def _batches(count: int) -> list[slice]:
+    return [slice(start, start + _BATCH) for start in range(0, max(count, 1), _BATCH)]
 
 
 class Sample(NamedTuple):
@@ -55,6 +61,10 @@ class Sample(NamedTuple):
         pixel, component = np.nonzero(np.arange(parameters.shape[1]) < count[:, None])
         at = Conditions(*np.broadcast_to(conditions, (len(conditions), count.size))[:, pixel])
         return cls(pixel, component, parameters[pixel, component], count[pixel] == 1, at)
+
+    def part(self, rows: slice) -> "Sample":
+        at = Conditions(*(row[rows] for row in self.at))
+        return Sample(self.pixel[rows], self.component[rows], self.parameters[rows], self.alone[rows], at)
 
     @property
     def shares_tex(self) -> Array:
@@ -98,11 +108,23 @@ class Posteriors:
         )
         return [tex._replace(precision=tex.precision * sample.shares_tex[:, None]), *trot]
 
-    def _priors(self, sample: Sample, neighbours: Neighbours | None, around: Surroundings | None) -> list[Prior]:
+    def _priors(
+        self, sample: Sample, neighbours: Neighbours | None, around: Surroundings | None, *, final: bool
+    ) -> list[Prior]:
+        """In the `final` pass, the components are those whose evidence the table holds."""
         if not (neighbours and around and sample.pixel.size):
             return [weak for _, weak in self.scales(sample)]
-        sources = zip(self.scales(sample), self.lent(sample, neighbours, around), neighbours.borrowings, strict=True)
-        return [borrowed_prior(*own, lent, how, neighbours.lattice.inflation) for own, lent, how in sources]
+        own, batches = around.own(), []
+        for rows in _batches(sample.pixel.size):
+            part, priors = sample.part(rows), []
+            for kind, lent in enumerate(self.lent(part, neighbours, around)):
+                (scale, weak), place = self.scales(part)[kind], (part.pixel, part.component)
+                borrowed = borrowed_prior(scale, weak, lent, neighbours.borrowings[kind], neighbours.lattice.inflation)
+                error = error_alone(scale, borrowed, own.evidence[*place, kind, 1])
+                error = error if kind else np.maximum(error, own.tau_precision[place] ** -0.5)
+                priors.append(unless_measured(weak, borrowed, error / _ENOUGH[kind]) if final else borrowed)
+            batches.append(priors)
+        return [Prior(*np.hstack(own)) for own in zip(*batches, strict=True)]
 
     def trace(
         self,
@@ -118,7 +140,7 @@ class Posteriors:
         problem, most, pixels = self.solver.problem, self.solver.components, patch.bits.size
         sample = Sample.of(found.count, found.parameters.reshape(pixels, most, -1), patch.conditions)
         priors, excitation, rows = (
-            self._priors(sample, neighbours, around),
+            self._priors(sample, neighbours, around, final=whole),
             self.scales(sample)[0][0],
             sample.pixel.size,
         )
@@ -186,8 +208,7 @@ class Posteriors:
     ) -> tuple[Solutions, Estimates]:
         spectra = self.solver.problem.spectra(patch)
         traced = self.trace(patch, spectra, self.solver.found(patch, spectra, around), neighbours, around, whole=True)
-        starts = range(0, max(traced.sample.pixel.size, 1), _BATCH)
-        parts = [integrate(self.line, traced.known.part(slice(start, start + _BATCH))) for start in starts]
+        parts = [integrate(self.line, traced.known.part(rows)) for rows in _batches(traced.sample.pixel.size)]
         percentiles = {name: np.hstack([part.percentiles[name] for part in parts]) for name in parts[0].percentiles}
         derivation = self._as_mapped(patch, traced, percentiles)
         borrowed, too_hot, entangled = (np.hstack(own) for own in list(zip(*parts, strict=True))[1:])
