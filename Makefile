@@ -31,7 +31,8 @@ references: .venv/installed-test
 	PYTHONPATH=tests $(BIN)/python tests/project/kernel_needs.py
 
 validate: .venv/installed-test
-	PYTHONPATH=tests $(BIN)/python tests/validation/error_coverage.py
+	for name in error_coverage varying_skies test_emcee; do \
+		PYTHONPATH=tests $(BIN)/python tests/validation/$$name.py || exit 1; done
 
 benchmark: .venv/installed-test
 	for name in thin profiles non_lte scaling; do $(BIN)/python benchmarks/$$name.py || exit 1; done

@@ -1,21 +1,23 @@
 """Profile fits against pyspeckit: NH3 (1,1) + (2,2) on 2 x 800 channels, and N2H+ 1-0 on 500.
 
 The spectra come from pyspeckit's own models. It starts at the true values; coldens gets no guess, and its time
-is that of the whole run, from the FITS cubes to the written maps.
+is that of the whole run, from the FITS cubes to the written maps. A real NH3 pair is timed too, if it is at hand.
 """
 
 import argparse
 import contextlib
+import functools
 import io
 import itertools
 import time
 import warnings
+from pathlib import Path
 
 import astropy.units as u
 import numpy as np
 import pyspeckit
 from astropy.io import fits
-from common import show, workplace
+from common import best_time, show, workplace
 from pyspeckit.spectrum.models import ammonia, ammonia_constants, n2hp
 from pyspeckit.spectrum.units import SpectroscopicAxis
 
@@ -25,6 +27,8 @@ from coldens.pipeline.products.simulation import sky_cards, velocity_cards
 SIDE, NOISE = 256, 0.1
 # Both use pyspeckit's hyperfine tables, but only coldens averages its model over each channel.
 SAME_CHI2 = 1.0
+BEST_FIT = {"estimate": "best-fit", "components": 1}
+REAL_PAIR = [Path(__file__).parents[2] / f"shared/data/cubes/evla_nh3_{j}{j}.fits" for j in (1, 2)]
 
 
 def frequency_axis(velocity, rest):
@@ -103,11 +107,12 @@ def compare(case, folder, compared):
             {"file": path, "noise": NOISE, "window": 1.01 * case.velocity[[0, -1]], "group": "all", "hyperfine": table}
         )
 
-    def ours(method, workers, count=None):
+    def ours(method, workers, count=None, fit=BEST_FIT):
         config = {
             "species": case.species,
             "method": method,
             "lines": lines[:count],
+            "fit": fit,
             "output": {"report": False},
             "compute": {"workers": workers},
         }
@@ -130,7 +135,16 @@ def compare(case, folder, compared):
     directory = ours(method, 2)[1]
     ours("hyperfine-ratio", 2, 1)
     # In turn, since a shared machine's speed drifts.
-    one, two = np.median([[ours(method, workers)[0] for workers in (1, 2)] for _ in range(7)], axis=0)
+    one, two = np.median([[ours(method, workers)[0] for workers in (1, 2)] for _ in range(3)], axis=0)
+    default, posterior = min(ours(method, 1, fit={}) for _ in range(3))
+    best, medians, errors = (
+        fits.getdata(path) for path in (directory / "ntot.fits", posterior / "ntot.fits", directory / "ntot_error.fits")
+    )
+    assert np.nanmedian(np.abs(medians - best) / errors) < 0.3
+    show(
+        f"{case.label}, all defaults",
+        f"{default * 1e6:.0f} us a pixel against {peer * 1e3:.0f} ms, **{peer / default:.0f} times faster** on one core",
+    )
     # pyspeckit's own figure leaves out the last channel.
     peer_chi2 = [
         sum(
@@ -146,9 +160,8 @@ def compare(case, folder, compared):
     )
     share = np.mean(excess <= SAME_CHI2)
     show(
-        case.label,
-        f"{one * 1e6:.0f} us a pixel against {peer * 1e3:.0f} ms, **{peer / one:.0f} times faster** on one "
-        f"core; two cores give {one / two:.2f} times one",
+        "Its best fit with one component",
+        f"{one * 1e6:.0f} us a pixel, **{peer / one:.0f} times faster**; two cores give {one / two:.2f} times one",
     )
     show(
         "Its chi-square less pyspeckit's",
@@ -156,6 +169,23 @@ def compare(case, folder, compared):
     )
     show("`hyperfine-ratio` on its first line", f"{ours('hyperfine-ratio', 1, 1)[0] * 1e6:.0f} us a pixel")
     assert share >= 0.995
+
+
+def real_pair(folder, repeats=5):
+    """The EVLA pair, mirrored and tiled. Most of its pixels have two components, and it shares its noise widely."""
+    for path in REAL_PAIR:
+        data, header = fits.getdata(path, header=True)
+        margins = [(0, 0)] * (data.ndim - 2) + [(0, (repeats - 1) * size) for size in data.shape[-2:]]
+        fits.writeto(folder / path.name, tiled := np.pad(data, margins, "symmetric"), header)
+    config = {
+        "species": "NH3",
+        "lines": [{"file": folder / path.name} for path in REAL_PAIR],
+        "output": {"report": False},
+        "compute": {"workers": 1},
+    }
+    for label, fit in (("all defaults", {}), ("best fit with one component", BEST_FIT)):
+        seconds, _ = best_time(functools.partial(run, config | {"fit": fit}, output=folder / "real", overwrite=True), 2)
+        show(f"The EVLA NH3 pair, tiled, {label}", f"{seconds / np.prod(tiled.shape[-2:]) * 1e6:.0f} us a pixel")
 
 
 def main():
@@ -167,6 +197,8 @@ def main():
     with workplace() as folder:
         for case in (Ammonia(), Diazenylium()):
             compare(case, folder, pixels)
+        if REAL_PAIR[0].exists():
+            real_pair(folder)
 
 
 if __name__ == "__main__":

@@ -59,6 +59,9 @@ class AtPeakTex:
 
 
 class IsotopeRatios(Ratios):
+    # At a given tau, a faint rare line leaves its height and width on a curve, which a ridge would take for straight.
+    has_ridges = False
+
     def match(self, patch: Patch, spectra: Spectra) -> Solutions:
         rare, common = (patch.readings[index] for index in self.problem.order)
         patch.mark(

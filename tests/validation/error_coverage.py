@@ -186,7 +186,8 @@ def main():
     logging.getLogger("coldens").setLevel(logging.ERROR)
     print("| Case | S/N | Noise | Unflagged | Coverage in % (median bias in sigma) |\n|---|---|---|---|---|")
     for name in arguments.cases:
-        for snr in SIGNAL_TO_NOISE:
+        # Faint lines borrow from their neighbours, which varying_skies.py puts to a fair test.
+        for snr in SIGNAL_TO_NOISE[2 if name in ("hyperfine-fit", "hyperfine-ratio", "ammonia") else 0 :]:
             for hanning in (False, True):
                 cell = measure(name, snr, hanning, arguments.pixels)
                 texts = []

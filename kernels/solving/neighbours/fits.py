@@ -23,7 +23,7 @@ class Fits(NamedTuple):
     spikes: Array  # `Spectra.spikes`
     parameters: Array  # (pixel, component, parameter), the strongest first
     brightness: Array  # (pixel, component) from `log_brightness`
-    tau_precision: Array  # (pixel, component): 1 over the variance of ln tau, from the data alone
+    errors: Array  # (pixel, component, 2) from `tau_error` and `brightness_error`
     evidence: Array  # (pixel, component, temperature, 2): a value, and 1 over its variance
     groups: Array  # (pixel, group, 2) from `weigh_groups`
 
@@ -49,7 +49,7 @@ class Fits(NamedTuple):
             count=kept.sum(axis=1),
             parameters=parameters,
             brightness=log_brightness(parameters, typical_tau),
-            tau_precision=self.tau_precision[order] * kept,
+            errors=self.errors[order] * kept[..., None],
             evidence=self.evidence[order] * kept[..., None, None],
         )
 

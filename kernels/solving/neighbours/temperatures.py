@@ -2,22 +2,23 @@
 
 import functools
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ...jit import Array
 from ...numerics.quadrature import sum_along
-from ..model.emitters import SIGMA, VELOCITY
+from ...physics.radiative import escape_probability
+from ..model.emitters import SIGMA, TAU, VELOCITY
 from ..profiles.priors import Evidence, Prior, Scale, log_brightness, updated
 from .fits import Surroundings, disc
 
 _SQUARED_RADII = (2, 5, 10, 20, 40)
 _LONGEST_STRIDE = 16
 _SCATTERS = [0.0037 * 1.6**step for step in range(12)]
-_TRENDS = (0.0, -0.2, 0.2, -0.4, -0.6)
-_TREND_DOUBT = 0.15
+_TRENDS = (0.0, -0.2, 0.2, -0.4, -0.6, -0.8)
+# The trend's error: at most, and per unit of the trend that a thin line lacks.
+_TREND_DOUBT, _THIN_DOUBT = 0.15, 0.5
 _FAR_SCATTER = 0.2
 # Student's t as a sum of Gaussians: their shares, and their variances in squared widths.
 _TAILS = np.array([0.45, 0.45, 0.1]), np.array([0.55, 1.6, 8.0])
@@ -57,6 +58,12 @@ class Lent(NamedTuple):
     value: Array
     precision: Array
     brighter: Array  # the logarithm of the component's brightness over the neighbour's
+    share: Array  # of the trend that holds for it
+
+
+def trend_share(own: Array, typical_tau: float) -> Array:
+    """A thick line's brightness is its T_ex, but a thin line's mostly its column."""
+    return 1 - 0.7 * escape_probability(1.4 * own[:, TAU] / typical_tau + 1e-9)
 
 
 def gather(around: Surroundings, offsets: Array, own: Array, alone: Array, typical_tau: float) -> list[Lent]:
@@ -78,7 +85,11 @@ def gather(around: Surroundings, offsets: Array, own: Array, alone: Array, typic
     brighter = log_brightness(own, typical_tau)[:, None] - theirs
     brighter = np.clip(brighter, -3, 3)
     evidence = flat.take(places, axis=0)
-    return [Lent(evidence[..., kind, 0], evidence[..., kind, 1] * same, brighter) for kind in range(flat.shape[1])]
+    shares = np.broadcast_arrays(trend_share(own, typical_tau)[:, None], 1.0, brighter)
+    return [
+        Lent(evidence[..., kind, 0], evidence[..., kind, 1] * same, brighter, shares[kind])
+        for kind in range(flat.shape[1])
+    ]
 
 
 def _in_linear(scale: Scale, prior: Prior) -> tuple[Array, Array]:
@@ -102,7 +113,7 @@ def _narrowed(scale: Scale, weak: Prior, lent: Lent, scatter: float, trend: floa
     """A Gaussian prior times the neighbours' pooled evidence, and widened by the scatter."""
     if not lent.value.size:
         return weak
-    factor, found = np.exp(trend * lent.brighter), weak
+    factor, found = np.exp(trend * lent.share * lent.brighter), weak
     value, precision = lent.value * factor, lent.precision / (inflation * factor * factor)
     for _ in range(2):
         centre, error = _in_linear(scale, Prior(found.centre, scatter))
@@ -114,7 +125,8 @@ def _narrowed(scale: Scale, weak: Prior, lent: Lent, scatter: float, trend: floa
     # Neighbours that disagree, as at a jump, vouch for less. Only those that could tell have a say.
     say = weights * spread
     discord = sum_along(say * (weights * np.square(value - mean[:, None]) - 1)) / (sum_along(say * say) + 1)
-    unlike = min(_TREND_DOUBT, 2.5 * scatter) * sum_along(weights * lent.brighter) / np.maximum(total, 1e-30)
+    doubt = min(_TREND_DOUBT, 2.5 * scatter) + _THIN_DOUBT * abs(trend) * (1 - lent.share[:, 0])
+    unlike = doubt * sum_along(weights * lent.brighter) / np.maximum(total, 1e-30)
     unlike *= centre * scatter / np.sqrt(spread[:, 0])
     width = np.sqrt(np.square(found.width) + scatter**2 * (1 + np.maximum(discord - 2, 0)) + unlike * unlike)
     return Prior(found.centre, np.where(total > 0, np.minimum(width, weak.width), weak.width))
@@ -125,6 +137,12 @@ def error_alone(scale: Scale, borrowed: Prior, own_precision: Array) -> Array:
     return 0.01 / (_in_linear(scale, Prior(borrowed.centre, 0.01))[1] * np.sqrt(own_precision))
 
 
+def with_own_noise(scale: Scale, prior: Prior, relative: Array) -> Prior:
+    """Widened by a relative error of the linear quantity."""
+    centre, change = _in_linear(scale, Prior(prior.centre, 0.01))
+    return Prior(prior.centre, np.hypot(prior.width, _WIDTH * relative * 0.01 * centre / change))
+
+
 def unless_measured(weak: Prior, borrowed: Prior, need: Array) -> Prior:
     """The weak prior again where the need, which is a component's own error over one that is enough, is under 1."""
     share = np.clip(np.nan_to_num((1.1 - need) / 0.1), 0, 1)
@@ -132,22 +150,36 @@ def unless_measured(weak: Prior, borrowed: Prior, need: Array) -> Prior:
     return Prior(borrowed.centre + (weak.centre - borrowed.centre) * share * np.square(width / weak.width), width)
 
 
-def _log_prediction(scale: Scale, prior: Prior, own: Evidence) -> float:
-    """How well the priors foretell the components' own evidence."""
-    centre, width = _in_linear(scale, prior)
-    variance = own.variance[:, None] + np.square(width)[:, None] * _TAILS[1]
+class Trial(NamedTuple):
+    """A sample of components, whose own evidence the neighbours are to foretell."""
+
+    own: Evidence
+    blur: Array  # the relative noise of each one's brightness
+    lent: Lent
+    repeats: float  # how many of them share their noise
+
+
+def _log_prediction(scale: Scale, prior: Prior, trial: Trial, trend: Array) -> float:
+    """Through the trend, the noise of a component's brightness is in both its prior and its evidence."""
+    (centre, width), own = _in_linear(scale, prior), trial.own
+    noise = np.maximum(own.variance + trend * (2 + trend) * np.square(centre * trial.blur), 0.2 * own.variance)
+    variance = noise[:, None] + np.square(width)[:, None] * _TAILS[1]
     density = _TAILS[0] * np.exp(-0.5 * np.square(own.value - centre)[:, None] / variance) / np.sqrt(variance)
-    return float(np.log(sum_along(density) + 1e-4 / np.sqrt(own.variance + np.square(centre))).sum())
+    return float(np.log(sum_along(density) + 1e-4 / np.sqrt(own.variance + np.square(centre))).sum()) / trial.repeats
 
 
-def choose_borrowing(
-    scale: Scale, weak: Prior, lent: Lent, own: Evidence, inflation: float, repeats: float, radii: Sequence[int]
-) -> Borrowing:
-    """The radius, scatter and trend that best foretell a sample of components, of which `repeats` share their noise."""
+def choose_borrowing(scale: Scale, weak: Prior, trial: Trial, lattice: Lattice) -> Borrowing:
+    """The radius, scatter and trend that do so best."""
+    radii = lattice.squared_radii
 
     @functools.cache
-    def score(borrowing: Borrowing) -> float:
-        return _log_prediction(scale, borrowed_prior(scale, weak, lent, borrowing, inflation), own) / repeats
+    def score(one: Borrowing) -> float:
+        return _log_prediction(
+            scale,
+            borrowed_prior(scale, weak, trial.lent, one, lattice.inflation),
+            trial,
+            one.trend * trial.lent.share[:, 0],
+        )
 
     def best_scatter(one: Borrowing) -> Borrowing:
         """Uphill from the one that it has."""

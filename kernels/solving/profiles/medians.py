@@ -5,24 +5,25 @@ import numpy as np
 from ...jit import Array
 from ...physics.ammonia import boltzmann_factor
 from ..model.emitters import BOLTZMANN
+from .posterior import Posterior
 from .quantities import Derivation, Estimates, Gas, Linearised, Quantities, linearise_quantities, with_totals
 
 # In the logarithm: the widest error of a Gaussian, and how many of them a median may lie from the settled fit.
 _WIDEST, _FURTHEST = 1.2, 3.0
 
 
-def _settled(derivation: Derivation, percentiles: Quantities) -> Linearised:
-    """The fit under the priors, at the median T_rot."""
-    parameters, has_trot = derivation.parameters.copy(), np.zeros(derivation.pixel.size, bool)
+def _settled(derivation: Derivation, percentiles: Quantities, has_trot: Array) -> Linearised:
+    """The fit under the priors, at any median T_rot."""
+    parameters = derivation.parameters.copy()
     if thermometer := derivation.line.thermometer:
-        has_trot = ~np.isnan(trot := percentiles["trot"][1])
-        parameters[BOLTZMANN, has_trot] = boltzmann_factor(trot[has_trot], thermometer.gap)
+        known = ~np.isnan(trot := percentiles["trot"][1])
+        parameters[BOLTZMANN, known] = boltzmann_factor(trot[known], thermometer.gap)
     gas = Gas(at=derivation.at, parameters=parameters, assumed_tex=np.full(has_trot.size, np.nan), has_trot=has_trot)
     return linearise_quantities(derivation.line, gas, derivation.errors)
 
 
 def _mended(derivation: Derivation, found: Linearised, percentiles: Quantities, entangled: Array) -> Quantities:
-    """Where a ridge is of no use, or leads far from the settled fit, a Gaussian about that fit in the logarithms."""
+    """Where there is no ridge, or it is of no use or leads far from the settled fit, a Gaussian in the logarithms."""
 
     def gaussian(name: str) -> Array:
         zero = derivation.at.background if name == "tex" else 0.0
@@ -35,7 +36,7 @@ def _mended(derivation: Derivation, found: Linearised, percentiles: Quantities, 
     if (usable := ~entangled & (near | (alone & np.isfinite(percentiles["ntot"][1])))).all():
         return percentiles
     return {
-        name: values if name in ("trot", "tkin") else np.where(usable, values, gaussian(name))
+        name: np.where(~np.isnan(percentiles["trot"]) if name in ("trot", "tkin") else usable, values, gaussian(name))
         for name, values in percentiles.items()
     }
 
@@ -73,9 +74,10 @@ def _totals(derivation: Derivation, found: Linearised, columns: Array) -> tuple[
     return totals | {"ntot_error_stat": (ends[2] - ends[0]) / 2}, total / median
 
 
-def posterior_estimates(derivation: Derivation, percentiles: Quantities, entangled: Array, sigmas: float) -> Estimates:
-    """percentiles: (3, component). What has none, such as the velocity, is Gaussian about the settled fit."""
-    found, each = _settled(derivation, percentiles), Quantities()
+def posterior_estimates(derivation: Derivation, posterior: Posterior, has_trot: Array, sigmas: float) -> Estimates:
+    """What has no percentiles, such as the velocity, is Gaussian about the settled fit."""
+    percentiles, entangled = posterior.percentiles, posterior.entangled
+    found, each = _settled(derivation, percentiles, has_trot), Quantities()
     percentiles = _mended(derivation, found, percentiles, entangled)
     totals, factor = _totals(derivation, found, percentiles["ntot"])
     percentiles = percentiles | {"ntot": percentiles["ntot"] * factor[derivation.pixel]}

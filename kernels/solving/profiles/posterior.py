@@ -24,31 +24,21 @@ from ...numerics.quadrature import (
 from ...physics.column import Conditions, column_per_opacity
 from ...physics.constants import ROOT_TWO_PI
 from ...physics.profiles import blend_peak
-from .priors import FALL_WIDTH, Evidence, Excitation, Prior, Rotation, likely_range, updated
+from ...physics.radiative import escape_probability
+from .evidence import evidence_of
+from .priors import FALL_WIDTH, SEEN_SHARE, THICKEST_USUAL, Evidence, Excitation, Prior, Rotation, likely_range, updated
 from .quantities import MappedLine, Quantities
 from .ridges import COVARIANCE, CURVATURE, DEPTH, SLOPES, VALUES, VARIANCES
 
 _TAU_NODES, _TEX_NODES, _TROT_NODES = 32, 12, 24
+_BATCH = 256
+# In the logarithms: with a larger error, a temperature rests on its prior however wide that is.
+LOOSE_TEX, _LOOSE_TROT = 0.35, 0.2
 _AMPLITUDE_SIGMAS = 3.6
 # The relative error of a, at a given tau, from which a component is taken to be so.
 _ENTANGLED = 0.35
 # T_ex may pass T_kin by about this share; and the prior leaves this much room for gas that breaks the rule.
 _LENIENCY, _UNRULY = 0.03, 1e-3
-
-
-def evidence_of(node: Array, filling: Array) -> tuple[Evidence, Evidence]:
-    """What the middle nodes (component, COLUMNS) say of 1/|dJ| = f tau/|a|, and of the Boltzmann factor."""
-    tau, amplitude, factor = node[:, DEPTH], node[:, VALUES + 1], node[:, VALUES + 3]
-    variance = 1 / np.maximum(node[:, CURVATURE], 1e-12)
-    step, unit = -0.5 * node[:, SLOPES] * variance, filling / np.abs(amplitude)
-    slope = unit * (1 - tau * node[:, SLOPES + 1] / amplitude)
-    spread = slope * slope * variance + np.square(unit * tau / amplitude) * node[:, VARIANCES]
-    # Where the data leave tau free, the prior holds it.
-    held = np.minimum(variance, np.square(0.5 * tau))
-    factor_spread = node[:, VARIANCES + 2] + np.square(node[:, SLOPES + 3]) * held
-    return Evidence(unit * tau + slope * step, spread), Evidence(
-        factor, np.where(factor_spread > 0, factor_spread, np.inf)
-    )
 
 
 class Knowledge(NamedTuple):
@@ -59,13 +49,20 @@ class Knowledge(NamedTuple):
     blend: Array
     alone: Array  # it is its pixel's only one
     least: Array  # from `least_contrast`
-    usual_tau: Array  # where its prior starts to fall
+    typical_tau: Array  # of `Ranges`
     tau: Array  # of the settled fit
     tau_error: Array
     at: Conditions
     tex: Prior
+    tex_slope: Array  # of its centre with the logarithm of the line's brightness
+    brightness: Array  # at which that centre holds
     trot: Prior
     measures_trot: Array  # else the conditions give it, or T_ex stands in
+
+    @property
+    def has_ridge(self) -> Array:
+        """Else the posterior is taken as Gaussian."""
+        return np.isfinite(self.nodes[..., DEPTH]).sum(axis=1) > 1
 
     def part(self, rows: slice | Array) -> "Knowledge":
         def cut(field: Array | Conditions | Prior) -> object:
@@ -120,7 +117,7 @@ def _on_grid(known: Knowledge, excitation: Excitation) -> _Ridge:
     # The shape can speak against a thick line, but not for one.
     thinner = known.blend[:, None] & (np.arange(_TAU_NODES) < chi2.argmin(axis=1)[:, None])
     weight = cells * np.exp(np.where(thinner, 0, chi2.min(axis=1, keepdims=True) - chi2) / 2)
-    weight /= 1 + np.square(np.exp(log_tau) / known.usual_tau[:, None])
+    weight /= 1 + np.square(np.exp(log_tau) / (THICKEST_USUAL * known.typical_tau[:, None]))
     of_a = np.clip(of_a, 1e-12, 1.0)
     slope = np.clip(shared / of_a, -(steepest := 2 + 0.3 / np.sqrt(of_a)), steepest)
     left_over = np.clip(of_sigma - slope * slope * of_a, 0, 1)
@@ -152,7 +149,10 @@ def _sum_tex(ridge: _Ridge, known: Knowledge, excitation: Excitation) -> tuple[_
         change[curved] = (excitation.contrast(logs) / best[..., None] - 1)[curved]
     # A fainter line leaves its velocity and width more room, by a factor 1/a.
     likelihood = np.exp(-0.5 * np.square(change / ridge.relative.astype(np.float32)[..., None]) - np.minimum(change, 9))
-    shares, total = normalised(likelihood * known.tex.density(logs.astype(np.float32)))
+    seen = ridge.amplitude * escape_probability(SEEN_SHARE * np.exp(ridge.log_tau) / known.typical_tau[:, None])
+    brighter = (np.log(seen) - known.brightness[:, None]).astype(np.float32)[..., None] + np.minimum(change, 1)
+    shifted = logs.astype(np.float32) - known.tex_slope.astype(np.float32)[:, None, None] * brighter
+    shares, total = normalised(likelihood * known.tex.density(shifted))
     place, spread = mean_and_variance(shares, t)
     half = (last - first) / 2
     weight = total * np.abs(half)
@@ -200,7 +200,7 @@ def _rests_on_prior(logs: Array, prior: Prior, widest: float) -> Array:
     return (half > 0.8 * prior.width) | (half > widest)
 
 
-def integrate(line: MappedLine, known: Knowledge) -> Posterior:
+def _integrate(line: MappedLine, known: Knowledge) -> Posterior:
     at, constants, middle = known.at, line.constants, known.nodes[:, known.nodes.shape[1] // 2]
     excitation = Excitation(constants.frequency, at.background, at.continuum, sign := np.sign(middle[:, VALUES + 1]))
     ridge, entangled = (
@@ -231,7 +231,7 @@ def integrate(line: MappedLine, known: Knowledge) -> Posterior:
         logs = np.where(entangled | ~(sum_along(weight) > 0), roughly, logs)
         found["trot"] = np.where(known.measures_trot, np.exp(logs), np.nan)
         found["tkin"] = line.thermometer.tkin(found["trot"])
-        borrowed = known.measures_trot & _rests_on_prior(logs, known.trot, 0.2)
+        borrowed = known.measures_trot & _rests_on_prior(logs, known.trot, _LOOSE_TROT)
     weight = normalised(weight)[0]
     log_sigma = ridge.log_sigma + ridge.sigma_slope * change.mean
     sigma_variance = ridge.sigma_variance + np.square(ridge.sigma_slope) * change.variance
@@ -251,5 +251,23 @@ def integrate(line: MappedLine, known: Knowledge) -> Posterior:
     found["tex"] = np.sort(excitation.tex(logs.T).T, axis=0)
     found["ntot"], found["tau_main"] = ROOT_TWO_PI * found["ntot"], line.main_share * found["tau_total"]
     return Posterior(
-        found, borrowed | _rests_on_prior(logs, known.tex, 0.35) | entangled, too_hot & ~entangled, entangled
+        found, borrowed | _rests_on_prior(logs, known.tex, LOOSE_TEX) | entangled, too_hot & ~entangled, entangled
     )
+
+
+def batches(count: int) -> list[slice]:
+    """Of components, few enough that their grids stay in the processor's cache; one at least."""
+    return [slice(start, start + _BATCH) for start in range(0, max(count, 1), _BATCH)]
+
+
+def integrate(line: MappedLine, known: Knowledge) -> Posterior:
+    """The percentiles are NaN for a component without a ridge."""
+    rows, size = np.flatnonzero(known.has_ridge), len(known.nodes)
+    found = Posterior({}, *np.zeros((3, size), bool))
+    for batch in batches(rows.size):
+        percentiles, *marks = _integrate(line, known.part(rows[batch]))
+        for name, values in percentiles.items():
+            found.percentiles.setdefault(name, np.full((3, size), np.nan))[:, rows[batch]] = values
+        for whole, own in zip(found[1:], marks, strict=True):
+            whole[rows[batch]] = own
+    return found

@@ -31,6 +31,8 @@ DEPTH, VALUES, SLOPES, VARIANCES, COVARIANCE, OCCAM, CURVATURE, COLUMNS = 0, 1, 
 NODES_A_SIDE = 7
 # A walk ends once chi-square has risen by this. A step is so many errors long, and at most this in ln(tau + scale).
 _FAR_ENOUGH, _STEP_SIGMAS, _LONGEST_STEP = 16.0, 4.5, 0.7
+# The relative error below which the posterior is taken to be Gaussian.
+_GAUSSIAN = 0.06
 # Rows of `Fitter.spare`.
 _SETTLED, _POSITION, _TANGENT = range(3)
 
@@ -219,7 +221,8 @@ def _record(fitter: Fitter, ridges: Ridges, first: int, node: Array) -> None:
     for kind in range(3):
         i = first + min((AMPLITUDE, SIGMA, BOLTZMANN)[kind], fitter.model.emitter.size - 1)
         node[VALUES + 1 + kind], node[SLOPES + 1 + kind] = fitter.spare[_POSITION, i], fitter.spare[_TANGENT, i]
-        node[VARIANCES + kind] = -table[i, i] * tempering[max(kind, 1)] if descent.free[i] else 0.0
+        varies = descent.free[i] and (kind < 2 or fitter.model.emitter.kind == AMMONIA)
+        node[VARIANCES + kind] = -table[i, i] * tempering[max(kind, 1)] if varies else 0.0
     both = descent.free[first + AMPLITUDE] and descent.free[first + SIGMA]
     node[COVARIANCE] = -table[first + AMPLITUDE, first + SIGMA] * tempering[1] if both else 0.0
 
@@ -267,6 +270,15 @@ def _walk(
 
 
 @inner
+def _is_gaussian(node: Array) -> bool:
+    """Whether the data alone fix all so well that no prior and no skew matter."""
+    sharp = node[CURVATURE] * (_GAUSSIAN * node[DEPTH]) ** 2 > 1
+    sharp &= node[VARIANCES] < (_GAUSSIAN * node[VALUES + 1]) ** 2
+    # T_rot goes with the logarithm of the factor.
+    return sharp and node[VARIANCES + 2] <= (2 * _GAUSSIAN * node[VALUES + 3]) ** 2
+
+
+@inner
 def _trace(
     fitter: Fitter, comparison: Comparison | None, at: Conditions, ridges: Ridges, row: int, chi2: float, excess: float
 ) -> None:
@@ -283,7 +295,7 @@ def _trace(
         _eliminate(fitter, ridges, ridges.prior[row:], component, chi2, node)
         _temper(fitter, ridges, first, excess)
         _record(fitter, ridges, first, node)
-        if middle:
+        if middle and (ridges.blend[row + component] or not _is_gaussian(node)):
             set_aside(fitter.model, component, settled[first + AMPLITUDE])
             copy_values(fitter.spare[_POSITION], descent.best, descent.size[0])
             copy_values(fitter.spare[_TANGENT], descent.best_slope, descent.size[0])

@@ -37,12 +37,7 @@ class ProfileMaps:
         found, line = self.solver.best_fit(patch, around), self.solver.problem.mapped
         self.solver.as_mapped(patch, found)
         line = line._replace(thin_tau=0.0) if patch.is_draw else line
-        estimates = best_estimates(Derivation(line, patch.conditions, found, patch.bits), patch.significance)
-        if line.thermometer:
-            each = estimates.each
-            above = each["tex"] - 1.1 * each["tkin"] > 3 * np.hypot(each["tex_error"], each["tkin_error"])
-            patch.mark((above & estimates.matters()).any(axis=1), flags.CONTRADICTED)
-        return found, estimates
+        return found, best_estimates(Derivation(line, patch.conditions, found, patch.bits), patch.significance)
 
     def _numbers(self, patch: Patch, found: Solutions) -> Array:
         """(pixel, number): the component that has each. Without structures, the strongest is the first."""
@@ -68,7 +63,9 @@ class ProfileMaps:
         patch.mark(anomalous & (found.count > 0) & ~patch.marked(flags.SECOND_COMPONENT), flags.CONTRADICTED)
         if problem.mapped.thermometer:
             least = each.get("trot_p16", each["trot"] - each["trot_error"])
-            patch.mark((beyond_relation(each["trot"], least) & estimates.matters()).any(axis=1), flags.CONTRADICTED)
+            above = each["tex"] - 1.1 * each["tkin"] > 3 * np.hypot(each["tex_error"], each["tkin_error"])
+            doubted = (above | beyond_relation(each["trot"], least)) & estimates.matters()
+            patch.mark(doubted.any(axis=1), flags.CONTRADICTED)
 
     def _maps(self, patch: Patch, found: Solutions, estimates: Estimates, around: Surroundings | None) -> Maps:
         self._contradictions(patch, found, estimates, around)

@@ -16,10 +16,10 @@ from ....kernels.solving.model.emitters import AMPLITUDE, SIGMA, VELOCITY
 from ....kernels.solving.neighbours.fits import Fits
 from ....kernels.solving.neighbours.starts import neighbours_starts
 from ....kernels.solving.neighbours.structures import follow_structures
-from ....kernels.solving.neighbours.temperatures import Borrowing, Lattice, Lent, choose_borrowing
+from ....kernels.solving.neighbours.temperatures import Borrowing, Lattice, Lent, Trial, choose_borrowing
+from ....kernels.solving.profiles.evidence import brightness_error, tau_error
 from ....kernels.solving.profiles.least_squares import MOST_SPIKES
 from ....kernels.solving.profiles.priors import Evidence
-from ....kernels.solving.profiles.ridges import CURVATURE, DEPTH
 from ...config.fit import MOST_COMPONENTS
 from ...cubes.pixel_table import PixelTable
 from ...spectra.conditions import Assumed
@@ -37,7 +37,7 @@ _FEWEST_PIXELS, MOST_PIXELS = 64, 4096
 _PROVISIONAL = Borrowing(10, 0.15), Borrowing(10, 0.05)
 # Passes end once one has changed no more than this share of the detected pixels.
 _MOST_PASSES, _SETTLED = 7, 0.01
-_SAMPLED_PIXELS = 768
+_SAMPLED_PIXELS, _SAMPLED_COMPONENTS = 2048, 1024
 # Structures are followed on a grid with this many pixels a side, or fewer.
 _COARSE_SIDE = 256
 
@@ -63,7 +63,7 @@ class _Pass:
             spikes=np.zeros((pixels, MOST_SPIKES), np.int64),
             parameters=np.zeros((pixels, most, problem.emitter.size)),
             brightness=np.zeros((pixels, most)),
-            tau_precision=np.zeros((pixels, most)),
+            errors=np.zeros((pixels, most, 2)),
             evidence=np.zeros((pixels, most, 1 + bool(problem.mapped.thermometer), 2)),
             groups=np.zeros((pixels, problem.ranges.group_edges.size - 1, 2)),
         )
@@ -87,10 +87,8 @@ class _Pass:
         if self.posteriors:
             traced = self.posteriors.trace(patch, spectra, found, self.neighbours, around, whole=False)
             fits = fits._replace(evidence=self.posteriors.evidence(traced), groups=np.nan_to_num(traced.out.groups))
-            middle = traced.known.nodes[:, 0]
-            fits.tau_precision[traced.sample.pixel, traced.sample.component] = np.fmax(
-                middle[:, DEPTH] ** 2 * middle[:, CURVATURE], 0
-            )
+            errors = [error(traced.known.nodes[:, 0]) for error in (tau_error, brightness_error)]
+            fits.errors[traced.sample.pixel, traced.sample.component] = np.fmin(np.transpose(errors), 1e3)
             np.copyto(found.parameters, traced.out.parameters, where=traced.out.count[:, None] > 0)
         present = np.arange(solver.components) < found.count[:, None]
         np.copyto(fits.parameters, found.parameters.reshape(fits.parameters.shape), where=present[..., None])
@@ -115,30 +113,36 @@ def _sampled(posteriors: Posteriors, assumed: Assumed, neighbours: Neighbours, s
     # Multiples of the golden ratio spread evenly, whatever the map's width.
     sample = Sample.of(own.count * (places * 0.6180339887498949 % 1 < share), own.parameters, assumed.table(tile))
     lent: Array = np.moveaxis(np.array(posteriors.lent(sample, neighbours, around)), 2, 0)
-    return [sample.parameters, np.transpose(sample.at), own.evidence[sample.pixel, sample.component], lent]
+    place = sample.pixel, sample.component
+    return [sample.parameters, np.transpose(sample.at), own.evidence[place], own.errors[place], lent]
 
 
 @np.errstate(all="ignore")
 def _choose_borrowings(
     posteriors: Posteriors, scene: Scene, neighbours: Neighbours, detected: int
 ) -> tuple[Borrowing, ...]:
-    workspace, (stride, inflation), radii = scene.grid.workspace, neighbours.lattice, neighbours.lattice.squared_radii
+    workspace, (stride, inflation) = scene.grid.workspace, neighbours.lattice
     share, parts = min(_SAMPLED_PIXELS / max(detected, 1), 1.0), dict[int, list[Array]]()
     tiles = workspace.tiles(scene.grid.sky.shape, pixel_bytes(posteriors.solver, neighbours, workspace), MOST_PIXELS)
     tasks = [functools.partial(_sampled, posteriors, scene.assumed, neighbours, share, tile) for tile in tiles]
     workspace.run(tasks, "Comparing neighbours", parts.__setitem__)
-    parameters, at, evidence, lent = map(np.concatenate, zip(*(parts[i] for i in sorted(parts)), strict=True))
-    chosen, repeats = [], max(share * stride**2 * inflation, 1.0)
+    parameters, at, evidence, errors, lent = map(np.concatenate, zip(*(parts[i] for i in sorted(parts)), strict=True))
+    chosen = []
     for kind in range(evidence.shape[1]):
         rows = np.flatnonzero((evidence[:, kind, 1] > 0) & lent[:, kind, 1].any(axis=1))
+        # Bright gas does not borrow, and need not vary as faint gas does.
+        faint = rows[errors[rows, 0] > 0.1]
+        rows = faint if faint.size > rows.size / 4 else rows
+        step = max(math.ceil(rows.size / _SAMPLED_COMPONENTS), 1)
+        rows, repeats = rows[::step], max(share / step * stride**2 * inflation, 1.0)
         scale, weak = posteriors.scales(Sample(rows, rows, parameters[rows], rows, Conditions(*at[rows].T)))[kind]
-        own, offered = (
-            Evidence(evidence[rows, kind, 0], 1 / evidence[rows, kind, 1]),
-            Lent(*lent[rows, kind].swapaxes(0, 1)),
+        trial = Trial(
+            own=Evidence(evidence[rows, kind, 0], 1 / evidence[rows, kind, 1]),
+            blur=errors[rows, 1],
+            lent=Lent(*lent[rows, kind].swapaxes(0, 1)),
+            repeats=repeats,
         )
-        chosen.append(
-            choose_borrowing(scale, weak, offered, own, inflation, repeats, radii) if rows.size else Borrowing(0, 0.0)
-        )
+        chosen.append(choose_borrowing(scale, weak, trial, neighbours.lattice) if rows.size else Borrowing(0, 0.0))
     return tuple(chosen)
 
 

@@ -10,22 +10,31 @@ from ....kernels.jit import Array
 from ....kernels.physics.column import Conditions
 from ....kernels.solving.model.emitters import AMPLITUDE, BOLTZMANN, TAU
 from ....kernels.solving.neighbours.fits import Surroundings, disc
-from ....kernels.solving.neighbours.temperatures import Lent, borrowed_prior, error_alone, gather, unless_measured
+from ....kernels.solving.neighbours.temperatures import (
+    Lent,
+    borrowed_prior,
+    error_alone,
+    gather,
+    trend_share,
+    unless_measured,
+    with_own_noise,
+)
 from ....kernels.solving.profiles.components import Components
+from ....kernels.solving.profiles.evidence import evidence_of
 from ....kernels.solving.profiles.least_squares import Spectra
 from ....kernels.solving.profiles.medians import posterior_estimates
-from ....kernels.solving.profiles.posterior import Knowledge, evidence_of, integrate
+from ....kernels.solving.profiles.posterior import LOOSE_TEX, Knowledge, batches, integrate
 from ....kernels.solving.profiles.priors import (
-    THICKEST_USUAL,
     Excitation,
     Prior,
     Rotation,
     Scale,
     contrast_prior,
     least_contrast,
+    log_brightness,
     weak_prior,
 )
-from ....kernels.solving.profiles.quantities import Derivation, Estimates, Gas, MappedLine, evaluate_quantities
+from ....kernels.solving.profiles.quantities import Derivation, Estimates, MappedLine
 from ....kernels.solving.profiles.ridges import COLUMNS, NODES_A_SIDE, Ridges, trace_ridges
 from ....kernels.solving.profiles.solutions import Solutions
 from ...config.fit import Priors
@@ -36,14 +45,8 @@ from .solver import ProfileSolver
 
 # K: from the background, and absolute.
 USUAL_TEX, USUAL_TROT = (2.0, 15.0), (10.0, 30.0)
-# Components at a time, so that their grids stay in the processor's cache.
-_BATCH = 256
 # A component that measures ln tau and ln (T_ex - T_bg) this well borrows no T_ex; the second is for ln T_rot.
 _ENOUGH = 1 / 6, 0.06
-
-
-def _batches(count: int) -> list[slice]:
-    return [slice(start, start + _BATCH) for start in range(0, max(count, 1), _BATCH)]
 
 
 class Sample(NamedTuple):
@@ -114,17 +117,21 @@ class Posteriors:
         """In the `final` pass, the components are those whose evidence the table holds."""
         if not (neighbours and around and sample.pixel.size):
             return [weak for _, weak in self.scales(sample)]
-        own, batches = around.own(), []
-        for rows in _batches(sample.pixel.size):
+        own, parts = around.own(), []
+        for rows in batches(sample.pixel.size):
             part, priors = sample.part(rows), []
             for kind, lent in enumerate(self.lent(part, neighbours, around)):
                 (scale, weak), place = self.scales(part)[kind], (part.pixel, part.component)
                 borrowed = borrowed_prior(scale, weak, lent, neighbours.borrowings[kind], neighbours.lattice.inflation)
                 error = error_alone(scale, borrowed, own.evidence[*place, kind, 1])
-                error = error if kind else np.maximum(error, own.tau_precision[place] ** -0.5)
+                error = error if kind else np.maximum(error, own.errors[*place, 0])
+                if kind:
+                    borrowed = with_own_noise(
+                        scale, borrowed, neighbours.borrowings[kind].trend * own.errors[*place, 1]
+                    )
                 priors.append(unless_measured(weak, borrowed, error / _ENOUGH[kind]) if final else borrowed)
-            batches.append(priors)
-        return [Prior(*np.hstack(own)) for own in zip(*batches, strict=True)]
+            parts.append(priors)
+        return [Prior(*np.hstack(own)) for own in zip(*parts, strict=True)]
 
     def trace(
         self,
@@ -139,18 +146,15 @@ class Posteriors:
         """Settle the components under their priors. Unless the `whole` ridges are wanted, they have one node."""
         problem, most, pixels = self.solver.problem, self.solver.components, patch.bits.size
         sample = Sample.of(found.count, found.parameters.reshape(pixels, most, -1), patch.conditions)
-        priors, excitation, rows = (
-            self._priors(sample, neighbours, around, final=whole),
-            self.scales(sample)[0][0],
-            sample.pixel.size,
-        )
+        priors, rows = self._priors(sample, neighbours, around, final=whole), sample.pixel.size
+        (excitation, weak), trend = self.scales(sample)[0], neighbours.borrowings[0].trend if neighbours else 0.0
         assert isinstance(excitation, Excitation)
         fitter, out = problem.fitter(max(most, 2)), problem.solutions(pixels, most)
         prior = contrast_prior(excitation, priors[0], sample.at.filling)
         least = least_contrast(sample.parameters, sample.pixel, prior[:, 0], problem.ranges.typical_tau)
         ridges = Ridges(
             prior=np.column_stack([prior, least]),
-            nodes=np.full((rows, 1 + 2 * NODES_A_SIDE * whole, COLUMNS), np.nan),
+            nodes=np.full((rows, 1 + 2 * NODES_A_SIDE * (whole and self.solver.has_ridges), COLUMNS), np.nan),
             scale=np.zeros(rows),
             blend=np.zeros(rows, bool),
             table=np.zeros((fitter.spare.shape[1] + 1,) * 2),
@@ -170,11 +174,15 @@ class Posteriors:
             blend=ridges.blend,
             alone=sample.alone,
             least=least,
-            usual_tau=np.full(rows, THICKEST_USUAL * problem.ranges.typical_tau),
+            typical_tau=np.full(rows, problem.ranges.typical_tau),
             tau=values[:, TAU],
             tau_error=np.sqrt(variances[:, TAU]),
             at=sample.at,
             tex=priors[0],
+            tex_slope=-trend
+            * trend_share(sample.parameters, problem.ranges.typical_tau)
+            * (1 - np.square(priors[0].width / weak.width)),
+            brightness=log_brightness(sample.parameters, problem.ranges.typical_tau),
             trot=priors[-1],
             measures_trot=measures_trot,
         )
@@ -190,31 +198,19 @@ class Posteriors:
             found[sample.pixel[usable], sample.component[usable], kind] = np.transpose([value, 1 / variance])[usable]
         return found
 
-    def _as_mapped(self, patch: Patch, traced: Traced, percentiles: dict[str, Array]) -> Derivation:
-        """Where another line than the first band's is mapped, its percentiles are scaled as the settled fit is."""
-        problem, rows = self.solver.problem, traced.sample.pixel.size
-        self.solver.as_mapped(patch, traced.out)
-        derivation = Derivation(problem.mapped, patch.conditions, traced.out, patch.bits)
-        if problem.order[0]:
-            gas = Gas(traced.sample.at, traced.sample.parameters.T, np.full(rows, np.nan), np.zeros(rows, bool))
-            first = evaluate_quantities(self.line, gas)
-            own = evaluate_quantities(problem.mapped, gas._replace(parameters=derivation.parameters))
-            for name, values in percentiles.items():
-                values *= own[name] / first[name]
-        return derivation
-
     def estimates(
         self, patch: Patch, neighbours: Neighbours | None, around: Surroundings | None
     ) -> tuple[Solutions, Estimates]:
         spectra = self.solver.problem.spectra(patch)
         traced = self.trace(patch, spectra, self.solver.found(patch, spectra, around), neighbours, around, whole=True)
-        parts = [integrate(self.line, traced.known.part(rows)) for rows in _batches(traced.sample.pixel.size)]
-        percentiles = {name: np.hstack([part.percentiles[name] for part in parts]) for name in parts[0].percentiles}
-        derivation = self._as_mapped(patch, traced, percentiles)
-        borrowed, too_hot, entangled = (np.hstack(own) for own in list(zip(*parts, strict=True))[1:])
-        found = posterior_estimates(derivation, percentiles, entangled, patch.significance)
+        posterior = integrate(self.line, traced.known)
+        self.solver.as_mapped(patch, traced.out)
+        derivation = Derivation(self.solver.problem.mapped, patch.conditions, traced.out, patch.bits)
+        found = posterior_estimates(derivation, posterior, traced.known.measures_trot, patch.significance)
         matters = found.matters()[derivation.pixel, derivation.component]
-        derivation.mark(matters & borrowed, flags.BORROWED)
-        derivation.mark(matters & too_hot, flags.CONTRADICTED)
+        tex, error = (found.each[name][derivation.pixel, derivation.component] for name in ("tex", "tex_error"))
+        loose = ~traced.known.has_ridge & (error > LOOSE_TEX * np.abs(tex - derivation.at.background))
+        derivation.mark(matters & (posterior.borrowed | loose), flags.BORROWED)
+        derivation.mark(matters & posterior.too_hot, flags.CONTRADICTED)
         derivation.mark(~traced.known.measures_trot & bool(self.line.thermometer), flags.TEMPERATURE_ASSUMED)
         return traced.out, found

@@ -39,9 +39,11 @@ def resolved_fit(config: Config, notes: Notes) -> Fit:
         raise InputError('[fit.priors]: they belong to fit.estimate = "posterior". A best fit takes [fit.bounds].')
     if obstacle and not fit.estimate and defaults.estimate == "posterior":
         notes.choose(f"The maps hold the best fit and not the posterior, since {obstacle} is set.")
+    # A common isotopologue gives each pixel its own T_ex.
+    may_borrow = not fit.textbook and config.method != "isotopologue"
     resolved = {
         "components": fit.components or (1 if is_ratio or fit.textbook else defaults.components),
         "estimate": estimate,
-        "neighbours": defaults.neighbours and not fit.textbook if fit.neighbours is None else fit.neighbours,
+        "neighbours": may_borrow and (defaults.neighbours if fit.neighbours is None else fit.neighbours),
     }
     return fit.model_copy(update=resolved)

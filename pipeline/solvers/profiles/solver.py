@@ -1,6 +1,7 @@
 """What the solvers of the spectral model have in common, and the one that fits whole profiles."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from .problem import Problem
 class ProfileSolver:
     problem: Problem
     components: int = 1
+    has_ridges: ClassVar[bool] = True  # else a posterior is Gaussian about the settled fit, in the logarithms
 
     @property
     def comparison(self) -> Comparison | None:

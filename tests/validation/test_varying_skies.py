@@ -1,0 +1,11 @@
+"""The quick, seeded version of varying_skies.py."""
+
+import pytest
+from validation import varying_skies
+
+
+@pytest.mark.parametrize("name", varying_skies.CASES)
+@pytest.mark.parametrize(("temperatures", "noise"), [("smooth", "beam"), ("jumps", "white")])
+def test_columns_hold_in_all_detected_pixels(name, temperatures, noise):
+    sound, figures = varying_skies.measure(name, temperatures, noise, 96)
+    assert sound > 0.97 and 0.62 <= figures["ntot"][0] <= 0.74 and abs(figures["ntot"][1]) < 0.4, figures
