@@ -143,7 +143,7 @@ def compare(case, folder, compared):
     assert np.nanmedian(np.abs(medians - best) / errors) < 0.3
     show(
         f"{case.label}, all defaults",
-        f"{default * 1e6:.0f} us a pixel against {peer * 1e3:.0f} ms, **{peer / default:.0f} times faster** on one core",
+        f"{default * 1e6:.0f} us a pixel against {peer * 1e3:.0f} ms, **{peer / default:.0f} times faster**",
     )
     # pyspeckit's own figure leaves out the last channel.
     peer_chi2 = [
