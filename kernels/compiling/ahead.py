@@ -88,7 +88,7 @@ def _help(uses: Sequence[str]) -> None:
 
 @dataclass
 class _Run:
-    use: str = ""
+    uses: tuple[str, ...] = ()
     cores: int = 1
     helped: tuple[str, ...] = ()
     reported: float = -_REPORT_SECONDS
@@ -98,17 +98,17 @@ _RUN = _Run()
 
 
 def expect(use: str, cores: int) -> None:
-    """Say which kernels will be needed next. Nothing is done unless one turns out to be missing."""
-    _RUN.use, _RUN.cores = use, cores
+    """Say which kernels will be needed. Nothing is done unless one turns out to be missing."""
+    _RUN.uses, _RUN.cores = (*_RUN.uses, use) if use not in _RUN.uses else _RUN.uses, cores
 
 
 def before_compiling(*, may_share: bool) -> None:
     """Get help, and show progress."""
-    if may_share and _RUN.use and _RUN.use not in _RUN.helped:
-        _RUN.helped += (_RUN.use,)
-        start_helpers([_RUN.use], _RUN.cores)
+    if may_share and (unhelped := [use for use in _RUN.uses if use not in _RUN.helped]):
+        _RUN.helped = _RUN.uses
+        start_helpers(unhelped, _RUN.cores)
     if time.monotonic() - _RUN.reported >= _REPORT_SECONDS:
-        files = cache_files([_RUN.use]) if may_share and _RUN.use else []
+        files = cache_files(_RUN.uses) if may_share and _RUN.uses else []
         done = f": {sum(path.exists() for path in files)} of {len(files)} are ready" if files else ""
         logging.getLogger("coldens").info("Compiling kernels, which are then cached%s.", done)
         _RUN.reported = time.monotonic()

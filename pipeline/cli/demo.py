@@ -37,7 +37,9 @@ def _run_example(directory: Path, name: str) -> list[dict[str, Any]]:
 
     species_name, transitions, centre, noise, method = _EXAMPLES[name]
     species, cloud, files, truths = get_species(species_name), dense_core(Cloud(*centre), _SIZE), [], []
-    cloud = cloud._replace(tex=centre[1]) if method == "thick" else cloud
+    # No real cloud is smooth from pixel to pixel.
+    rough = cloud.tex * np.exp(0.04 * np.random.default_rng(0).standard_normal(cloud.tex.shape))
+    cloud = cloud._replace(tex=centre[1] if method == "thick" else rough)
     for seed, transition in enumerate(transitions):
         line = select_line(species, species.transition(transition), has_trot=len(centre) > 4)
         files.append(f"{name}_{''.join(filter(str.isdigit, transition))}.fits")
@@ -84,10 +86,15 @@ def demo(
     as_json: Json = False,
 ) -> None:
     """Simulate three clouds, map them, and compare with the truth."""
+    from ...kernels.compiling import ahead
+    from ..compute.resources import granted_cpus
+
     for name in _EXAMPLES:
         for path in (directory / name, directory / f"{name}.toml", *directory.glob(f"{name}_[12][012].fits")):
             _refuse_to_replace(path, overwrite)
     directory.mkdir(parents=True, exist_ok=True)
+    for *_, method in _EXAMPLES.values():
+        ahead.expect(method, granted_cpus())
     rows = []
     for name, (species, *_, method) in _EXAMPLES.items():
         logging.getLogger("coldens").info("Simulating %s, and mapping it with method %s.", species, method)

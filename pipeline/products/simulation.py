@@ -74,10 +74,14 @@ def brightness(line: SpectralLine, cloud: Cloud, axis: Array) -> Array:
         axis.reshape(-1, *[1] * np.broadcast(*cloud).ndim) - cloud.velocity,
         doppler_stretch(cloud.velocity),
     )
-    absorbed = sum(
-        -weight / 2 * np.expm1(-total * blend((along + shift) * stretch, line.offsets, line.strengths, cloud.sigma))
-        for shift, weight in zip(nodes * step / 2, weights, strict=True)
-    )
+    absorbed, rest = np.zeros(np.broadcast(along, total).shape), (along * stretch).reshape(axis.size, -1)
+    reach = 9 * np.max(cloud.sigma) + abs(step)
+    near = (
+        (rest.min(axis=1)[:, None] - reach < line.offsets) & (line.offsets < rest.max(axis=1)[:, None] + reach)
+    ).any(axis=1)
+    for shift, weight in zip(nodes * step / 2, weights, strict=True):
+        depth = total * blend((along[near] + shift) * stretch, line.offsets, line.strengths, cloud.sigma)
+        absorbed[near] -= weight / 2 * np.expm1(-depth)
     opaque = contrast(line.constants.frequency, cloud.tex, CMB_TEMPERATURE, cloud.continuum * stretch)
     return opaque * absorbed / stretch
 

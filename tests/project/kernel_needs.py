@@ -17,6 +17,7 @@ import numpy as np
 from astropy.io import fits
 
 from coldens.kernels.compiling import ahead, cache, signatures
+from coldens.kernels.solving.neighbours.structures import follow_structures
 from coldens.pipeline import map_cubes, open_cube, run
 from coldens.pipeline.cli.app import app
 from coldens.pipeline.mapping.choosing import METHODS
@@ -49,14 +50,24 @@ def example(method):
     return config | {"compute": {"workers": 1}}
 
 
+def usual_run(config):
+    """A fit is given no T_ex, and its maps have structures to follow."""
+    if config["method"] in ("hyperfine-fit", "ammonia"):
+        config = config | {"physics": {}, "output": {"model": True}}
+    run(config, overwrite=True, settings={"report": False})
+    if "model" in config.get("output", {}):
+        follow_structures(np.ones((2, 2, 2, 2)), np.ones((2, 2, 2)))
+
+
 def uses():
     """Each name, and a function that needs its kernels."""
     shutil.copy(DATA / "catalogues/lamda/hco+@xpol.dat", ".")
     plain = example("thin")
-    variants = {"report": True}, {"baseline": 1}, {"window": (8, 11)}
-    yield ahead.COMMON, lambda: [run(plain, overwrite=True, settings=settings) for settings in variants]
+    yield ahead.COMMON, functools.partial(run, plain, overwrite=True, settings={"report": True})
     for method in METHODS:
-        yield method, functools.partial(run, example(method), overwrite=True, settings={"report": False})
+        yield method, functools.partial(usual_run, example(method))
+    variants = [(plain, {"baseline": 1}), (plain, {"window": (8, 11)}), (example("hyperfine-fit"), {})]
+    yield "other-settings", lambda: [run(config, overwrite=True, settings=settings) for config, settings in variants]
     with fits.open("c18o.fits") as hdus:
         hdus[0].scale("int16", "minmax")
         hdus.writeto("integers.fits")
