@@ -28,7 +28,17 @@ from .workspace import Tile
 
 PathLike = str | os.PathLike[str]
 _IN_MEMORY = "(in memory)"
-_OPENING_KEYS = ("unit", "rest_frequency", "beam", "efficiency", "spectral_unit", "velocity_convention", "frame", "hdu")
+_OPENING_KEYS = (
+    "unit",
+    "rest_frequency",
+    "beam",
+    "efficiency",
+    "spectral_unit",
+    "velocity_convention",
+    "frame",
+    "hdu",
+    "columns",
+)
 
 
 @dataclass(frozen=True)
@@ -69,7 +79,7 @@ def open_cube(source: Any, *, memory: str = "1 GB", **overrides: Any) -> Any:
     """A path, SpectralCube or DataArray as a lazy DataArray (velocity, y, x) in K, on rising radio velocities.
 
     The overrides are the keys of [[lines]] that describe a file: `unit`, `rest_frequency`, `beam`,
-    `efficiency`, `spectral_unit`, `velocity_convention`, `frame` and `hdu`.
+    `efficiency`, `spectral_unit`, `velocity_convention`, `frame`, `hdu` and `columns`.
     """
     if unknown := set(overrides) - set(_OPENING_KEYS):
         raise InputError(f"open_cube: '{unknown.pop()}' is not one of {', '.join(_OPENING_KEYS)}.")

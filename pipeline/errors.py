@@ -9,8 +9,16 @@ class InputError(ValueError):
     """A fault in a file, a config or an argument. The message names the place, the cause and the remedy."""
 
 
+class Busy(InputError):
+    """Another run is writing to the directory."""
+
+
 class RunError(RuntimeError):
     """A cluster or a queue let the run down; the config and the data may be fine."""
+
+
+def changed_meanwhile(path: object) -> InputError:
+    return InputError(f"{path}: it has changed since the run began, so the maps would be part old. Run it again.")
 
 
 def explain(error: BaseException) -> str:

@@ -51,7 +51,8 @@ def mcdowell_partition(temperature: Any, a: float, b: float, c: float, symmetry:
 
 def partition_table(energies: Array, weights: Array) -> Array:
     """ln Q at TABLE_TEMPERATURES, for levels whose lowest energy is zero."""
-    return np.log(partition_sum(TABLE_TEMPERATURES, energies, weights))
+    parts = np.array_split(TABLE_TEMPERATURES, min(1 + len(energies) // 2000, _NODES))
+    return np.log(np.concatenate([partition_sum(part, energies, weights) for part in parts]))
 
 
 @formula

@@ -26,7 +26,7 @@ def einstein_a_from_intensity(frequency: Any, intensity: Any, lower_energy: Any,
     return 8 * np.pi * (frequency / LIGHT_SPEED) ** 2 * intensity * 1e-8 / (population * stimulated)
 
 
-def radio_velocity(frequency: Any, rest_frequency: float) -> Any:
+def radio_velocity(frequency: Any, rest_frequency: Any) -> Any:
     """v = c (1 - nu/nu_0)."""
     return LIGHT_SPEED_KMS * (rest_frequency - frequency) / rest_frequency
 

@@ -1,5 +1,6 @@
 """`coldens batch`."""
 
+import contextlib
 import logging
 import os
 from pathlib import Path
@@ -47,7 +48,9 @@ def batch(
     ] = None,
     array: Annotated[
         str | None,
-        typer.Option(metavar="QUEUE", help="Write a job array for slurm, pbs, sge or lsf, and run nothing here."),
+        typer.Option(
+            metavar="QUEUE", help="Write a job array for slurm, pbs, torque, sge or lsf, and run nothing here."
+        ),
     ] = None,
     submit: Annotated[bool, typer.Option("--submit", help="Submit the job array.")] = False,
     status: Annotated[bool, typer.Option("--status", help="Only print the table of status.")] = False,
@@ -82,7 +85,7 @@ def batch(
         version = CONFIG_VERSION if overwrite else batches.version_begun(directory)
         sources = batches.plan_batch(template, listed, parse_settings(settings), version)
     if template and not status:
-        batches.refuse_foreign_files(directory, [template, table or template], overwrite)
+        batches.protect_foreign_files(directory, [template, table or template], overwrite)
         batches.save_batch(directory, sources)
     if not (template and status):
         sources = batches.load_batch(directory)
@@ -109,6 +112,8 @@ def batch(
     rows = [batches.status_of(directory, source) for source in chosen]
     rows = [row | {"status": outcomes.get(row["name"], row["status"])} for row in rows]
     if not (part or (template and status)):
-        batches.write_status(directory, rows)
+        # Looking needs no right to write.
+        with contextlib.suppress(*[OSError] * status):
+            batches.write_status(directory, rows)
     _print_status(rows, as_json)
-    raise typer.Exit(int(any(row["status"] in ("failed", "stale") for row in rows)))
+    raise typer.Exit(int(any(row["status"] in ("failed", "stale", "stopped", "incomplete") for row in rows)))

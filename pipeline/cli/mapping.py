@@ -16,7 +16,7 @@ PerFile = "Once for all files, or once for each."
 
 
 def _print_result(directory: Path, as_json: bool) -> None:
-    from ..products.finishing import REPORT
+    from ..products.ownership import REPORT
     from ..products.pixels import describe_values
     from ..products.record import read_record
     from ..products.report import flag_rows, summary_rows

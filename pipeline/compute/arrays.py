@@ -11,7 +11,9 @@ from typing import NamedTuple
 
 from ..config.schema import Compute
 from ..errors import InputError, suggestion
-from .resources import budget
+from ..notes import log
+from ..products.ownership import holds, set_aside
+from .resources import site_options
 
 # Sites commonly refuse longer arrays; beyond it, each job takes several sources.
 _LONGEST_ARRAY = 1000
@@ -43,8 +45,15 @@ _QUEUES = {
     "pbs": _Queue(
         "#PBS",
         ("-N coldens", "-J 1-{two_or_more}", "-l select=1:ncpus={cpus}:mem={megabytes}mb", "-j oe", "-o job-logs/"),
-        {"queue": "-q {}", "account": "-A {}", "walltime": "-l walltime={}"},
+        {"queue": "-q {}", "account": "-A {}", "project": "-P {}", "walltime": "-l walltime={}"},
         "PBS_ARRAY_INDEX",
+        "qsub",
+    ),
+    "torque": _Queue(
+        "#PBS",
+        ("-N coldens", "-t 1-{jobs}", "-l nodes=1:ppn={cpus}", "-l mem={megabytes}mb", "-j oe", "-o job-logs/"),
+        {"queue": "-q {}", "account": "-A {}", "walltime": "-l walltime={}"},
+        "PBS_ARRAYID",
         "qsub",
     ),
     "sge": _Queue(
@@ -57,7 +66,7 @@ _QUEUES = {
     "lsf": _Queue(
         "#BSUB",
         ('-J "coldens[1-{jobs}]"', "-n {cpus}", '-R "span[hosts=1]"', "-o job-logs/%I.log"),
-        {"queue": "-q {}", "account": "-P {}", "project": "-P {}", "walltime": "-W {}"},
+        {"queue": "-q {}", "account": "-P {}", "walltime": "-W {}"},
         "LSB_JOBINDEX",
         "bsub",
     ),
@@ -77,12 +86,16 @@ def _lines_of(options: dict[str, object], key: str) -> Sequence[object]:
 
 def write_script(directory: Path, name: str, sources: int, compute: Compute, overwrite: bool) -> Path:
     """To be submitted from the batch's directory, where its logs go."""
-    queue, options, jobs = queue_named(name), compute.options, min(sources, _LONGEST_ARRAY)
+    queue, options, jobs = queue_named(name), site_options(name.lower(), compute.options), min(sources, _LONGEST_ARRAY)
+    if unused := set(options) - {*queue.site, "job_extra_directives", "job_script_prologue"}:
+        log.warning(
+            "compute.options: a job array does not use %s; see `job_extra_directives`.", ", ".join(sorted(unused))
+        )
     sizes = {
         "jobs": jobs,
         "two_or_more": max(jobs, 2),
         "cpus": compute.workers or 1,
-        "megabytes": math.ceil(budget(compute) / 1e6) + _OVERHEAD_MB,
+        "megabytes": math.ceil(compute.budget / 1e6) + _OVERHEAD_MB,
     }
     directives = [directive.format(**sizes) for directive in queue.directives]
     directives += [form.format(shlex.quote(str(options[key]))) for key, form in queue.site.items() if key in options]
@@ -100,6 +113,8 @@ def write_script(directory: Path, name: str, sources: int, compute: Compute, ove
     lines.append(f'exec {command} --part "${queue.variable}" {max(jobs, 2) if name.lower() == "pbs" else jobs}')
     (directory / "job-logs").mkdir(exist_ok=True)
     script = directory / "job.sh"
+    if script.exists() and not holds(script, b"coldens.pipeline batch"):
+        set_aside(script)
     script.write_text("\n".join(lines) + "\n")
     script.chmod(0o755)
     return script

@@ -17,10 +17,11 @@ from ..config.loading import read_toml, stated_keys, validate, with_texts
 from ..config.schema import Config
 from ..config.tables import MOST_SOURCES, Row, source_name
 from ..config.versions import CONFIG_VERSION
-from ..errors import InputError, explain
-from ..products.directory import is_complete
-from ..products.record import to_json
-from .running import finished_record, run_config
+from ..errors import Busy, InputError, explain
+from ..products.directory import is_at_work, is_complete
+from ..products.ownership import holds, set_aside
+from ..products.record import Record, to_json
+from .running import lacking, matching_record, run_config
 
 log = logging.getLogger("coldens")
 BATCH_VERSION = 1
@@ -113,13 +114,16 @@ def plan_batch(template: Path, rows: list[Row], settings: Mapping[str, Any], ver
     return sources
 
 
-def refuse_foreign_files(directory: Path, inputs: Sequence[Path], overwrite: bool) -> None:
+def protect_foreign_files(directory: Path, inputs: Sequence[Path], overwrite: bool) -> None:
     """A batch replaces its own files freely, but not a user's of the same name."""
-    for path in (directory / name for name in (_STATUS, "job.sh")):
-        if path.exists() and any(path.samefile(given) for given in inputs):
+    signs = {_STATUS: ",".join(COLUMNS[:4]), "job.sh": "coldens.pipeline batch", MANIFEST: '"format_version"'}
+    for name, sign in signs.items():
+        if (path := directory / name).exists() and any(path.samefile(given) for given in inputs):
             raise InputError(f"{path}: the batch would write over this input. Rename it, or choose another -o.")
-        if path.exists() and not (overwrite or (directory / MANIFEST).exists()):
-            raise InputError(f"{path}: a batch may write over this file. Choose another -o, or pass --overwrite.")
+        if path.exists() and not holds(path, sign.encode()):
+            if not overwrite:
+                raise InputError(f"{path}: a batch may write over this file. Choose another -o, or pass --overwrite.")
+            set_aside(path)
 
 
 def save_batch(directory: Path, sources: list[Source]) -> None:
@@ -153,18 +157,23 @@ def config_of(directory: Path, source: Source) -> Config:
 
 
 def run_source(directory: Path, source: Source, overwrite: bool) -> str:
-    """Returns "done", "skipped", "stale" or "failed". A failure is kept for the table, and stops nothing else."""
+    """Returns its status, or "skipped". A failure is kept for the table, and stops nothing else."""
     failure = directory / _FAILURES / source.folder
     try:
         failure.unlink(missing_ok=True)
         if source.problem:
             raise InputError(source.problem)
         config = config_of(directory, source)
-        if not overwrite and finished_record(config):
+        record = None if overwrite else matching_record(config)
+        if record and not (missing := lacking(config, record)):
             return "skipped"
-        if not overwrite and is_complete(directory / source.folder):
-            return "stale"
-        run_config(config, overwrite)
+        if record:
+            log.info("%s lacks %s, and is mapped again.", source.name, ", ".join(missing[:4]))
+        elif not overwrite and is_complete(directory / source.folder):
+            return "running" if is_at_work(directory / source.folder) else "stale"
+        run_config(config, overwrite or bool(record))
+    except Busy:
+        return "running"
     except Exception as error:
         log.warning("%s failed: %s", source.name, explain(error))
         with contextlib.suppress(OSError):
@@ -174,34 +183,40 @@ def run_source(directory: Path, source: Source, overwrite: bool) -> str:
     return "done"
 
 
+def _state(directory: Path, source: Source) -> tuple[str, str | None, Record | None]:
+    """A source's status, its message, and its record if it is done."""
+    own, failure = directory / source.folder, directory / _FAILURES / source.folder
+    if is_at_work(own):
+        return "running", None, None
+    if source.problem or failure.exists():
+        return "failed", source.problem or failure.read_text("utf-8"), None
+    if record := matching_record(config := config_of(directory, source)):
+        if missing := lacking(config, record):
+            return "incomplete", f"it lacks {', '.join(missing[:4])}; the batch maps it again.", None
+        return "done", " ".join(record["warnings"]), record
+    if is_complete(own):
+        return "stale", "its result is from another config or other inputs; --overwrite replaces it.", None
+    return (
+        ("stopped", "its run was cut short; the batch carries it on.", None)
+        if own.exists()
+        else ("pending", None, None)
+    )
+
+
 def status_of(directory: Path, source: Source) -> dict[str, Any]:
-    row: dict[str, Any] = dict.fromkeys(COLUMNS) | {"name": source.name, "directory": source.folder}
-    failure = directory / _FAILURES / source.folder
-    if not source.problem and not failure.exists() and (record := finished_record(config_of(directory, source))):
-        summary = record["summary"]
-        figures = (
-            summary
-            | summary.get("totals", {})
-            | {f"median_{name}": value for name, value in summary.get("median", {}).items()}
-        )
-        return (
-            row
-            | {key: figures.get(key) for key in COLUMNS[2:-2]}
-            | {"status": "done", "message": " ".join(record["warnings"])}
-        )
-    if not source.problem and not failure.exists() and is_complete(directory / source.folder):
-        return row | {
-            "status": "stale",
-            "message": "its result is from another config or other inputs; --overwrite replaces it.",
-        }
-    message = source.problem or (failure.read_text("utf-8") if failure.exists() else None)
-    return row | {"status": "failed" if message else "pending", "message": message}
+    status, message, record = _state(directory, source)
+    summary = record["summary"] if record else {}
+    figures = summary | summary.get("totals", {}) | {f"median_{k}": v for k, v in summary.get("median", {}).items()}
+    known = {"name": source.name, "status": status, "directory": source.folder, "message": message}
+    return {key: (figures | known).get(key) for key in COLUMNS}
 
 
 def write_status(directory: Path, rows: list[dict[str, Any]]) -> None:
     """As CSV. Text that a spreadsheet would take for a formula gets a leading apostrophe."""
     import csv
 
+    if (directory / _STATUS).exists() and not holds(directory / _STATUS, ",".join(COLUMNS[:4]).encode()):
+        set_aside(directory / _STATUS)
     draft = directory / f".status.{os.getpid()}"
     with draft.open("w", newline="", encoding="utf-8", errors="replace") as file:
         cells = [

@@ -13,7 +13,7 @@ import numpy as np
 from ...kernels.compiling.store import read_checked, write_checked
 from ..config.loading import stated_keys
 from ..config.schema import Config
-from ..products.fingerprint import identity
+from ..products.fingerprint import Watch, identity
 from ..products.record import Record
 from ..workspace import Store, Tile, TileJob, Workspace
 
@@ -85,11 +85,12 @@ def _not_covered(tiles: list[Tile], done: list[Tile], width: int) -> list[Tile]:
 class Keeper:
     """Saves chunks once the run has taken long enough to be worth it, and when it is stopped."""
 
-    def __init__(self, folder: Path, key: str, patience: float) -> None:
+    def __init__(self, folder: Path, key: str, patience: float, watch: Watch) -> None:
         self.folder, self.key, self.due = folder, key, time.monotonic() + patience
-        self.stages: list[Checkpoints] = []
+        self.watch, self.stages = watch, list[Checkpoints]()
 
     def _save(self) -> None:
+        self.watch.check()
         for stage in self.stages:
             stage.save()
 

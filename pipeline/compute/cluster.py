@@ -5,10 +5,12 @@ import itertools
 import logging
 import queue
 import shutil
+import signal
 import sys
 import time
 import uuid
 from collections.abc import Iterator, Sequence
+from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +21,7 @@ from ..config.schema import Compute
 from ..errors import InputError, RunError
 from ..text import require_file
 from ..workspace import Consumer, Task
-from .resources import QUEUES, budget, granted_cpus, local_share
+from .resources import QUEUES, granted_cpus, local_share, site_options
 from .threads import Threads
 
 log = logging.getLogger("coldens")
@@ -111,15 +113,20 @@ def _queue_cluster(kind: str, compute: Compute, scratch: Path) -> tuple[Any, int
     options = {
         "cores": 1,
         "processes": 1,
-        "memory": f"{budget(compute) + _WORKER_OVERHEAD}B",
+        "memory": f"{compute.budget + _WORKER_OVERHEAD}B",
         "security": True,
         "shared_temp_directory": str(private),
         "log_directory": str(scratch.parents[1] / "job-logs"),
         "job_name": "coldens",
         "python": sys.executable,
         **({"disk": "1GB"} if kind == "htcondor" else {}),
-        **compute.options,
+        **site_options(kind, compute.options),
     }
+    # dask-jobqueue's names for them.
+    if kind in ("lsf", "sge") and "account" in options:
+        options.setdefault("project", options.pop("account"))
+    elif kind == "pbs" and "project" in options:
+        options["job_extra_directives"] = [*options.get("job_extra_directives", []), f"-P {options.pop('project')}"]
     options["scheduler_options"] = {
         "dashboard": False,
         "dashboard_address": f"{_LOOPBACK}:0",
@@ -156,13 +163,25 @@ def _connect(compute: Compute) -> Any:
 
 
 @contextlib.contextmanager
+def _deaf_to_interrupts() -> Iterator[None]:
+    """Ctrl-C reaches every process of the terminal. Those started in here inherit a mask, and leave it to this one."""
+    # Starting it would lift the mask.
+    resource_tracker.ensure_running()
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+@contextlib.contextmanager
 def open_cluster(compute: Compute, scratch: Path) -> Iterator[Distributed]:
     kind = compute.scheduler.lower()
     with contextlib.ExitStack() as stack:
         if compute.scheduler_file or ":" in kind:
             client = stack.enter_context(_connect(compute))
             workers = compute.workers or max(sum(client.nthreads().values()), _DEFAULT_JOBS)
-            share = budget(compute) // (2 * max(client.nthreads().values(), default=1))
+            share = compute.budget // (2 * max(client.nthreads().values(), default=1))
         else:
             stack.enter_context(dask.config.set(_SETTINGS))
             if kind == "processes":
@@ -179,16 +198,19 @@ def open_cluster(compute: Compute, scratch: Path) -> Iterator[Distributed]:
                     "memory_limit": 0,
                     "silence_logs": logging.ERROR,
                 }
-                cluster = stack.enter_context(distributed.LocalCluster(**addresses, **options))
+                with _deaf_to_interrupts():
+                    cluster = stack.enter_context(distributed.LocalCluster(**addresses, **options))
             else:
                 cluster, cores = _queue_cluster(kind, compute, scratch)
                 stack.callback(cluster.close)
                 jobs = compute.workers or _DEFAULT_JOBS
-                workers, share = jobs * cores, budget(compute) // (2 * cores)
+                workers, share = jobs * cores, compute.budget // (2 * cores)
                 log.info("Submitting %d %s jobs.", jobs, kind)
                 try:
                     cluster.scale(jobs=jobs)
-                    cluster.sync(cluster._correct_state)
+                    # It submits at once, so that a refusal shows here. Without it, that ends in a time-out.
+                    if submit := getattr(cluster, "_correct_state", None):
+                        cluster.sync(submit)
                 except RuntimeError as error:
                     raise InputError(
                         f"compute.options: the queue refused the job: {str(error).strip().splitlines()[-1]}"

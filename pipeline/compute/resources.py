@@ -2,9 +2,12 @@
 
 import contextlib
 import os
+import re
 from pathlib import Path
+from typing import Any
 
 from ..config.schema import Compute
+from ..errors import InputError
 
 # dask-jobqueue's class for each queue.
 QUEUES = {
@@ -58,12 +61,26 @@ def granted_memory(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path(
     return min(filter(None, [psutil.virtual_memory().total, queue * _MEGABYTE, *_cgroup_limits(root, membership)]))
 
 
-def budget(compute: Compute) -> int:
-    from dask.utils import parse_bytes
-
-    return int(parse_bytes(compute.memory))
-
-
 def local_share(compute: Compute, workers: int) -> int:
     """The bytes for one task on this machine. Half of the budget is left to the libraries and to finished tiles."""
-    return min(budget(compute), granted_memory() // 2) // (2 * workers)
+    return min(compute.budget, granted_memory() // 2) // (2 * workers)
+
+
+def _lsf_walltime(walltime: object) -> str:
+    """[hours:]minutes. A time with days or seconds is rounded up."""
+    if not (found := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d+)(?::(\d+))?", str(walltime).strip())):
+        return str(walltime)
+    days, hours, minutes, seconds = (int(part or 0) for part in found.groups())
+    return "{:02}:{:02}".format(*divmod((24 * days + hours) * 60 + minutes + bool(seconds), 60))
+
+
+def site_options(queue: str, options: dict[str, Any]) -> dict[str, Any]:
+    """As this queue takes them. Where it has no projects apart from accounts, a project is the account."""
+    options = dict(options)
+    if queue == "lsf" and "walltime" in options:
+        options["walltime"] = _lsf_walltime(options["walltime"])
+    has_projects = queue in ("sge", "htcondor") or (queue == "pbs" and "account" in options)
+    project = None if has_projects else options.pop("project", None)
+    if project and options.setdefault("account", project) != project:
+        raise InputError(f"compute.options: {queue} takes one of `account` and `project`. Remove the other.")
+    return options

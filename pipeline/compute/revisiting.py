@@ -10,8 +10,8 @@ from ..errors import InputError
 from ..mapping.planning import check_run, plan_maps
 from ..notes import Notes
 from ..products.fingerprint import changes, fingerprint
-from ..products.finishing import RUN_CONFIG
 from ..products.moving import moved_paths
+from ..products.ownership import RUN_CONFIG
 from ..products.pixels import PixelView, pixel_view
 from ..products.record import read_record
 from .schedulers import local_workspace

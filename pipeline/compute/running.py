@@ -12,10 +12,11 @@ from ..mapping.planning import check_run, plan_maps
 from ..notes import Notes
 from ..products.dataset import require_exporter
 from ..products.directory import OutputDirectory, is_complete
-from ..products.fingerprint import changes, fingerprint
-from ..products.finishing import RUN_CONFIG, file_names, finish
+from ..products.fingerprint import Watch, changes, fingerprint, is_unchanged
+from ..products.finishing import file_names, finish
 from ..products.fitsmaps import MapFiles
 from ..products.moving import moved_paths
+from ..products.ownership import RUN_CONFIG
 from ..products.record import Record, make_record, own_version, read_record
 from .checkpoints import RESULTS_REVISION, Checkpoints, Keeper, run_key
 from .schedulers import local_workspace, open_workspace
@@ -44,18 +45,34 @@ def warn_of_changes(config_path: Path | None, inputs: list[Record], notes: Notes
                 )
 
 
-def finished_record(config: Config) -> Record | None:
-    """The record in the config's directory, if that holds the result of this very config and these very inputs."""
+def matching_record(config: Config) -> Record | None:
+    """The record in the config's directory, if that holds a result of this very config and these very inputs."""
     directory = config.output.directory
     with contextlib.suppress(InputError):
         if directory and is_complete(directory):
-            record = read_record(directory)
-            prints = {path: fingerprint(path) for path in input_paths(config)}
+            record, prints = read_record(directory), {path: fingerprint(path) for path in input_paths(config)}
             # A result stays finished when a later release changes the values, or reads further files.
             choices = list(prints.values()), [prints[path] for path in stated_paths(config) if path in prints]
             keys = [run_key(config, inputs, past + 1) for past in range(RESULTS_REVISION) for inputs in choices]
-            return record if record.get("request") in keys else None
+            # Such as a partition table that the run found by itself.
+            found = record["config"].get("partition") if config.catalogue and not config.partition else None
+            implied = [one for one in record["inputs"] if one["path"] == found]
+            return record if record.get("request") in keys and all(map(is_unchanged, implied)) else None
     return None
+
+
+def lacking(config: Config, record: Record) -> list[str]:
+    """The files of a matching result that are gone, and the outputs that the config asks for anew."""
+    assert config.output.directory
+    paths = [config.output.directory / name for name in record["files"]]
+    gone = [path.name for path in paths if not (path.exists() and path.stat().st_size)]
+    asked = {key: value for key, value in config.output if value and key != "directory"}
+    return gone + [f"output.{key}" for key, value in asked.items() if record["config"]["output"].get(key) != value]
+
+
+def finished_record(config: Config) -> Record | None:
+    record = matching_record(config)
+    return record if record and not lacking(config, record) else None
 
 
 def dry_run(config: Config) -> Config:
@@ -73,6 +90,7 @@ def dry_run(config: Config) -> Config:
 def run_config(config: Config, overwrite: bool, config_path: Path | None = None) -> Record:
     assert config.output.directory
     notes, prints = Notes(), {path: fingerprint(path) for path in input_paths(config)}
+    watch = Watch(list(prints.values()))
     require_exporter(config.output.dataset)
     request = run_key(config, list(prints.values()))
     with OutputDirectory(config.output.directory, overwrite) as directory:
@@ -84,7 +102,7 @@ def run_config(config: Config, overwrite: bool, config_path: Path | None = None)
         inputs = [prints.get(path) or fingerprint(path) for path in input_paths(config)]
         warn_of_changes(config_path, inputs, notes)
         with open_workspace(config.compute, directory.scratch) as workspace:
-            workspace.keeper = keeper = Keeper(directory.checkpoints, request, config.compute.checkpoint)
+            workspace.keeper = keeper = Keeper(directory.checkpoints, request, config.compute.checkpoint, watch)
             maps = plan_maps(config, lines, reason, workspace, notes)
             record = make_record(maps, inputs) | {"request": request}
             record["files"] = file_names(record)
@@ -93,5 +111,6 @@ def run_config(config: Config, overwrite: bool, config_path: Path | None = None)
             checkpoints = Checkpoints(directory.checkpoints, run_key(maps.scene.config, inputs), files)
             keeper.resume(checkpoints, workspace, maps.tiles, maps.job, "Mapping")
         finish(directory.staging, files, maps)
+        watch.check()
         directory.publish()
     return record

@@ -16,7 +16,7 @@ class Temperature(NamedTuple):
     flags: Path | None = None
 
 
-def _is_ours(path: Path) -> bool:
+def is_our_map(path: Path) -> bool:
     try:
         with path.open("rb") as file:
             return _OUR_CARD in file.read(_HEADER_BYTES)
@@ -27,12 +27,12 @@ def _is_ours(path: Path) -> bool:
 def temperature_files(key: str, path: Path) -> Temperature:
     """For `tex` or `trot`, given as a result's directory or as any map."""
     if path.is_dir() and not (path / "table.dat").is_file():
-        if not (path / PROVENANCE).is_file() or (path / "INCOMPLETE").exists():
+        if not (path / PROVENANCE).is_file():
             raise InputError(f"physics.{key}: {path} holds no complete result of coldens. Give a result, or a map.")
         if not (path := path / f"{key}.fits").is_file():
             raise InputError(f"physics.{key}: the result in {path.parent} has no {path.name}.")
-    if not _is_ours(path):
+    if not is_our_map(path):
         return Temperature(path)
     quantity, mark, component = path.stem.partition("_c")
     siblings = path.with_stem(f"{quantity}_error{mark}{component}"), path.with_name("flags.fits")
-    return Temperature(path, *(sibling if _is_ours(sibling) else None for sibling in siblings))
+    return Temperature(path, *(sibling if is_our_map(sibling) else None for sibling in siblings))

@@ -42,7 +42,7 @@ MethodName = Literal[
 
 class LineSettings(Section):
     file: FilePath
-    """A cube, a spectrum or a moment-0 map."""
+    """A cube, a spectrum or a moment-0 map; a spectrum may be a text file."""
     transition: str | tuple[str, ...] | None = None
     """`"1-0"`, `"(1,1)"`, `"1_10-1_11"` or a frequency such as `"88.63 GHz"`; a list takes several lines from
     one file. Default: the species' line in the band, or all of them for a rotation diagram."""
@@ -51,7 +51,7 @@ class LineSettings(Section):
     group: Annotated[str | None, Word] = None
     """The hyperfine group that the window holds: `"all"`, `"main"`, `"isolated"`, ... See `coldens lines`."""
     hyperfine: FilePath = None
-    """A CLASS-style table of velocity offsets and relative strengths, in place of the species' own."""
+    """A table of velocity offsets, or frequencies, and relative strengths, in place of the species' own."""
     window: VelocityRanges = None
     """`[low, high]` in km/s, or a list of ranges; channels whose centres lie inside. Default: found."""
     pixel_windows: bool | None = None
@@ -106,7 +106,9 @@ class LineSettings(Section):
     velocity_convention: Annotated[Literal["radio", "optical", "relativistic"] | None, Word] = None
     """Overrides what the header implies of its velocity axis."""
     frame: str | None = None
-    """Overrides or supplies the name of the velocity frame. Nothing is converted."""
+    """Overrides or supplies the name of the file's velocity frame. All files are converted to the first one's."""
+    columns: tuple[Annotated[int, Field(ge=1)], Annotated[int, Field(ge=1)]] | None = None
+    """For a text spectrum: the columns of the axis and of the intensity, counted from 1. Default: found."""
     hdu: int | str | None = None
     """The FITS extension, by number or name. Default: the first image."""
 
@@ -157,7 +159,8 @@ class Physics(Section):
 
 class SkySettings(Section):
     region: Region = None
-    """`[x_first, x_last, y_first, y_last]` in the first file's pixels, from 0 and inclusive, or a DS9 file."""
+    """`[x_first, x_last, y_first, y_last]` in the first file's pixels, from 0 and inclusive, or a DS9 or CRTF
+    file."""
     beam: BeamShape = None
     """The beam to smooth to, arcsec. Default: the smallest that is common to all files."""
 
@@ -246,6 +249,13 @@ class Compute(Section):
     """How long to wait for a worker, s."""
     checkpoint: Annotated[float, number("s", least=0)] = 5.0
     """Finished chunks are saved once a run has taken this long, s."""
+
+    @property
+    def budget(self) -> int:
+        """`memory` in bytes."""
+        from dask.utils import parse_bytes
+
+        return int(parse_bytes(self.memory))
 
 
 class Config(Section):

@@ -54,6 +54,9 @@ def to_number(value: Any, unit: str) -> float:
 def _converted(value: Any, unit: str) -> float:
     import astropy.units as u
 
+    if isinstance(value, str) and re.match(r"\s*[-+]?[\d.]+[\s'\u2019]+\d", value):
+        # astropy would multiply the two parts.
+        raise ValueError(f"{value!r} is not one number. Write it without separators")
     try:
         return float(u.Quantity(value).to_value(unit))
     except (TypeError, ValueError):
@@ -197,7 +200,7 @@ def _region(value: Any, info: ValidationInfo) -> Any:
         return to_path(value, info)
     box = _as_list(value)
     if len(box) != 4 or not all(isinstance(edge, numbers.Integral) for edge in box):
-        raise ValueError("a region is [x_first, x_last, y_first, y_last] in whole pixels, or a DS9 file")
+        raise ValueError("a region is [x_first, x_last, y_first, y_last] in whole pixels, or a region file")
     return (*sorted(map(int, box[:2])), *sorted(map(int, box[2:])))
 
 

@@ -52,10 +52,14 @@ class Grid:
     beam: Beam | None
     workspace: Workspace
     notes: Notes
+    first: Cube | None = None  # whose velocity frame is the run's
 
     def open(self, path: Path, frequency: float | None) -> Cube:
         settings = LineSettings(file=path)
-        return normalise(open_stored(path, settings, self.workspace), settings, frequency)
+        cube = normalise(open_stored(path, settings, self.workspace), settings, frequency).facing(self.sky)
+        for assumption in cube.assumptions if cube.sky.cards else ():
+            self.notes.assume(f"{cube.name}: {assumption}.")
+        return cube.in_frame_of(self.first, self.notes) if self.first else cube
 
     def align(self, cube: Cube, *, smooth: bool) -> Cube:
         beam = self.beam if smooth and self.beam and smoothing_needed(cube, self.beam) else None

@@ -4,11 +4,14 @@ import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from .header import Header
 from .spectral import KINDS, is_class_offset, unit_of
 
 _LONGITUDE = re.compile(r"(RA--|[A-Z]LON|[A-Z]{2}LN)|RA$")
 _LATITUDE = re.compile(r"(DEC-|[A-Z]LAT|[A-Z]{2}LT)|DEC$")
+_NOT_INTENSITY = {2: "Q", 3: "U", 4: "V", -3: "RL", -4: "LR", -7: "XY", -8: "YX"}
 
 
 class Axes(NamedTuple):
@@ -20,14 +23,20 @@ class Axes(NamedTuple):
     celestial: bool
     stokes: int | None
     stokes_plane: int
+    errors: int | None = None  # along which a moment-0 map is followed by its error
 
 
 def _stokes_plane(header: Header, axis: int, length: int, assume: Callable[[str], None]) -> int:
-    first, step = header.number(f"CRVAL{axis}", 1), header.number(f"CDELT{axis}", 1)
+    first, step = header.number(f"CRVAL{axis}", 1), np.nan_to_num(header.step(axis), nan=1.0)
     codes = [round(first + (plane + 1 - header.number(f"CRPIX{axis}", 1)) * step) for plane in range(length)]
     if length == 1:
-        if header.number(f"CRPIX{axis}", 0) == 1 and codes[0] in (2, 3, 4):
-            raise ValueError(f"it holds Stokes {' IQUV'[codes[0]]} alone. Give a Stokes I cube")
+        if codes[0] in _NOT_INTENSITY:
+            raise ValueError(
+                f"by CRVAL{axis}, CRPIX{axis} and CDELT{axis} it holds Stokes {_NOT_INTENSITY[codes[0]]} alone. "
+                "Give a Stokes I cube, or mend those cards"
+            )
+        if codes[0] < 0:
+            assume("its one polarisation is taken for Stokes I")
         return 0
     if 1 not in codes:
         raise ValueError("its Stokes axis has no I plane. Combine the polarisations first")
@@ -35,7 +44,17 @@ def _stokes_plane(header: Header, axis: int, length: int, assume: Callable[[str]
     return codes.index(1)
 
 
-def identify_axes(header: Header, lengths: Sequence[int], unit_given: bool, assume: Callable[[str], None]) -> Axes:
+def _refuse_mixing(header: Header, spectral: int, sky: Sequence[int | None]) -> None:
+    for key in (
+        f"{matrix}{i}_{j}" for matrix in ("PC", "CD") for axis in sky for i, j in ((axis, spectral), (spectral, axis))
+    ):
+        if abs(header.number(key, 0)) > 1e-12:
+            raise ValueError(f"its {key} card mixes the spectral axis with the sky. Regrid it first")
+
+
+def identify_axes(
+    header: Header, lengths: Sequence[int], assume: Callable[[str], None], *, unit_given: bool, integrated: bool
+) -> Axes:
     """`lengths` is NAXIS1, NAXIS2, ... Raises ValueError with the cause and remedy."""
     length = dict(enumerate(lengths, 1))
     ctype = {axis: header.text(f"CTYPE{axis}").upper() for axis in length}
@@ -45,7 +64,10 @@ def identify_axes(header: Header, lengths: Sequence[int], unit_given: bool, assu
         return next((axis for axis in among if test(axis)), None)
 
     stokes = first(lambda axis: ctype[axis] == "STOKES", list(length))
-    long = [axis for axis in long if axis != stokes]
+    errors = (
+        len(lengths) > 2 and integrated and first(lambda axis: axis > 2 and axis != stokes and length[axis] == 2, long)
+    ) or None
+    long = [axis for axis in long if axis not in (stokes, errors)]
     spectral = (
         first(lambda axis: len(long) == 1 and is_class_offset(header, axis), long)
         or first(lambda axis: ctype[axis][:4] in KINDS, long)
@@ -55,7 +77,7 @@ def identify_axes(header: Header, lengths: Sequence[int], unit_given: bool, assu
         if not unit_given:
             raise ValueError("none of its axes has a spectral CTYPE or CUNIT. Set `spectral_unit` for the third axis")
         spectral = long[-1]
-    others = [axis for axis in length if axis not in (spectral, stokes)]
+    others = [axis for axis in length if axis not in (spectral, stokes, errors)]
     longitude = first(lambda axis: _LONGITUDE.match(ctype[axis]), others)
     latitude = first(lambda axis: _LATITUDE.match(ctype[axis]), others)
     spatial = [axis for axis in long if axis != spectral]
@@ -64,5 +86,11 @@ def identify_axes(header: Header, lengths: Sequence[int], unit_given: bool, assu
         raise ValueError(f"it has {len(spatial)} axes besides the spectral one. Cut it down to two")
     if not celestial:
         longitude, latitude = ([*spatial, None, None] if len(others) != 2 else others)[:2]
-    plane = _stokes_plane(header, stokes, length[stokes], assume) if stokes else 0
-    return Axes(spectral, latitude, longitude, celestial, stokes, plane)
+    if spectral:
+        _refuse_mixing(header, spectral, (longitude, latitude))
+    # A header may describe an axis beyond NAXIS.
+    described = stokes or first(
+        lambda axis: header.text(f"CTYPE{axis}").upper() == "STOKES", range(len(lengths) + 1, 6)
+    )
+    plane = _stokes_plane(header, described, length.get(described, 1), assume) if described else 0
+    return Axes(spectral, latitude, longitude, celestial, stokes, plane, errors)

@@ -2,18 +2,22 @@
 
 import re
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...kernels.jit import Array
-from ...kernels.physics.constants import FWHM_PER_SIGMA
+from ...kernels.physics.constants import ARCSECOND, FWHM_PER_SIGMA
 from ...kernels.physics.flux import gaussian_solid_angle
 from .header import Header
 
 # Beams whose widths agree within this fraction in every direction are left alone.
 NEARLY_EQUAL = 0.02
 _AIPS_BEAM = re.compile(r"AIPS\s+CLEAN\s+BMAJ=\s*([\d.E+-]+)\s+BMIN=\s*([\d.E+-]+)(?:\s+BPA=\s*([\d.E+-]+))?")
+# By the start of a unit's name.
+_ARCSECONDS = {"arcsec": 1.0, "asec": 1.0, "mas": 1e-3, "arcmin": 60.0, "deg": 3600.0, "rad": 1 / ARCSECOND}
+BeamTable = dict[str, tuple[Array, str]]
+"""Each column's values and unit."""
 
 
 class Beam(NamedTuple):
@@ -37,6 +41,9 @@ class Beam(NamedTuple):
         axes = np.array([[sine, cosine], [cosine, -sine]]) * [self.major, self.minor] / FWHM_PER_SIGMA
         return axes @ axes.T
 
+    def turned(self, degrees: float) -> "Beam":
+        return self._replace(angle=self.angle + degrees) if self.major != self.minor else self
+
     def widths_over(self, other: "Beam") -> Array:
         """The least and greatest ratio of widths, over all directions."""
         return np.sqrt(np.sort(np.linalg.eigvals(np.linalg.solve(other.covariance, self.covariance)).real))
@@ -58,26 +65,27 @@ def beam_from_header(header: Header) -> tuple[Beam | None, str | None]:
     return None, None
 
 
-def beams_from_table(table: Any, channels: int, stokes: int) -> Array:
-    """(channel, 3) from a CASA BEAMS table; NaN for a channel that has no beam."""
-    import astropy.units as u
+def _angles(table: BeamTable, name: str, wanted: str) -> Array:
+    values, unit = table[name]
+    size = next(
+        (size for start, size in _ARCSECONDS.items() if (unit or wanted).strip().lower().startswith(start)), None
+    )
+    if size is None:
+        raise ValueError(f"the unit '{unit}' of {name} is not known")
+    return np.ravel(values).astype(float) * (size / _ARCSECONDS[wanted])
 
-    rows, names = table.data, [name.upper() for name in table.columns.names]
-    if "POL" in names and (rows["POL"] == stokes).any():
-        rows = rows[rows["POL"] == stokes]
-    columns = [
-        rows[name] * u.Unit((table.columns[name].unit or unit).lower()).to(unit)
-        for name, unit in (("BMAJ", "arcsec"), ("BMIN", "arcsec"), ("BPA", "deg"))
-    ]
-    values = np.array(columns, dtype=float).T
-    beams = np.full((channels, 3), np.nan)
-    if len(rows) == 1:
-        beams[:] = values
-    else:
-        index = rows["CHAN"] if "CHAN" in names else np.arange(len(rows))
-        if len(rows) != channels or set(index.tolist()) != set(range(channels)):
-            raise ValueError(f"its BEAMS table has {len(rows)} rows for {channels} channels")
-        beams[index] = values
+
+def beams_from_table(table: BeamTable, channels: int, stokes: int) -> Array:
+    """(channel, 3); NaN for a channel that has no beam. Channels and polarisations may be numbered from anywhere."""
+    columns = [_angles(table, name, unit) for name, unit in (("BMAJ", "arcsec"), ("BMIN", "arcsec"), ("BPA", "deg"))]
+    rows = np.arange(columns[0].size)
+    index, planes = (
+        np.ravel(table.get(name, (default, ""))[0]) for name, default in (("CHAN", rows), ("POL", 0 * rows))
+    )
+    rows = rows[planes == np.unique(planes)[: stokes + 1][-1]]
+    if rows.size > 1 and not np.array_equal(np.sort(index[rows]) - index[rows].min(), np.arange(channels)):
+        raise ValueError(f"its {rows.size} rows do not number the {channels} channels")
+    beams = np.array(np.broadcast_to(np.transpose(columns)[rows[np.argsort(index[rows])]], (channels, 3)))
     # CASA marks a flagged channel with a vanishing beam.
     beams[~(beams[:, 1] > 1e-6)] = np.nan
     return beams

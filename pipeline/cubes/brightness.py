@@ -11,7 +11,7 @@ _WORDS = {
     **dict.fromkeys(("k", "kelvin", "kelvins"), ("K", 1.0)),
     **dict.fromkeys(("jy", "jansky"), ("Jy", 1.0)),
     **dict.fromkeys(("ujy", "µjy", "μjy"), ("Jy", 1e-6)),
-    **dict.fromkeys(("beam", "bm"), ("beam", 1.0)),
+    **dict.fromkeys(("beam", "bm", "b"), ("beam", 1.0)),
     **dict.fromkeys(("pixel", "pix"), ("pixel", 1.0)),
     **dict.fromkeys(("sr", "ster", "steradian"), ("sr", 1.0)),
     **dict.fromkeys(("s", "sec"), ("s", 1.0)),
@@ -19,6 +19,7 @@ _WORDS = {
     "mjy": ("Jy", 1e-3),
     "km": ("km", 1.0),
     "m": ("km", 1e-3),
+    **{prefix + "hz": ("Hz", 1e3**power) for power, prefix in enumerate(("", "k", "m", "g"))},
 }
 
 
@@ -28,6 +29,7 @@ class Brightness(NamedTuple):
     integrated: bool
     antenna: bool  # on an antenna-temperature scale, which lacks the beam efficiency
     doubt: str | None = None
+    over_frequency: bool = False  # integrated, but `size` is times Hz
 
 
 def parse_brightness(text: str) -> Brightness | None:
@@ -53,9 +55,9 @@ def parse_brightness(text: str) -> Brightness | None:
             power, sign = sign * group_sign * int(exponent or 1), 1
             powers[dimension] += power
             size *= factor**power
-    velocity = powers.pop("km", 0), powers.pop("s", 0)
+    velocity = powers.pop("km", 0), powers.pop("s", 0), powers.pop("Hz", 0)
     per = next((area for area in ("beam", "pixel", "sr") if powers == Counter({"Jy": 1, area: -1})), None)
-    if velocity not in ((0, 0), (1, -1)) or not (per or powers == Counter(K=1)):
+    if velocity not in ((0, 0, 0), (1, -1, 0), (0, 0, 1)) or not (per or powers == Counter(K=1)):
         return None
     doubt = None
     if mega:
@@ -67,4 +69,15 @@ def parse_brightness(text: str) -> Brightness | None:
             if mega[1:] == "Jy"
             else f"'{text}' is read as {'mega' if is_mega else 'milli'}janskys; `unit` overrides this"
         )
-    return Brightness(per, size, velocity == (1, -1), bool(scale and scale[1].lower() in "ar"), doubt)
+    return Brightness(per, size, any(velocity), bool(scale and scale[1].lower() in "ar"), doubt, bool(velocity[2]))
+
+
+def with_scale(unit: str, remarks: list[str]) -> str:
+    """A unit in kelvins with the antenna scale that it lacks, if the first remark to name a scale names that."""
+    found = parse_brightness(unit)
+    named = (
+        _SCALE.search(re.sub(r"(?i)antenna temp\w*|t_?\{?a\}?(?=\^?\*)|tastar", "Ta", remark)) for remark in remarks
+    )
+    scale = next(filter(None, named), None)
+    unstated = found and found.per is None and not _SCALE.search(unit)
+    return f"{unit} (Ta*)" if unstated and scale and scale[1].lower() in "ar" else unit

@@ -10,12 +10,16 @@ from typing import Any
 import numpy as np
 
 from ...kernels.jit import Array
+from ...kernels.physics.constants import LIGHT_SPEED_KMS
 from ...kernels.physics.radiative import radio_frequency, radio_velocity
 from ..config.values import Ranges
+from ..errors import InputError
+from ..notes import Notes
 from ..workspace import Tile
 from .beams import Beam
 from .brightness import parse_brightness
 from .derived import Binned
+from .frames import Occasion, frame_shifts
 from .samples import EVERYTHING, Samples, runs
 from .sky import Sky
 
@@ -40,6 +44,9 @@ class Cube:
     header_frequency: float | None = None
     descends: bool = False  # the file's channels run from high velocity to low
     redshift: float = 0.0  # `rest_frequency` and `velocity` are in the frame of a source this far away
+    occasion: Occasion = dataclasses.field(default_factory=Occasion)
+    north: float = 0.0  # the position angle of its own sky's north, in the frame that its beams' angles refer to
+    error: "Cube | None" = None  # a map's own, uncut and in the file's unit
 
     @property
     def is_map(self) -> bool:
@@ -83,6 +90,38 @@ class Cube:
         """The same cube with the frequencies that a source at this redshift emitted."""
         emitted = self.rest_frequency and self.rest_frequency * (1 + redshift) / (1 + self.redshift)
         return dataclasses.replace(self, rest_frequency=emitted, redshift=redshift)
+
+    def facing(self, sky: Sky) -> "Cube":
+        """The same cube with its beams' angles counted from the north of another sky's frame."""
+        beams = self.channel_beams
+        if self.beam is None or not (north := self.sky.north_in(sky)):
+            return self
+        beams = None if beams is None else beams + np.array([0, 0, north])
+        return dataclasses.replace(self, beam=self.beam.turned(north), channel_beams=beams, north=north)
+
+    def in_frame_of(self, other: "Cube", notes: Notes) -> "Cube":
+        """The same cube with velocities in the other's frame, if both state one."""
+        if self.is_map or not (self.frame and other.frame) or self.frame == other.frame:
+            return self
+        try:
+            shifts = frame_shifts(
+                self.sky if self.sky.cards else other.sky, (self.frame, self.occasion), (other.frame, other.occasion)
+            )
+        except ValueError as error:
+            raise InputError(
+                f"the velocity frames differ: {other.name} is in {other.frame} and {self.name} is in {self.frame}, and "
+                f"{error}. Regrid to one frame, or set `frame` if a header is wrong."
+            ) from None
+        notes.assume(
+            f"{self.name}: its velocities are converted from {self.frame} to {other.frame}, by {shifts[0]:+.3f} km/s."
+        )
+        if (spread := np.nanmax(np.abs(shifts - shifts[0]))) > self.widths.min() / 2:
+            notes.warn(
+                f"{self.name}: that conversion is right in the middle of the field, and {spread:.2g} km/s off at a "
+                "corner."
+            )
+        velocity = self.axis + shifts[0] * (1 - self.axis / LIGHT_SPEED_KMS)
+        return dataclasses.replace(self, velocity=velocity, frame=other.frame)
 
     def named_near(self, frequency: float) -> float:
         """The header's rest frequency, which may be a line's own or redshifted: the reading nearer to this one."""

@@ -7,6 +7,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 _OLD_MATRIX = re.compile(r"(PC|CD)0*([1-9])_?0*([1-9])")
+_MATTERS = re.compile(
+    r"B(UNIT|MAJ|MIN|PA|SCALE|ZERO)|RESTFRE?Q|SPECSYS|C(TYPE|UNIT|RVAL|RPIX|DELT|ROTA)\d|(PC|CD)\d_\d"
+)
 
 
 @dataclass
@@ -14,6 +17,8 @@ class Header:
     values: dict[str, Any]
     history: list[str] = field(default_factory=list)
     unreadable: set[str] = field(default_factory=set)
+    unit_comment: str = ""
+    doubts: list[str] = field(default_factory=list)  # what its reader had to assume
 
     @classmethod
     def from_astropy(cls, header: Any) -> "Header":
@@ -38,7 +43,10 @@ class Header:
                     result.history.append(str(value))
                 elif isinstance(value, str | int | float):
                     matrix = _OLD_MATRIX.fullmatch(key)
-                    result.values.setdefault("{}{}_{}".format(*matrix.groups()) if matrix else key, value)
+                    key = "{}{}_{}".format(*matrix.groups()) if matrix else key
+                    if (first := result.values.setdefault(key, value)) != value and _MATTERS.fullmatch(key):
+                        result.doubts.append(f"its header has {key} twice; {first!r} is used, and not {value!r}")
+                    result.unit_comment += card.comment * (key == "BUNIT")
         return result
 
     def __contains__(self, key: str) -> bool:

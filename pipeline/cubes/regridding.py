@@ -18,6 +18,8 @@ from .sources import FileSource
 
 # Grids that agree within this many pixels are the same grid.
 _SAME_PIXEL = 0.02
+# In pixels, unless the map is wider.
+_WIDEST_BEAM = 200
 
 
 def _positions_in(sky: Sky, target: Sky) -> tuple[Array, Array, Array, Array]:
@@ -26,6 +28,7 @@ def _positions_in(sky: Sky, target: Sky) -> tuple[Array, Array, Array, Array]:
 
     y, x = (part.ravel() for part in np.meshgrid(*(np.linspace(0, n - 1, 17) for n in target.shape)))
     with warnings.catch_warnings():
+        # Of places that are off the other's projection; they come back as NaN.
         warnings.simplefilter("ignore")
         there_x, there_y = pixel_to_pixel(target.wcs, sky.wcs, x, y)
     return x, y, there_x, there_y
@@ -59,7 +62,13 @@ def cut_around(cube: Cube, target: Sky, whole_shape: tuple[int, int], beam: Beam
             f"{whole_shape[1]} x {whole_shape[0]}, and without sky coordinates in both they cannot be lined "
             "up."
         )
-    margin = math.ceil(2.5 * beam.major / np.linalg.svd(cube.sky.scale_matrix)[1].min()) if beam else 0
+    width = beam.major / np.linalg.svd(cube.sky.scale_matrix)[1].min() if beam else 0
+    if width > max(*cube.sky.shape, _WIDEST_BEAM):
+        raise InputError(
+            f"{cube.name}: a beam of {beam} is {width:.3g} of its pixels wide, far more than its whole map. "
+            "Check `sky.beam` and the files' beams; `beam` is in arcsec, and BMAJ in degrees."
+        )
+    margin = math.ceil(2.5 * width)
     if same := _same_grid_cut(cube.sky, target):
         limits = [(part.start, part.stop) for part in same]
     else:
@@ -120,7 +129,8 @@ def _store_planes(cube: Cube, target: Sky, beam: Beam | None, store: FileSource,
         for channel, plane in enumerate(planes, start):
             own = cube.beam if cube.channel_beams is None else Beam(*cube.channel_beams[channel])
             if math.isfinite(own.major):
-                plane[:] = _smooth(plane, per_arcsec @ (beam.covariance - own.covariance) @ per_arcsec.T)
+                added = beam.turned(-cube.north).covariance - own.turned(-cube.north).covariance
+                plane[:] = _smooth(plane, per_arcsec @ added @ per_arcsec.T)
     if same := _same_grid_cut(cube.sky, target):
         planes = planes[:, same[0], same[1]]
     else:
@@ -153,5 +163,5 @@ def regrid(cube: Cube, target: Sky, beam: Beam | None, workspace: Workspace) -> 
     workspace.run(tasks, f"Aligning {cube.name}", lambda *_: None)
     beams = cube.channel_beams if beam is None else None
     return dataclasses.replace(
-        cube, samples=Samples.of(store, shape), sky=target, beam=beam or cube.beam, channel_beams=beams
+        cube, samples=Samples.of(store, shape), sky=target, beam=beam or cube.beam, channel_beams=beams, north=0.0
     )

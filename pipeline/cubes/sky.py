@@ -1,6 +1,8 @@
 """The pixel grid on the sky."""
 
 import dataclasses
+import functools
+import math
 import re
 import warnings
 from dataclasses import dataclass
@@ -14,6 +16,7 @@ from .header import Header
 
 _FRAME_KEYS = {"RADESYS": "RADESYS", "RADECSYS": "RADESYS", "EQUINOX": "EQUINOX", "EPOCH": "EQUINOX"}
 _KEPT = re.compile(r"(CTYPE|CUNIT|CRVAL|CRPIX|CDELT)[12]|(PC|PV)[12]_\d+|LONPOLE|LATPOLE|RADESYS|EQUINOX")
+_SIP = re.compile(r"[AB]P?_(ORDER|\d+_\d+)")
 
 
 def _wcs(cards: dict[str, Any]) -> Any:
@@ -21,6 +24,7 @@ def _wcs(cards: dict[str, Any]) -> Any:
     from astropy.wcs import WCS
 
     with warnings.catch_warnings():
+        # They tell of old spellings that wcslib has brought up to date.
         warnings.simplefilter("ignore")
         return WCS(fits.Header(list(cards.items())), naxis=2)
 
@@ -32,16 +36,60 @@ class Sky:
     shape: tuple[int, int]
     cards: dict[str, Any]
     origin: tuple[int, int] = (0, 0)  # of this cut within the file's grid
+    # Its file's LTV and LTM cards set DS9's physical pixels apart from its own.
+    is_subimage: bool = False
 
     @property
     def wcs(self) -> Any:
-        return _wcs(self.cards) if self.cards else None
+        return _wcs(self._centred()) if self.cards else None
+
+    def _centred(self) -> dict[str, Any]:
+        """wcslib ends 180 degrees from CRVAL1. A plain cylindrical grid that goes on is the same from its middle."""
+        cards, middle = self.cards, (self.shape[1] + 1) / 2
+        matrix = self._stated_matrix / 3600
+        plain = cards["CTYPE1"][5:8] in ("CAR", "CEA", "MER") and cards["CRVAL2"] == 0 and not matrix[0, 1]
+        offset = (middle - cards["CRPIX1"]) * matrix[0, 0]
+        if not plain or matrix[1, 0] or abs(offset) + abs(middle * matrix[0, 0]) < 180:
+            return cards
+        return cards | {"CRPIX1": middle, "CRVAL1": (cards["CRVAL1"] + offset) % 360}
 
     @property
-    def scale_matrix(self) -> Array:
-        """(east, north) arcsec per (x, y) pixel."""
+    def _stated_matrix(self) -> Array:
         matrix = np.array([[self.cards.get(f"PC{i}_{j}", float(i == j)) for j in (1, 2)] for i in (1, 2)])
         return 3600 * matrix * [[self.cards["CDELT1"]], [self.cards["CDELT2"]]]
+
+    @property
+    def _middle(self) -> Array:
+        return (np.array(self.shape[::-1]) - 1) / 2
+
+    @functools.cached_property
+    def scale_matrix(self) -> Array:
+        """(east, north) arcsec per (x, y) pixel, in the middle of the grid."""
+        stated, reference = self._stated_matrix, np.array([self.cards["CRPIX1"], self.cards["CRPIX2"]]) - 1
+        # Near the reference pixel the cards say it, and cuts of one file then agree to the last bit.
+        if np.abs(stated @ (self._middle - reference)).max() < 360 * math.cos(math.radians(self.cards["CRVAL2"])):
+            return stated
+        longitude, latitude = self.wcs.all_pix2world(
+            self._middle + np.array([[0.5, 0], [0, 0.5], [-0.5, 0], [0, -0.5]]), 0
+        ).T
+        east = ((longitude[:2] - longitude[2:] + 180) % 360 - 180) * np.cos(np.radians(latitude.mean()))
+        local = 3600 * np.array([east, latitude[:2] - latitude[2:]])
+        return local if np.abs(local - stated).max() > 1e-3 * np.abs(stated).max() else stated
+
+    def north_in(self, other: "Sky") -> float:
+        """The position angle, in degrees, that this sky's north has in the other's frame, in the middle of that."""
+        keys = "RADESYS", "EQUINOX"
+        if not (self.cards and other.cards) or all(self.cards.get(key) == other.cards.get(key) for key in keys) * (
+            self.cards["CTYPE1"][:4] == other.cards["CTYPE1"][:4]
+        ):
+            return 0.0
+        import astropy.units as u
+
+        middle, own = other.wcs.pixel_to_world(*other._middle), self.wcs.pixel_to_world(*self._middle)
+        if not (hasattr(middle, "frame") and hasattr(own, "frame")):
+            return 0.0
+        above = middle.transform_to(own.frame).directional_offset_by(0 * u.deg, 1 * u.arcsec)
+        return round(float(np.nan_to_num(middle.position_angle(above).wrap_at("180d").deg)), 2)
 
     @property
     def pixel_solid_angle(self) -> float | None:
@@ -84,6 +132,18 @@ def sky_cards(header: Header, longitude: int, latitude: int) -> dict[str, Any]:
     """The celestial WCS in today's form, with longitude as the first axis. wcslib translates GLS, NCP and CROTA."""
     from astropy.wcs import WCSHDO_P17
 
-    wcs = _wcs(_renumbered(header, *sorted((longitude, latitude))))
-    cards = {key: value for key, value in wcs.to_header(relax=WCSHDO_P17).items() if _KEPT.fullmatch(key)}
-    return cards if longitude < latitude else {_swapped(key): value for key, value in cards.items()}
+    stated = _renumbered(header, *sorted((longitude, latitude)))
+    if not all(
+        stated.get(f"CDELT{i}") or stated.get(f"CD{i}_1") or stated.get(f"CD{i}_2") or f"PC{i}_{i}" in stated
+        for i in (1, 2)
+    ):
+        raise ValueError("they have no pixel size")
+    cards = {key: value for key, value in _wcs(stated).to_header(relax=WCSHDO_P17).items() if _KEPT.fullmatch(key)}
+    if longitude > latitude:
+        cards = {_swapped(key): value for key, value in cards.items()}
+    terms = {key: value for key, value in header.values.items() if _SIP.fullmatch(key)}
+    if terms and stated["CTYPE1"].endswith("-SIP") and (longitude, latitude) == (1, 2):
+        return cards | terms | {key: cards[key][:8] + "-SIP" for key in ("CTYPE1", "CTYPE2")}
+    if terms or any(re.match(r"CPDIS|CQDIS|D2IM", key) for key in header.values):
+        header.doubts.append("the distortion terms of its sky coordinates are not used")
+    return cards

@@ -1,6 +1,7 @@
 """Where samples come from. A source holds a path, not data, so a task can carry it to any worker."""
 
 import mmap
+import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
@@ -9,11 +10,17 @@ import numpy as np
 
 from ...kernels.jit import Array
 from ...kernels.measuring.decoding import read_pieces
+from ..errors import changed_meanwhile
 
 # Below this many bytes a channel, copying is cheaper than the page faults of a mapping.
 _WORTH_MAPPING = 1 << 13
 # Touching a mapped byte can make a huge page on each side of it resident. Past this total, reads are copied.
 _HUGE_PAGES, _MOST_MAPPED = 4 << 20, 160 << 20
+
+
+def stamp_of(file: Path | int) -> tuple[int, int]:
+    found = os.stat(file)
+    return found.st_size, found.st_mtime_ns
 
 
 class Source(Protocol):
@@ -34,6 +41,7 @@ class FileSource:
     dtype: str
     shape: tuple[int, int, int]
     steps: tuple[int, int, int]  # samples between neighbours along (channel, y, x)
+    stamp: tuple[int, int] | None = None  # an input's size and time, when its header was read
 
     @classmethod
     def native(cls, path: Path, shape: tuple[int, int, int], dtype: str = "f4") -> "FileSource":
@@ -57,6 +65,8 @@ class FileSource:
         span = size + (shape[1] - 1) * strides[1] + (shape[2] - 1) * strides[2]
         scattered = shape[0] * min(strides[0], span + _HUGE_PAGES) > _MOST_MAPPED
         with open(self.path, "rb", buffering=0) as file:
+            if self.stamp and stamp_of(file.fileno()) != self.stamp:
+                raise changed_meanwhile(self.path)
             if not (self.streams and all(picks) and (scattered or span < min(_WORTH_MAPPING, strides[0]))):
                 # The mapping ends with the array, so resident memory never grows with the file.
                 mapping = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)

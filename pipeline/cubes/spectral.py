@@ -53,8 +53,15 @@ _FRAME_SUFFIXES = {
     "OBS": "TOPOCENT",
     "TOP": "TOPOCENT",
     "LSD": "LSRD",
+    "GEO": "GEOCENTR",
+    "GAL": "GALACTOC",
+    "LGR": "LOCALGRP",
+    "CMB": "CMBDIPOL",
+    "RES": "SOURCE",
 }
 _VELREF_FRAMES = {1: "LSRK", 2: "BARYCENT", 3: "TOPOCENT", 4: "LSRD", 5: "GEOCENTR", 6: "SOURCE", 7: "GALACTOC"}
+# km/s: the Earth and the Sun together, against any local frame.
+_FASTEST_OBSERVER = 60.0
 # AIPS, CLASS and CASA write these, and always write velocities in m/s.
 _STANDARD_WRITERS = ("VELREF", "ALTRVAL", "DELTAV", "VELO-LSR")
 
@@ -79,13 +86,32 @@ def rest_frequency(header: Header) -> float | None:
 
 def frame_name(text: str) -> str:
     name = text.strip().upper()
-    return name if name in ("LSRK", "LSRD") else _FRAME_SUFFIXES.get(name[:3], name)
+    return name if name in ("LSRK", "LSRD") else "" if name.startswith("UNDEF") else _FRAME_SUFFIXES.get(name[:3], name)
+
+
+def _stated_frame(header: Header, axis: int | None) -> str | None:
+    return frame_name(header.text("SPECSYS")) or _FRAME_SUFFIXES.get(header.text(f"CTYPE{axis}").upper()[5:8])
+
+
+def _coded_frame(header: Header) -> str | None:
+    return _VELREF_FRAMES.get(int(header.number("VELREF", 0)) % 256)
+
+
+def has_alternate_velocity(header: Header, axis: int | None) -> bool:
+    """Whether ALTRVAL says more than the axis does."""
+    complete = all(header.text(key) for key in ("ALTRVAL", "ALTRPIX")) and rest_frequency(header)
+    as_seen = header.text(f"CTYPE{axis}").upper()[:4] == "FREQ" and _stated_frame(header, axis) in (None, "TOPOCENT")
+    return bool(
+        complete
+        and as_seen
+        and _coded_frame(header) not in (None, "TOPOCENT")
+        and not is_class_offset(header, axis or 0)
+    )
 
 
 def frame_of(header: Header, axis: int | None) -> str | None:
-    suffix = _FRAME_SUFFIXES.get(header.text(f"CTYPE{axis}").upper()[5:8])
-    by_code = _VELREF_FRAMES.get(int(header.number("VELREF", 0)) % 256)
-    return frame_name(header.text("SPECSYS")) or suffix or by_code or ("LSRK" if "VELO-LSR" in header else None)
+    stated = None if has_alternate_velocity(header, axis) else _stated_frame(header, axis)
+    return stated or _coded_frame(header) or ("LSRK" if "VELO-LSR" in header else None)
 
 
 def is_class_offset(header: Header, axis: int) -> bool:
@@ -152,15 +178,40 @@ def _non_linear(ctype: str, si_value: float, si_step: float, pixels: Array, rest
         return wcs.wcs_pix2world(pixels[:, None], 1)[:, 0]
 
 
+def _alternate_factor(header: Header, axis: int, frequency: Array, assume: Callable[[str], None]) -> float:
+    """AIPS keeps the frequencies that the telescope saw, and gives one channel's velocity in VELREF's frame apart."""
+    if not has_alternate_velocity(header, axis):
+        return 1.0
+    ratio = _FREQUENCY_RATIO["radio" if header.number("VELREF") > 256 else "optical"]
+    there = frequency[0] + (header.number("ALTRPIX") - 1) * (frequency[-1] - frequency[0]) / (frequency.size - 1)
+    factor = float(
+        (rest_frequency(header) or 0) * ratio(np.array(header.number("ALTRVAL") / 1e3 / LIGHT_SPEED_KMS)) / there
+    )
+    if not abs(shift := (1 - factor) * LIGHT_SPEED_KMS) < _FASTEST_OBSERVER:
+        raise ValueError(
+            f"its ALTRVAL is {shift:.0f} km/s from what its frequencies give, which no motion of the Earth explains. "
+            "Set `frame` to that of the frequencies"
+        )
+    if abs(shift) > 1e-3:
+        assume(f"its frequencies are shifted by {shift:.3f} km/s to agree with ALTRVAL; `frame` turns this off")
+    return factor
+
+
 def read_spectral_axis(
-    header: Header, axis: int, length: int, rest: float | None, settings: LineSettings, assume: Callable[[str], None]
+    header: Header,
+    axis: int,
+    length: int,
+    rest: float | None,
+    settings: LineSettings,
+    assume: Callable[[str], None],
+    listed: Array | None = None,
 ) -> SpectralAxis:
-    """The channels in the file's order. Raises ValueError with the cause and remedy."""
+    """The channels in the file's order, from the cards or as `listed`. Raises ValueError with the cause and remedy."""
     step, reference = header.step(axis), header.number(f"CRVAL{axis}", 0)
-    if not abs(step) > 0:
+    if listed is None and not abs(step) > 0:
         raise ValueError(f"its spectral axis has no step. Give the header a CDELT{axis}")
     pixels = np.arange(1, length + 1) - header.number(f"CRPIX{axis}", 0)
-    if is_class_offset(header, axis):
+    if listed is None and is_class_offset(header, axis):
         return _from_velocity(_class_velocity(header, axis, reference + step * pixels, assume), rest)
 
     unit = settings.spectral_unit or header.text(f"CUNIT{axis}")
@@ -179,7 +230,9 @@ def read_spectral_axis(
     ctype = "VOPT-F2W" if ctype[:4] == "FELO" else ctype
     if ctype.endswith("-TAB"):
         raise ValueError("its channels are listed in a table (-TAB). Resample it to an even axis")
-    if re.fullmatch(r"\w{4}-([FWV]2[FWV]|LOG)", ctype):
+    if listed is not None:
+        values = listed * size
+    elif re.fullmatch(r"\w{4}-([FWV]2[FWV]|LOG)", ctype):
         si = size * (1e3 if family == "velocity" else 1)
         values = _non_linear(ctype, reference * si, step * si, pixels, rest) * size / si
     else:
@@ -189,6 +242,7 @@ def read_spectral_axis(
         frequency = values if kind == "frequency" else LIGHT_SPEED_KMS * 1e3 / values
         if not (frequency > 0).all():
             raise ValueError("its frequencies are not all positive. Check CRVAL and CDELT of the spectral axis")
+        frequency = frequency * (1.0 if settings.frame else _alternate_factor(header, axis, frequency, assume))
         return SpectralAxis(frequency, radio_velocity(frequency, rest) if rest else None)
     beta = values if kind == "redshift" else values / LIGHT_SPEED_KMS
     if kind != "redshift" and not (np.abs(beta) < 1).all():

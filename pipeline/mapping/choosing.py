@@ -44,7 +44,13 @@ def pick_method(config: Config, lines: Sequence[OpenedLine]) -> tuple[str, str]:
     one_group = first.settings.group not in (None, "all")
     rules = (
         ("non-lte", "collision rates are given", config.non_lte.rates is not None),
-        ("ammonia", "it has NH3 (1,1) and (2,2)", bool(first.species._metastable) and names[:2] == ["(1,1)", "(2,2)"]),
+        (
+            "ammonia",
+            "it has NH3 (1,1) and (2,2)",
+            bool(first.species._metastable)
+            and names[:2] == ["(1,1)", "(2,2)"]
+            and not any(line.cube.is_map for line in lines if line.own),
+        ),
         (
             "rotation-diagram",
             "it has several transitions",

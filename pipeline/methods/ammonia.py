@@ -40,7 +40,7 @@ def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
             f"lines: method ammonia needs (1,1) and (2,2), once each, and has {', '.join(names)}. "
             'For one line, use "hyperfine-fit".'
         )
-    checks.require_spectra(config.method, [line for line in lines if line.own])
+    checks.require_spectra(config.method, [line for line in lines if line.own], "rotation-diagram")
     if config.physics.trot is None and config.fit.estimate == "best-fit":
         notes.assume("with no `trot`, pixels without a detection of (2,2) get a limit on T_rot, but no N.")
     if config.fit.textbook:

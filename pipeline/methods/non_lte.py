@@ -86,14 +86,17 @@ class GridFit:
         return np.where((bits & flags.LOWER_LIMIT == 0) & (maps[opacity.NTOT] > 0), maps[opacity.NTOT], np.nan)
 
 
-def _rates(config: Config) -> tuple[Path, str, Lamda]:
+def _rates(config: Config, notes: Notes) -> tuple[Path, str, Lamda]:
     path = config.non_lte.rates or config.catalogue
     if path is None or path.suffix.lower() == ".cat":
         raise InputError(
             "non_lte.rates: method non-lte needs collision rates. Give a LAMDA file here, or as `catalogue`."
         )
     text = read_text(path, LARGEST_CATALOGUE_MB, code_page="cp1252")
-    return path, text, excitation.hydrogen_rates(parse_lamda(path, text), path)
+    data = parse_lamda(path, text)
+    if data.doubt:
+        notes.warn(data.doubt)
+    return path, text, excitation.hydrogen_rates(data, path)
 
 
 def _row_of(transition: Transition, data: Lamda, path: Path) -> int:
@@ -129,7 +132,7 @@ def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
     several.require_several(config, lines)
     excitation.require_solver()
     physics, settings, own = config.physics, config.non_lte, checks.own_lines(lines)
-    path, _, data = _rates(config)
+    path, _, data = _rates(config, notes)
     _temperatures(config, data, path)
     for _, transition in own:
         _row_of(transition, data, path)
@@ -181,7 +184,7 @@ def recipe(scene: Scene) -> Recipe:
                 f"window: that of {observation.line.label} overlaps another line's, and method non-lte "
                 "cannot fit blends."
             )
-    path, text, data = _rates(config)
+    path, text, data = _rates(config, scene.grid.notes)
     species = read_lamda(config.species, path, text)
     rows = [_row_of(transition, data, path) for transition in transitions]
     lines = [

@@ -5,7 +5,7 @@ after that, and whoever next opens the directory finishes a move that was cut sh
 """
 
 import contextlib
-import logging
+import errno
 import os
 import shutil
 from collections.abc import Collection
@@ -14,9 +14,11 @@ from types import TracebackType
 from typing import Self
 
 from ..errors import InputError
-from .record import PROVENANCE, read_record
+from .locking import DirectoryLock, is_locked
+from .ownership import holds, own_files, set_aside
+from .record import PROVENANCE
 
-MARKER = "INCOMPLETE"
+MARKER, _WORK = "INCOMPLETE", ".coldens"
 _MARKER_TEXT = "This coldens run has not finished. Repeat its command to carry on.\n"
 
 
@@ -27,15 +29,24 @@ def _remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
+def _is_marked(path: Path) -> bool:
+    """A user's file may have the marker's name."""
+    return holds(path / MARKER, _MARKER_TEXT.encode())
+
+
 def is_complete(path: Path) -> bool:
-    return (path / PROVENANCE).is_file() and not (path / MARKER).exists()
+    return (path / PROVENANCE).is_file() and not _is_marked(path)
+
+
+def is_at_work(path: Path) -> bool:
+    return is_locked(path / _WORK)
 
 
 class OutputDirectory:
     """A context that holds the directory's lock."""
 
     def __init__(self, path: Path, overwrite: bool) -> None:
-        self.path, self.overwrite, self.work = path, overwrite, path / ".coldens"
+        self.path, self.overwrite, self.work = path, overwrite, path / _WORK
         self.staging, self.scratch, self.checkpoints = (
             self.work / "new",
             self.work / "scratch",
@@ -45,28 +56,20 @@ class OutputDirectory:
         self.was_interrupted = False
 
     def __enter__(self) -> Self:
-        import filelock
-
         self._created = [folder for folder in (self.path, *self.path.parents) if not os.path.exists(folder)]
         self.was_interrupted = os.path.exists(self.work)
-        self._lock = filelock.FileLock(self.work / "lock", timeout=0)
+        self._lock = DirectoryLock(self.work, self.path)
         try:
             self.work.mkdir(parents=True, exist_ok=True)
             self._lock.acquire()
-        except filelock.Timeout:
-            raise InputError(
-                f"{self.path}: another run is writing here. Wait for it, or choose another directory with -o."
-            ) from None
-        except NotImplementedError:
-            logging.getLogger("coldens").warning(
-                "%s: its file system has no locks, so do not start a second run on it.", self.path
-            )
-        except (PermissionError, NotADirectoryError, FileExistsError) as error:
+        except OSError as error:
+            if error.errno not in (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOTDIR, errno.EEXIST):
+                raise
             raise InputError(
                 f"{self.path}: cannot be an output directory: {error.strerror}. Choose another with -o."
             ) from None
         if self._ready.is_dir():
-            self._move_into_place()
+            self._move_into_place(is_fresh=False)
         for stale in (self.staging, self.scratch):
             _remove(stale)
         return self
@@ -80,7 +83,7 @@ class OutputDirectory:
             if not self._ready.exists() and (kind is None or not any(self.checkpoints.rglob("*.chunk"))):
                 shutil.rmtree(self.work, ignore_errors=True)
                 if isinstance(error, InputError) and self._created:
-                    _remove(self.path / MARKER)
+                    self._unmark()
                     for folder in self._created:
                         folder.rmdir()
         self._lock.release()
@@ -95,20 +98,21 @@ class OutputDirectory:
                 "Pass --overwrite to replace it, or choose another directory with -o."
             )
 
-    def _old_files(self) -> list[str]:
-        with contextlib.suppress(InputError):
-            return [
-                name
-                for name in read_record(self.path).get("files", [])
-                if Path(name).name == name and name not in ("", "..")
-            ]
-        return []
+    def _mark(self) -> None:
+        if not os.path.lexists(self.path / MARKER):
+            (draft := self.work / MARKER).write_text(_MARKER_TEXT)
+            draft.rename(self.path / MARKER)
+
+    def _unmark(self) -> None:
+        if _is_marked(self.path):
+            _remove(self.path / MARKER)
 
     def begin(self, names: Collection[str], inputs: Collection[Path]) -> None:
         """Make sure that these files can be written without losing anything unasked."""
-        doomed = {Path(os.path.realpath(self.path)) / name for name in (*names, *self._old_files())}
+        doomed = [path for path in (*(self.path / name for name in names), *own_files(self.path)) if path.exists()]
         for path in inputs:
-            if Path(os.path.realpath(path)) in doomed or Path(os.path.realpath(path.parent)) / path.name in doomed:
+            # Not by name, which a file system may match in any case.
+            if path.exists() and any(map(path.samefile, doomed)):
                 raise InputError(
                     f"{path}: this input would be replaced by the result. Choose another directory with -o."
                 )
@@ -120,7 +124,7 @@ class OutputDirectory:
                 )
         self.staging.mkdir()
         if not (self.path / PROVENANCE).exists():
-            (self.path / MARKER).write_text(_MARKER_TEXT)
+            self._mark()
 
     def publish(self) -> None:
         if (self.path / PROVENANCE).exists():
@@ -129,15 +133,18 @@ class OutputDirectory:
                 with path.open("rb") as file:
                     os.fsync(file.fileno())
         self.staging.rename(self._ready)
-        self._move_into_place()
+        self._move_into_place(is_fresh=True)
 
-    def _move_into_place(self) -> None:
+    def _move_into_place(self, *, is_fresh: bool) -> None:
         if (self._ready / PROVENANCE).exists():
-            (self.path / MARKER).write_text(_MARKER_TEXT)
-            for name in (*self._old_files(), PROVENANCE):
-                _remove(self.path / name)
+            self._mark()
+            # After a kill among the renames, the maps in place are the new ones.
+            if is_fresh or (self.path / PROVENANCE).exists():
+                for path in own_files(self.path):
+                    _remove(path)
+                set_aside(self.path / PROVENANCE)
             for path in sorted(self._ready.iterdir(), key=lambda path: path.name == PROVENANCE):
-                _remove(self.path / path.name)
+                set_aside(self.path / path.name)
                 path.rename(self.path / path.name)
-        _remove(self.path / MARKER)
+        self._unmark()
         self._ready.rmdir()

@@ -213,7 +213,7 @@ def summary_figure(files: MapFiles, mean: PixelView | None) -> bytes:
     top, width = 0.35 + _MAP_INCHES * math.ceil(len(images) / 3), 3 * _COLUMN_INCHES
     with _drawing(width, top + _SPECTRUM_INCHES * bool(mean and mean.spectra), image) as figure:
         figure.text(*_box(figure, width / 2, 0.25, 0, 0)[:2], title_of(record), ha="center", size=12)
-        wcs = Sky((0, 0), record["wcs"]).wcs
+        wcs = Sky(tuple(record["shape"]), record["wcs"]).wcs
         for index, (name, values) in enumerate(images.items()):
             _draw_map(
                 figure,

@@ -2,9 +2,11 @@
 
 import hashlib
 import os
+import stat
 from pathlib import Path
 from typing import Any
 
+from ..errors import InputError, changed_meanwhile
 from ..text import require_file
 
 # Larger files are sampled in this many blocks; their time stamp covers what lies between.
@@ -56,3 +58,36 @@ def changes(before: list[dict[str, Any]], now: list[dict[str, Any]]) -> list[str
             doubt = "may have changed (its time stamp has)" if then[:2] == identity(found)[:2] else "has changed"
             warnings.append(f"{found['path']} {doubt} since the run that wrote this config, so the maps may differ.")
     return warnings
+
+
+class Watch:
+    """Notices an input that changes during a run."""
+
+    def __init__(self, inputs: list[dict[str, Any]]) -> None:
+        self.inputs = inputs
+        self.stamps = [self._stamp(found) for found in inputs]
+
+    @staticmethod
+    def _stamp(found: dict[str, Any]) -> tuple[int, int] | None:
+        """Unlike the time of a change, these cannot be set back."""
+        try:
+            status = os.stat(found["path"])
+        except OSError:
+            return None
+        return None if stat.S_ISDIR(status.st_mode) else (status.st_ino, status.st_ctime_ns)
+
+    def check(self) -> None:
+        for index, found in enumerate(self.inputs):
+            if (stamp := self._stamp(found)) is None or stamp != self.stamps[index]:
+                # Of a large file that was replaced, a sample does not show that it is the same.
+                replaced = found["sampled"] and stamp and stamp[0] != (self.stamps[index] or stamp)[0]
+                if replaced or not is_unchanged(found):
+                    raise changed_meanwhile(found["path"])
+                self.stamps[index] = stamp
+
+
+def is_unchanged(found: dict[str, Any]) -> bool:
+    try:
+        return identity(fingerprint(Path(found["path"]))) == identity(found)
+    except (InputError, OSError):
+        return False

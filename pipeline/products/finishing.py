@@ -9,19 +9,15 @@ from ..mapping.planning import LazyMaps
 from ..notes import Notes
 from .dataset import EXPORTS, export
 from .fitsmaps import MapFiles
+from .ownership import EDITS_HEADING, PICTURE, REPORT, RUN_CONFIG, RUN_CONFIG_HEADING
 from .record import PROVENANCE, Record, to_json
 from .totals import afterthoughts, summarise
-
-RUN_CONFIG = "run.toml"
-REPORT = "report.html"
 
 
 def file_names(record: Record, repeatable: bool = True) -> list[str]:
     """All that a result consists of."""
     output = record["config"]["output"]
-    names = [f"{name}.fits" for name in (*record["maps"], *record["cubes"])] + ["summary.png", REPORT] * output[
-        "report"
-    ]
+    names = [f"{name}.fits" for name in (*record["maps"], *record["cubes"])] + [PICTURE, REPORT] * output["report"]
     return [
         *names,
         *([EXPORTS[output["dataset"]][0]] if "dataset" in output else []),
@@ -44,7 +40,7 @@ def _write_pictures(folder: Path, files: MapFiles, maps: LazyMaps | None) -> Non
         figures.pixel_figure(views, every_line=single) if any(view.spectra or view.diagram for view in views) else None
     )
     overview = None if single and spectra else figures.summary_figure(files, pixels.mean_view(maps) if maps else None)
-    (folder / "summary.png").write_bytes(overview or spectra or b"")
+    (folder / PICTURE).write_bytes(overview or spectra or b"")
     (folder / REPORT).write_text(render_report(record, figures.title_of(record), overview, spectra), "utf-8", "replace")
 
 
@@ -59,8 +55,6 @@ def finish(folder: Path, files: MapFiles, maps: LazyMaps | None) -> None:
     if "dataset" in output:
         export(folder, record, output["dataset"])
     if RUN_CONFIG in record["files"]:
-        heading = "# Every choice of this run is resolved here. To repeat it: coldens run run.toml -o DIR\n"
-        if not maps:
-            heading += "# Any change that was made to the Dataset before write_maps is not repeated.\n"
+        heading = RUN_CONFIG_HEADING + EDITS_HEADING * (not maps)
         (folder / RUN_CONFIG).write_text(heading + tomli_w.dumps(record["config"]), "utf-8", "replace")
     (folder / PROVENANCE).write_text(to_json(record) + "\n")

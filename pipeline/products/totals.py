@@ -72,7 +72,7 @@ def _source_totals(record: Record, field: _Field) -> dict[str, float]:
     source, whole = record["config"].get("source", {}), field.whole(record["config"]["physics"]["calibration_error"])
     scaled = {"mean_ntot": (1 / field.mapped_pixels, field.mapped[0])} if field.mapped_pixels else {}
     scaled["field_mean_ntot"] = 1 / (field.mapped_pixels + field.faint_pixels), whole[0]
-    pixel = Sky((0, 0), record["wcs"]).pixel_solid_angle
+    pixel = Sky(tuple(record["shape"]), record["wcs"]).pixel_solid_angle
     if pixel and source.get("distance") and math.prod(record["shape"]) > 1:
         molecules = molecule_count(1.0, pixel, source["distance"])
         scaled["molecules"] = molecules, whole[1]

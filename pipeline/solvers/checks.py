@@ -38,11 +38,12 @@ def require_emission(physics: Physics, lines: Sequence[OpenedLine]) -> None:
         )
 
 
-def require_spectra(method: str, lines: Sequence[OpenedLine]) -> None:
+def require_spectra(method: str, lines: Sequence[OpenedLine], instead: str = "") -> None:
     for line in lines:
         if line.cube.is_map:
             raise InputError(
-                f"{line.cube.name}: method {method} needs spectra, and this is a moment-0 map. Give its cube."
+                f"{line.cube.name}: method {method} needs spectra, and this is a moment-0 map. Give its cube"
+                + (f', or set method = "{instead}".' if instead else ".")
             )
 
 

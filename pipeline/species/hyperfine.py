@@ -1,17 +1,13 @@
 """Hyperfine components and their named groups."""
 
 import itertools
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from ...kernels.jit import Array
 from ...kernels.physics.radiative import radio_velocity
-from ..errors import InputError
-from ..text import read_text
 
 _FEEBLE = 0.004
 # A pattern whose rms spread is less than this, in km/s, is treated as one component.
@@ -63,28 +59,3 @@ def build_hyperfine(offsets: Array, strengths: Array, gap: float, customary: Map
     main = int(np.argmax([strengths[group].sum() for group in groups]))
     names = [*_side_names("blue", main)[::-1], "main", *_side_names("red", len(groups) - main - 1)]
     return Hyperfine(offsets + 0.0, strengths, {customary.get(n, n): g for n, g in zip(names, groups, strict=True)})
-
-
-def read_class_table(path: Path) -> tuple[Array, Array]:
-    """(offsets in km/s, strengths) from a CLASS HFS file: a count, then one component a line."""
-    rows: list[list[float]] = []
-    count = None
-    for number, line in enumerate(read_text(path, 1, code_page="cp1252").split("\n"), 1):
-        if not (fields := re.split(r"[!#]", line)[0].replace("\u2212", "-").split()):
-            continue
-        try:
-            values = [float(re.sub("[dD]", "e", field)) for field in fields]
-        except ValueError:
-            values = []
-        if len(values) == 1 and count is None and not rows:
-            count = values[0]
-        elif len(values) == 2 and np.isfinite(values).all() and values[1] > 0:
-            rows.append(values)
-        else:
-            raise InputError(f"{path}, line {number}: expected a velocity offset in km/s and a positive strength.")
-    if not 0 < len(rows) <= 500 or count not in (None, len(rows)):
-        raise InputError(
-            f"{path}: holds {len(rows)} components; it needs 1 to 500, and as many as its first line says."
-        )
-    offsets, strengths = np.array(rows).T
-    return offsets, strengths / strengths.sum()

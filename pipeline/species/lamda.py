@@ -11,7 +11,7 @@ import numpy as np
 
 from ...kernels.physics.constants import KELVIN_PER_HERTZ, KELVIN_PER_WAVENUMBER
 from ..errors import InputError
-from .blends import Row, gather
+from .blends import LabelIndex, Rows, gather
 from .model import Levels, Species
 from .names import split_labels
 from .tabulated import complete_up_to, table_from_levels
@@ -44,6 +44,7 @@ class Lamda(NamedTuple):
     levels: list[Level]
     lines: list[Radiative]
     partners: list[Partner]
+    doubt: str | None = None  # which lines were left out
 
 
 class _Reader:
@@ -95,11 +96,12 @@ def to_float(field: str) -> float:
     return float(field.replace("D", "e").replace("d", "e"))
 
 
-def _radiative(reader: _Reader, levels: list[Level]) -> Radiative:
+def _radiative(reader: _Reader, levels: list[Level]) -> Radiative | None:
+    """None for one that does not fit the levels."""
     wanted = "a transition: number, upper level, lower level, A, and optionally GHz"
     (_, upper, lower, a_ul), rest = reader.numbers(4, wanted)
     if not (1 <= upper <= len(levels) and 1 <= lower <= len(levels) and a_ul >= 0):
-        raise reader.fail(wanted)
+        return None
     gap = (levels[int(upper) - 1].energy - levels[int(lower) - 1].energy) / KELVIN_PER_HERTZ
     try:
         listed = to_float(rest[0]) * 1e9 if rest else gap
@@ -108,9 +110,24 @@ def _radiative(reader: _Reader, levels: list[Level]) -> Radiative:
     if not abs(listed - gap) <= 0.02 * abs(gap) + 1e8:
         # A lone further column may be E_u, with the frequency left out.
         if len(rest) > 1:
-            raise reader.fail(f"a frequency near the {gap / 1e9:.4f} GHz between its levels")
+            return None
         listed = gap
     return Radiative(int(upper) - 1, int(lower) - 1, a_ul, listed)
+
+
+def _sound_lines(reader: _Reader, levels: list[Level]) -> tuple[list[Radiative], str | None]:
+    """And a warning of the others. If many are unsound, it is the levels that are in doubt."""
+    lines, unsound = dict[tuple[int, int], Radiative](), []
+    for _ in range(reader.count("the number of radiative transitions")):
+        if (line := _radiative(reader, levels)) is None or lines.setdefault(line[:2], line) is not line:
+            unsound.append(reader.lines[reader.position - 1][0])
+    if not unsound:
+        return list(lines.values()), None
+    where = f"line {unsound[0]}" + f" and {len(unsound) - 1} more" * (len(unsound) > 1)
+    fault = f"{reader.path}, {where}: the transition repeats another, or its frequency is not that between its levels."
+    if len(unsound) > max(len(lines) / 2, 1):
+        raise InputError(f"{fault} Download the file again.")
+    return list(lines.values()), f"{fault} It is left out."
 
 
 def _partner(reader: _Reader, levels: int) -> Partner:
@@ -144,11 +161,11 @@ def parse_lamda(path: Path, text: str) -> Lamda:
         levels.append(
             Level(energy * KELVIN_PER_WAVENUMBER, weight, split_labels(" ".join(labels)) or (str(index + 1),))
         )
-    lines = [_radiative(reader, levels) for _ in range(reader.count("the number of radiative transitions"))]
+    lines, doubt = _sound_lines(reader, levels)
     if not any(line.frequency > 0 and line.einstein_a > 0 for line in lines):
         raise reader.fail("at least one radiative transition")
     count = reader.count("the number of collision partners") if reader.position < len(reader.lines) else 0
-    return Lamda(mass, levels, lines, [_partner(reader, len(levels)) for _ in range(count)])
+    return Lamda(mass, levels, lines, [_partner(reader, len(levels)) for _ in range(count)], doubt)
 
 
 def _rotational_labels(levels: list[Level]) -> list[tuple[str, ...]]:
@@ -163,25 +180,32 @@ def _rotational_labels(levels: list[Level]) -> list[tuple[str, ...]]:
 
 
 def read_lamda(name: str, path: Path, text: str) -> Species:
-    mass, levels, lines, _ = parse_lamda(path, text)
+    mass, levels, lines, _, doubt = parse_lamda(path, text)
     energies, weights = np.array([level[:2] for level in levels]).T
-    shared = _rotational_labels(levels)
-    rows = [
-        Row(
-            line.frequency,
-            line.einstein_a,
-            levels[line.upper].energy - float(energies.min()),
-            levels[line.upper].weight,
-            levels[line.upper].labels,
-            levels[line.lower].labels,
-            (shared[line.upper][: len(shared[line.lower])], shared[line.lower][: len(shared[line.upper])]),
-        )
-        for line in lines
-        if line.frequency > 0 and line.einstein_a > 0
-    ]
+    shared, index = _rotational_labels(levels), LabelIndex()
+    lines = [line for line in lines if line.frequency > 0 and line.einstein_a > 0]
+    upper, _, a_ul, frequency = map(np.array, zip(*lines, strict=True))
+    rows = Rows(
+        frequency=frequency,
+        einstein_a=a_ul,
+        upper_energy=energies[upper] - energies.min(),
+        upper_weight=weights[upper],
+        levels=np.array([[index[levels[own].labels] for own in line[:2]] for line in lines]),
+        family=np.array(
+            [[index[shared[own][: min(len(shared[i]) for i in line[:2])]] for own in line[:2]] for line in lines]
+        ),
+    )
     caveat = (
         f"N counts the spin species that {path.name} lists. Its levels give Q up to "
         f"{complete_up_to(energies):.0f} K; above that Q is extrapolated."
     )
     partition = Levels(functools.partial(table_from_levels, energies, weights))
-    return Species(name, f"{path.name} (LAMDA)", gather(rows), {None: partition}, mass=mass, _caveat=caveat)
+    return Species(
+        name,
+        f"{path.name} (LAMDA)",
+        gather(rows, list(index)),
+        {None: partition},
+        mass=mass,
+        _caveat=caveat,
+        _doubt=doubt,
+    )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import os
 import re
 import tomllib
@@ -21,6 +22,7 @@ from .rotors import build_species
 from .spcat import read_spcat
 
 LARGEST_CATALOGUE_MB = 200
+_BYTES_PER_ROW, _ALWAYS_ALLOWED = 600, 10**8
 _SPCAT_ROW = re.compile(r"[ \d]{5,8}\.\d{4}[ \d.-]{8}[ \d.-]{8}", re.MULTILINE)
 
 
@@ -58,10 +60,18 @@ def _of_one_spin(species: Species, spin: str | None) -> Species:
     return dataclasses.replace(species, name=f"{spin[0]}-{species.name}", transitions=lines, spin=spin)
 
 
-def read_catalogue(name: str, path: Path, partition: Path | None) -> tuple[Species, Path | None]:
+def read_catalogue(
+    name: str, path: Path, partition: Path | None, budget: float = math.inf
+) -> tuple[Species, Path | None]:
     """The species in a JPL/CDMS or LAMDA file, and the partition table that the former needed."""
     text = read_text(path, LARGEST_CATALOGUE_MB, code_page="cp1252")
     if path.suffix.lower() == ".cat" or any(_SPCAT_ROW.match(line) for line in text[:2000].split("\n")[:5]):
+        if (needed := _BYTES_PER_ROW * text.count("\n")) > max(budget, _ALWAYS_ALLOWED):
+            raise InputError(
+                f"{path}: its lines need {needed / 1e9:.2f} GB, more than compute.memory. Raise that, or download "
+                "the list "
+                "for a range of frequencies."
+            )
         return read_spcat(name, path, text, partition)
     return read_lamda(name, path, text), None
 
@@ -87,7 +97,7 @@ def get_species(
 def species_of(config: Config) -> tuple[Species, Path | None]:
     """The run's own species, and any partition table that it came with."""
     if config.catalogue:
-        return read_catalogue(config.species, config.catalogue, config.partition)
+        return read_catalogue(config.species, config.catalogue, config.partition, config.compute.budget)
     if config.molecule:
         return build_species(config.species, config.molecule), None
     return get_species(config.species), None

@@ -32,14 +32,14 @@ class Transition:
     _upper: tuple[str, ...] = ()
     _lower: tuple[str, ...] = ()
     _splitting: Callable[[], tuple[Array, Array]] | None = field(default=None, repr=False)
-    _group_names: Mapping[str, str] = field(default_factory=dict, repr=False)
+    _group_names: Mapping[str, str] | None = field(default=None, repr=False)
 
     @functools.cached_property
     def hyperfine(self) -> Hyperfine:
         """The components and their groups; a single component if the line is not split."""
         frequencies, strengths = self._splitting() if self._splitting else (np.array([self.frequency]), np.ones(1))
         return build_hyperfine(
-            radio_velocity(frequencies, self.frequency), strengths, group_gap(self.frequency), self._group_names
+            radio_velocity(frequencies, self.frequency), strengths, group_gap(self.frequency), self._group_names or {}
         )
 
 

@@ -31,10 +31,9 @@ def level_name(labels: Sequence[str]) -> str:
 
 
 def split_labels(text: str) -> tuple[str, ...]:
-    return tuple(
-        token.lstrip("0") or "0" if token.isdigit() else token
-        for token in re.findall(r"[\w.]+", text.replace("_", " "))
-    )
+    """Signs stay: that of a number, and a parity, alone or after one."""
+    tokens = re.findall(r"(?:(?<![\w.])[-+])?[\w.]+(?:[-+](?![\w.]))?|[-+]", text.replace("_", " "))
+    return tuple(re.sub(r"^(-?)0+(?=\d+$)", r"\1", re.sub(r"^\+(?=\d)", "", token)) for token in tokens)
 
 
 def parse_level(text: str) -> tuple[str, ...]:
@@ -45,11 +44,15 @@ def parse_level(text: str) -> tuple[str, ...]:
 
 def _begins(labels: Sequence[str], typed: str, *, exactly: bool) -> bool:
     """Whether a level has the typed quantum numbers; if not `exactly`, it may have further ones."""
-    digits = re.sub(r"[\W_]", "", typed)
+    digits = re.sub(r"[^\w+-]|_", "", typed)
     for wanted in (split_labels(typed), parse_level(typed), tuple(digits) if len(digits) == 3 else ()):
         if wanted and tuple(labels[: len(wanted)]) == wanted and not (exactly and set(labels[len(wanted) :]) - {"0"}):
             return True
     return False
+
+
+def _without_parity(labels: Sequence[str]) -> list[str]:
+    return [bare for label in labels if (bare := label.rstrip("+-"))]
 
 
 def find_transitions(species: str, lines: Sequence[Line], name: str) -> list[Line]:
@@ -63,7 +66,9 @@ def find_transitions(species: str, lines: Sequence[Line], name: str) -> list[Lin
         found = [nearest] if abs(radio_velocity(frequency, nearest.frequency)) < _NEAR_KMS else []
     elif not (found := [line for line in lines if line.name == name.strip()]):
         typed = _DASHES.sub("-", re.sub(r"^\s*\(?[JNK,_ ]+\)?\s*=", "", name, flags=re.IGNORECASE))
-        upper, dash, lower = typed.partition("-")
+        # The first dash that is no number's sign.
+        dash = re.search(r"(?<![_(,\s])\s*-|\s-\s|\s-(?!.*-)", typed)
+        upper, lower = (typed[: dash.start()], typed[dash.end() :]) if dash else (typed, "")
         if not dash:
             pair = tuple(typed.strip()) if re.fullmatch(r"\s*\d\d\s*", typed) else split_labels(typed)
             found = [line for line in lines if len(pair) == 2 and line._upper[:2] == line._lower[:2] == pair]
@@ -72,6 +77,12 @@ def find_transitions(species: str, lines: Sequence[Line], name: str) -> list[Lin
                 line
                 for line in lines
                 if _begins(line._upper, upper, exactly=False) and _begins(line._lower, lower, exactly=False)
+            ]
+            found = found or [
+                line
+                for line in lines
+                if _begins(_without_parity(line._upper), upper, exactly=False)
+                and _begins(_without_parity(line._lower), lower, exactly=False)
             ]
             if any(len(line._upper) > 2 for line in found):
                 exact = [

@@ -12,7 +12,7 @@ from ...kernels.physics.column import LineConstants
 from ...kernels.physics.profiles import blend_peak_table
 from ...kernels.physics.radiative import radio_frequency, radio_velocity
 from ..errors import InputError, suggestion
-from .hyperfine import read_class_table
+from .hyperfine_table import read_hyperfine_table
 from .model import Species, Transition
 
 
@@ -40,8 +40,8 @@ class SpectralLine:
 
 
 def with_hyperfine_table(transition: Transition, path: Path) -> Transition:
-    """The transition with a CLASS table's components. The table's zero is placed so that the centroid stays."""
-    offsets, strengths = read_class_table(path)
+    """The transition with a table's components. The table's zero is placed so that the centroid stays."""
+    offsets, strengths = read_hyperfine_table(path, transition.frequency)
     own = transition.hyperfine
     zero = float(radio_frequency(own.strengths @ own.offsets - strengths @ offsets, transition.frequency))
     return dataclasses.replace(

@@ -1,8 +1,10 @@
 """JPL and CDMS line lists, with their partition-function tables."""
 
 import functools
+import itertools
 import math
 import re
+from array import array
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,13 +18,13 @@ from ...kernels.physics.radiative import einstein_a, einstein_a_from_intensity
 from ...kernels.physics.strengths import line_strength
 from ..errors import InputError
 from ..text import read_text
-from .blends import Row, gather
+from .blends import LabelIndex, Labels, Rows, gather, without_repeats
 from .model import Levels, Species, Transition
 from .tabulated import table_from_points
 
 _JPL_TEMPERATURES = (300, 225, 150, 75, 37.5, 18.75, 9.375)
 _CDMS_TEMPERATURES = (1000, 500, *_JPL_TEMPERATURES, 5.0, 2.725)
-_TABLE_NAME = re.compile(r"catdir|partition", re.IGNORECASE)
+_TABLE_NAME = re.compile(r"catdir|partition|partfunc", re.IGNORECASE)
 
 
 class _Entry(NamedTuple):
@@ -45,6 +47,7 @@ def _coded_integer(field: str) -> int:
     return int(field)
 
 
+@functools.lru_cache(maxsize=1 << 16)
 def _labels(text: str) -> tuple[str, ...]:
     fields = [text[i : i + 2].rjust(2) for i in range(0, len(text.rstrip()), 2)]
     # A lone sign is a parity, and ** a number too large for its field.
@@ -73,24 +76,48 @@ def _entry(line: str) -> _Entry:
     return entry
 
 
-def _entries(path: Path, text: str) -> list[_Entry]:
-    entries: list[_Entry] = []
-    for number, line in enumerate(text.split("\n"), 1):
-        if not line.strip() or line.lstrip().startswith(("#", "!", "<")):
+class _List(NamedTuple):
+    tag: int
+    numbers: Array  # (row, 4): frequency, intensity, lower energy and upper weight
+    indices: Array  # (row, 4): the upper and lower level, and the same without their spins
+    labels: list[Labels]
+
+
+def _read_list(path: Path, text: str) -> _List:
+    """Row by row into arrays, since a list may have a million."""
+    numbers, indices, index, tag, number = array("d"), array("i"), LabelIndex(), None, 0
+    for number, found in enumerate(re.finditer("^.*$", text, re.MULTILINE), 1):
+        if not (line := found[0]).strip() or line.lstrip().startswith(("#", "!", "<")):
             continue
         try:
-            entries.append(_entry(line))
+            entry = _entry(line)
         except (ValueError, IndexError, OverflowError):
             raise InputError(
                 f"{path}, line {number}: not a JPL/CDMS row, whose columns are fixed. Download the file again."
             ) from None
-        if entries[-1].tag != entries[0].tag:
-            raise InputError(
-                f"{path}, line {number}: another species (tag {entries[-1].tag}) starts. Keep one to a file."
-            )
-    if not entries:
+        if entry.tag != (tag := tag or entry.tag):
+            raise InputError(f"{path}, line {number}: another species (tag {entry.tag}) starts. Keep one to a file.")
+        numbers.extend(entry[:4])
+        shared = slice(entry.spinless or None)
+        indices.extend((index[entry.upper], index[entry.lower], index[entry.upper[shared]], index[entry.lower[shared]]))
+    if tag is None:
         raise InputError(f"{path}: holds no lines.")
-    return entries
+    return _List(
+        tag, np.frombuffer(numbers).reshape(-1, 4), np.frombuffer(indices, np.intc).reshape(-1, 4), list(index)
+    )
+
+
+def _logarithms(line: str, temperatures: tuple[float, ...]) -> dict[float, float]:
+    """From the end of a row, since a name may have any number of words."""
+    # JPL's rows end with a version, and their columns may run together.
+    if jpl := not temperatures and re.search(r"((?:\s*-?\d*\.\d{4}){7})\s*\d+\s*\*?\s*$", line):
+        fields, temperatures = re.findall(r"-?\d*\.\d{4}", jpl[1]), _JPL_TEMPERATURES
+    else:
+        cells = line.replace("|", " ").split()
+        fields = list(itertools.takewhile(lambda cell: re.fullmatch(r"-?\d*\.\d+|-{2,}|nan", cell), cells[::-1]))[::-1]
+        temperatures = temperatures or (_JPL_TEMPERATURES if len(fields) == 7 else _CDMS_TEMPERATURES)
+    logs = [math.nan if "--" in field else float(field) for field in fields[-len(temperatures) :]]
+    return {t: log for t, log in zip(temperatures, logs, strict=True) if math.isfinite(log)}
 
 
 def _partition_points(path: Path, tag: int) -> dict[float, float] | None:
@@ -100,14 +127,8 @@ def _partition_points(path: Path, tag: int) -> dict[float, float] | None:
         if named := re.findall(r"Q\(\s*([\d.]+)", line):
             temperatures = tuple(map(float, named))
         elif re.match(rf"[\s|]*0*{tag}\b", line):
-            fields = line.replace("|", " ").split()
-            if not temperatures:
-                temperatures = _CDMS_TEMPERATURES if len(fields) > 13 else _JPL_TEMPERATURES
-                # JPL's rows end with a version, which may be followed by an asterisk.
-                fields = fields if len(fields) > 13 else re.findall(r"-?\d*\.\d{4}", line[26:])[:7]
             try:
-                logs = [math.nan if "--" in field else float(field) for field in fields[-len(temperatures) :]]
-                points = {t: 10**log for t, log in zip(temperatures, logs, strict=True) if math.isfinite(log)}
+                points = {t: 10**log for t, log in _logarithms(line, temperatures).items()}
             except (ValueError, OverflowError):
                 points = {}
             if 300 not in points or len(points) < 3:
@@ -119,30 +140,43 @@ def _partition_points(path: Path, tag: int) -> dict[float, float] | None:
 
 
 def find_partition_table(catalogue: Path, tag: int) -> Path:
+    """CDMS also has a catdir.cat, which lists its species and no Q."""
+    faults = ""
     for path in sorted(catalogue.parent.iterdir()):
-        if _TABLE_NAME.search(path.name) and path.is_file() and _partition_points(path, tag):
-            return path
+        try:
+            if _TABLE_NAME.search(path.name) and path.is_file() and _partition_points(path, tag):
+                return path
+        except InputError as fault:
+            faults += f" {fault}"
     raise InputError(
         f"{catalogue}: its intensities mean nothing without the partition function of tag {tag}. Put JPL's "
-        "catdir.cat or CDMS's partition_function.html beside it, or name the table with `partition`."
+        f"catdir.cat or CDMS's partition_function.html beside it, or name the table with `partition`.{faults}"
     )
 
 
-def _levels(entries: list[_Entry], rows: list[Row], coldest: float, q: float) -> tuple[Array, Array] | None:
+def _levels(rows: Rows, labels: list[Labels], coldest: float, q: float) -> tuple[Array, Array] | None:
     """Levels that the list implies. Those that are never upper levels share what Q still lacks."""
-    upper = {row.upper: (row.upper_energy, row.upper_weight) for row in rows}
-    energies, weights = np.array(list(upper.values())).T
-    bottom = {e.lower: e.lower_energy for e in entries if e.lower not in upper and e.lower[0].isdigit()}
+
+    def last_rows(levels: Array) -> tuple[Array, Array]:
+        found, first = np.unique(levels[::-1], return_index=True)
+        return found, levels.size - 1 - first
+
+    (upper, above), (lower, below) = map(last_rows, rows.levels.T)
+    energies, weights = rows.upper_energy[above], rows.upper_weight[above]
+    low = (rows.upper_energy - rows.frequency * KELVIN_PER_HERTZ)[below]
     # A level may be listed split as an upper level and whole as a lower one.
-    bottom = {labels: energy for labels, energy in bottom.items() if np.abs(energies - energy).min() > 0.01}
+    bottom = [
+        i
+        for i in np.flatnonzero(~np.isin(lower, upper))
+        if labels[lower[i]][0].isdigit() and np.abs(energies - low[i]).min() > 0.01
+    ]
     missing = q - partition_sum(coldest, energies, weights)
     if not bottom or missing <= 0:
         return None
-    low = np.array(list(bottom.values()))
-    shares = rotational_degeneracy(np.array([int(k[0]) for k in bottom]))
+    shares = rotational_degeneracy(np.array([int(labels[lower[i]][0]) for i in bottom]))
     with np.errstate(divide="ignore"):
-        shares = shares * missing / partition_sum(coldest, low, shares)
-    return np.concatenate([low, energies]), np.concatenate([shares, weights])
+        shares = shares * missing / partition_sum(coldest, low[bottom], shares)
+    return np.concatenate([low[bottom], energies]), np.concatenate([shares, weights])
 
 
 def _doubt(path: Path, lines: tuple[Transition, ...]) -> str | None:
@@ -166,41 +200,41 @@ def _doubt(path: Path, lines: tuple[Transition, ...]) -> str | None:
     )
 
 
+def _rows(listed: _List, q300: float) -> Rows:
+    frequency, intensity, lower_energy, weight = listed.numbers.T
+    with np.errstate(all="ignore"):
+        a_ul = einstein_a_from_intensity(frequency, intensity, lower_energy, weight, q300)
+    rows = Rows(
+        frequency,
+        a_ul,
+        lower_energy + frequency * KELVIN_PER_HERTZ,
+        weight,
+        listed.indices[:, :2],
+        listed.indices[:, 2:],
+    )
+    # Where a list has a line both whole and split, counting both would double it.
+    family = np.unique(rows.family @ np.array([len(listed.labels), 1]), return_inverse=True)[1]
+    depth, finest = np.array(list(map(len, listed.labels)))[rows.levels[:, 0]], np.zeros(family.size, int)
+    np.maximum.at(finest, family, depth)
+    return rows.picked((depth == finest[family]) & (frequency > 0) & (a_ul > 0) & (a_ul < math.inf))
+
+
 def read_spcat(name: str, path: Path, text: str, table: Path | None) -> tuple[Species, Path]:
     """The species, and the partition table that was used."""
-    entries = _entries(path, text)
-    tag = entries[0].tag
+    tag = (listed := _read_list(path, text)).tag
     table = table or find_partition_table(path, tag)
     if not (points := _partition_points(table, tag)):
         raise InputError(f"{table}: has no row for tag {tag}. JPL and CDMS each have their own table.")
-    # Where a list has a line both whole and split, counting both would double it.
-    finest: dict[object, int] = {}
-    families = [(e.upper[: e.spinless or None], e.lower[: e.spinless or None]) for e in entries]
-    for entry, family in zip(entries, families, strict=True):
-        finest[family] = max(finest.get(family, 0), len(entry.upper))
-    kept = [(e, f) for e, f in zip(entries, families, strict=True) if len(e.upper) == finest[f] and e.frequency > 0]
-    frequency, intensity, lower_energy, weight = np.array([entry[:4] for entry, _ in kept]).T
-    with np.errstate(all="ignore"):
-        a_ul = einstein_a_from_intensity(frequency, intensity, lower_energy, weight, points[300])
-    rows = [
-        Row(
-            e.frequency,
-            float(a),
-            e.lower_energy + e.frequency * KELVIN_PER_HERTZ,
-            e.upper_weight,
-            e.upper,
-            e.lower,
-            family,
-        )
-        for (e, family), a in zip(kept, a_ul, strict=True)
-        if 0 < a < math.inf
-    ]
-    coldest = min(points)
-    levels = _levels([entry for entry, _ in kept], rows, coldest, points[coldest])
+    if not (rows := _rows(listed, points[300])).frequency.size:
+        raise InputError(f"{path}: none of its lines has a frequency and an intensity. Download the file again.")
+    (rows, repeats), labels, coldest = without_repeats(rows), listed.labels, min(points)
+    del listed
+    levels = _levels(rows, labels, coldest, points[coldest])
     tabulate = functools.partial(table_from_points, np.array(list(points)), np.array(list(points.values())), levels)
     caveat = f"Q of {name} is tabulated from {coldest:g} to {max(points):g} K, and extrapolated beyond."
     source = f"{path.name} (tag {tag}), with Q from {table.name}"
-    lines = gather(rows)
+    lines = gather(rows, labels)
+    doubts = [_doubt(path, lines), repeats and f"{path.name}: {repeats} row(s) repeat another, and are left out."]
     return Species(
         name,
         source,
@@ -208,5 +242,5 @@ def read_spcat(name: str, path: Path, text: str, table: Path | None) -> tuple[Sp
         {None: Levels(tabulate)},
         mass=float(tag // 1000),
         _caveat=caveat,
-        _doubt=_doubt(path, lines),
+        _doubt=" ".join(doubt for doubt in doubts if doubt) or None,
     ), table

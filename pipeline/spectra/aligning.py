@@ -10,7 +10,7 @@ from ..cubes.auxiliary import Field, Grid, Mask
 from ..cubes.beams import Beam, common_beam
 from ..cubes.cube import Cube
 from ..cubes.derived import Divided
-from ..cubes.fitsfile import store_array
+from ..cubes.formats.image import store_array
 from ..cubes.region import cut_region
 from ..cubes.regridding import beams_of, cut_around, fits_within, on_same_grid, regrid, smoothing_needed
 from ..cubes.samples import Samples
@@ -61,14 +61,25 @@ class Alignment:
     def of(cls, settings: SkySettings, cubes: Sequence[Cube], workspace: Workspace, notes: Notes) -> "Alignment":
         """On the first cube's grid."""
         first, smoothing = cubes[0], _target_beam(settings, cubes, notes)
-        sky, inside = cut_region(first.sky, settings.region)
+        sky, inside = cut_region(first.sky, settings.region, notes)
         beam = smoothing if smoothing_needed(first, smoothing) else first.beam or smoothing
         region: tuple[Mask, ...] = ()
         if inside is not None:
             shape = (1, *sky.shape)
             stored = FileSource.native(store_array(inside[None], workspace), shape)
             region = (Mask(Samples.of(stored, shape), np.zeros((1, 1), int)),)
-        return cls(Grid(sky, first.sky.shape, beam, workspace, notes), smoothing, region)
+        return cls(
+            Grid(
+                sky,
+                first.sky.shape,
+                beam,
+                workspace,
+                notes,
+                next((cube for cube in cubes if cube.frame and not cube.is_map), None),
+            ),
+            smoothing,
+            region,
+        )
 
     def beam_for(self, cube: Cube) -> Beam | None:
         return self.smoothing if smoothing_needed(cube, self.smoothing) else None

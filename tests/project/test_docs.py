@@ -52,8 +52,19 @@ def test_example_config_recovers_its_cloud(name, cli, tmp_path):
     for line in commands:
         run_command(cli, line)
     maps, truth = read_all(tmp_path / "out"), fits.getdata(tmp_path / commands[0].split()[2], "NTOT")
-    assert np.nanmedian(maps["ntot"] / truth) == pytest.approx(1, abs=0.05)
+    assert np.nanmedian(maps["ntot"] / truth) == pytest.approx(1, abs=0.05), "its median N over the simulated one"
     assert all(describe(name) for name in maps)
+
+
+def test_the_architecture_pages_method_works(cli, tmp_path, monkeypatch):
+    code, names = re.search(r"```py\n(.*?)```", (ROOT / "docs/architecture.md").read_text(), re.DOTALL)[1], {}
+    exec(code.replace("from ...", "from coldens.").replace("from ..", "from coldens.pipeline."), names)
+    monkeypatch.setitem(METHODS, "thick", names["METHOD"])
+    run_command(cli, "coldens simulate a.fits --ntot 3e14 --tex 20 --noise 0.03 --uniform")
+    run_command(
+        cli, "coldens map a.fits --species C18O --tex 20 --method thick --set line_width=0.7064 --set report=false"
+    )
+    assert np.median(read_all(tmp_path / "out")["ntot"]) == pytest.approx(3e14, rel=0.04)
 
 
 def test_references_are_current():

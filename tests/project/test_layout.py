@@ -28,6 +28,7 @@ LAYERS = [
     {"kernels.__init__", "kernels.solving.__init__"},
     {"pipeline.errors", "pipeline.notes"},
     {"pipeline.text", "pipeline.workspace"},
+    {"pipeline.columns"},
     {"pipeline.config"},
     {"pipeline.species", "pipeline.cubes"},
     {"pipeline.spectra"},

@@ -12,6 +12,7 @@ from ....kernels.jit import Array
 from ....kernels.numerics.correlation import variance_inflation
 from ....kernels.solving.model.bands import Bands, Lines, band_filters
 from ...cubes.samples import hull
+from ...errors import InputError
 from ...species.selection import SpectralLine
 from ...spectra.observation import Observation
 
@@ -53,6 +54,14 @@ class BandLayout:
         axis, place = self.observations[band].cube.axis[hull(self.used[band])], self.place(band)
         middle = float(axis.mean())
         at, slope, bend = np.polynomial.polynomial.polyfit(axis - middle, np.arange(place.start, place.stop), 2)
+        if (
+            np.abs(at + (slope + bend * (axis - middle)) * (axis - middle) - np.arange(place.start, place.stop)).max()
+            > 0.1
+        ):
+            raise InputError(
+                f"{self.observations[band].cube.name}: the channels on the two sides of a gap do not lie on one grid, "
+                "which a fit needs. Keep `fit_window` to one side, or resample the spectrum."
+            )
         before, after = np.arange(-self._margin, 0), np.arange(1, self.edges[band + 1] - place.stop + 1)
         velocities = np.concatenate([axis[0] + before / slope, axis, axis[-1] + after / slope])
         return [middle, at, slope, bend if abs(bend) * (axis[-1] - middle) ** 2 > 1e-4 else 0.0], velocities

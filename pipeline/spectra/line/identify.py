@@ -23,6 +23,7 @@ _SOURCE_SPEED = 100.0
 # rounded.
 _NAMING = 10.0
 _FURTHEST_UNNAMED = 600.0
+_FASTEST_PLAUSIBLE = 1000.0
 
 
 class OpenedLine(NamedTuple):
@@ -128,6 +129,18 @@ def _unexpected(cube: Cube, species: Species, lines: Sequence[Transition], given
     )
 
 
+def _far_off(cube: Cube, line: Transition) -> str | None:
+    """A header may keep the rest frequency of another band. Only a galaxy is as far from it as that."""
+    if cube.is_map or band_distance(cube, line.frequency) < _FASTEST_PLAUSIBLE:
+        return None
+    return (
+        f"{cube.name}: as {line.name}, its band lies at {cube.referred_to(line.frequency).describe_band()}. If the "
+        "source is "
+        "not that fast, the header's rest frequency is of another band: set `rest_frequency`. "
+        "If it is, `source.velocity` or `source.redshift` says so."
+    )
+
+
 def _species_of(settings: LineSettings, config: Config, own: Species) -> Species:
     name = settings.species
     if name is None or species_key(name) == species_key(config.species):
@@ -183,6 +196,8 @@ def _open_line(
         cube = min(readings, key=lambda reading: band_distance(reading, own_frequency))
     if redshift:
         cube = _at_redshift(cube, first, settings)
+    elif config.source.velocity is None and (doubt := _far_off(cube, first)):
+        notes.warn(doubt)
     require_line_unit(cube)
     cube = in_kelvins(cube, settings)
     for assumption in cube.assumptions:
@@ -215,13 +230,9 @@ def open_lines(
     opened.sort(key=lambda line: (not line.own, line.transitions[0].upper_energy if species._metastable else 0))
     if not opened[0].own:
         raise InputError(f"lines: none holds the run's species, {species.name}. Check `species`.")
-    frames = {line.cube.frame: line.cube.name for line in opened if line.cube.frame and not line.cube.is_map}
-    if len(frames) > 1:
-        listed = " and ".join(f"{name} is in {frame}" for frame, name in frames.items())
-        raise InputError(
-            f"the velocity frames differ: {listed}. Regrid to one frame, or set `frame` if a header is wrong."
-        )
-    return [line._replace(cube=_binned(line, notes)) for line in opened]
+    leader = next((line.cube for line in opened if line.cube.frame and not line.cube.is_map), opened[0].cube)
+    cubes = (_binned(line, notes).facing(opened[0].cube.sky).in_frame_of(leader, notes) for line in opened)
+    return [line._replace(cube=cube) for line, cube in zip(opened, cubes, strict=True)]
 
 
 def _binned(line: OpenedLine, notes: Notes) -> Cube:

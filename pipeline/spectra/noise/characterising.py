@@ -33,9 +33,10 @@ _RIPPLE_LAGS = 12
 def given_level(cube: Cube, settings: LineSettings, window: Array, grid: Grid) -> Field | None:
     """The config's noise in K, or in K km/s for a map."""
     noise, efficiency = settings.noise, settings.efficiency or 1
-    if noise is None:
-        return None
     factor = 1.0 if cube.kelvin_per_unit is None else float(cube.kelvin_per_unit[window].mean())
+    if noise is None:
+        own = cube.error and dataclasses.replace(cube.error, samples=cube.error.samples.scaled(factor))
+        return grid.align(own, smooth=False).samples if own else None
     if isinstance(noise, float):
         return noise * factor
     stated = grid.open_map("noise", noise) if isinstance(noise, Path) else None

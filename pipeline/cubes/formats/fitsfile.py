@@ -8,40 +8,20 @@ import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..text import require_file
-from ..workspace import Workspace, even_pieces
-from .header import Header
+from ...errors import InputError
+from ...text import require_file
+from ...workspace import Workspace
+from ..beams import BeamTable
+from ..header import Header
+from .image import Image, check_size, store_array
 
-LONGEST_AXIS = 1 << 20
-MOST_SAMPLES = 1 << 42
 _LONGEST_HEADER = 2880 * 10000
 _STORED_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _PACKERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open}
-
-
-class Image(NamedTuple):
-    """An array that lies uncompressed in a file, in FITS order."""
-
-    header: Header
-    lengths: tuple[int, ...]  # NAXIS1, NAXIS2, ...
-    path: Path
-    offset: int
-    dtype: str
-    beam_table: Any = None
-
-
-def check_size(name: object, lengths: tuple[int, ...]) -> None:
-    if len(lengths) > 9 or min(lengths) < 0 or max(lengths) > LONGEST_AXIS or math.prod(lengths) > MOST_SAMPLES:
-        raise InputError(
-            f"{name}: its header claims {' x '.join(map(str, lengths[:9]))} samples, past the limit of "
-            f"{LONGEST_AXIS} "
-            f"along an axis and {MOST_SAMPLES:.1e} in all. The header is probably damaged."
-        )
 
 
 def _lengths(header: Any) -> tuple[int, ...]:
@@ -54,7 +34,8 @@ def _check_first_header(name: Path, file: Any) -> None:
     block = text = file.read(2880)
     if not block.startswith(b"SIMPLE  ="):
         raise InputError(
-            f"{name}: not a FITS file. Give FITS (plain, gzipped or tile-compressed), a CASA image or a .lmv."
+            f"{name}: not a FITS file. Give FITS (plain, gzipped or tile-compressed), a CASA image, a GILDAS "
+            "cube or a text spectrum."
         )
     while b"END".ljust(8) not in (block[start : start + 8] for start in range(0, 2880, 80)):
         block = file.read(2880)
@@ -74,24 +55,22 @@ def _unpacked(path: Path, opener: Callable[..., Any], workspace: Workspace) -> P
     return target
 
 
-def store_array(array: Any, workspace: Workspace) -> Path:
-    """Write a lazily sliced array to scratch as float32, within the memory budget."""
-    shape = tuple(array.shape)
-    path = workspace.scratch_file(4 * math.prod(shape))
-    # Split the first axis whose single slices fit the budget.
-    budget = max(workspace.task_bytes // 24, shape[-1])
-    axis = next(axis for axis in range(len(shape)) if math.prod(shape[axis + 1 :]) <= budget)
-    with path.open("r+b") as file:
-        for outer in np.ndindex(shape[:axis]):
-            for start, stop in even_pieces(shape[axis], budget // math.prod(shape[axis + 1 :])):
-                file.write(np.ascontiguousarray(array[(*outer, slice(start, stop))], np.float32).data)
-    return path
+def _is_image(hdu: Any) -> bool:
+    return bool(hdu.is_image and hdu.header.get("NAXIS", 0) and all(_lengths(hdu.header)))
+
+
+def _beam_table(hdu: Any) -> BeamTable | None:
+    """CASA's BEAMS, or AIPS's CG table, whose default unit is the degree."""
+    if hdu.is_image or hdu.name not in ("BEAMS", "AIPS CG"):
+        return None
+    default = "deg" if hdu.name == "AIPS CG" else ""
+    return {column.name.upper(): (np.array(hdu.data[column.name]), column.unit or default) for column in hdu.columns}
 
 
 def _choose(name: Path, hdus: Any, wanted: int | str | None) -> int:
     for index, hdu in enumerate(hdus):
         named = wanted is None or wanted == index or str(wanted).upper() == hdu.name.upper()
-        if named and hdu.is_image and hdu.header.get("NAXIS", 0) and all(_lengths(hdu.header)):
+        if named and _is_image(hdu):
             return index
     which = "no image" if wanted is None else f"no image in extension {wanted!r}"
     raise InputError(f"{name}: holds {which}. It may be a table or be truncated; `hdu` picks an extension.")
@@ -103,6 +82,7 @@ def _as_input_errors(name: Path) -> Iterator[None]:
 
     try:
         with warnings.catch_warnings():
+            # They are of cards and padding that break the standard. `Header` and the check of the size cover both.
             warnings.simplefilter("ignore")
             yield
     except InputError:
@@ -135,7 +115,9 @@ def open_fits(name: Path, wanted: int | str | None, workspace: Workspace) -> Ima
                 own = ("BSCALE", "BZERO", "BLANK", "BUNIT")[: 4 if inherited.number("NAXIS", 0) else 3]
                 header.values = {k: v for k, v in inherited.values.items() if k not in own} | header.values
                 header.history = inherited.history + header.history
-            table = next((other.copy() for other in hdus if other.name == "BEAMS"), None)
+            table = next(filter(None, map(_beam_table, hdus)), None)
+            if wanted is None and (others := [other.name for other in hdus[index + 1 :] if _is_image(other)]):
+                header.doubts.append(f"its first image is used, and not {', '.join(others[:4])}; `hdu` picks another")
             if isinstance(hdu, fits.CompImageHDU):
                 for applied in ("BSCALE", "BZERO", "BLANK"):
                     header.values.pop(applied, None)

@@ -1,30 +1,23 @@
-"""Inputs that are not FITS files, each turned into a header and an array."""
+"""SpectralCubes and DataArrays."""
 
 import math
 import warnings
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...kernels.jit import Array
-from ..config.values import to_beam, to_number
-from ..errors import InputError
-from .header import Header
-
-_GILDAS_PROJECTIONS = {1: "TAN", 2: "SIN", 3: "ARC", 4: "STG", 5: "ZEA", 6: "AIT", 7: "GLS", 8: "SFL"}
+from ....kernels.jit import Array
+from ...config.values import to_beam, to_number
+from ...errors import InputError
+from ..header import Header
 
 
-class Foreign(NamedTuple):
+class InMemory(NamedTuple):
     header: Header
     array: Any  # (channel, y, x), sliced lazily
     beams: Array | None = None  # (channel, 3)
     velocity: Array | None = None  # radio, km/s, where the header does not give the axis
-
-
-def is_foreign_file(path: Path) -> bool:
-    return path.suffix.lower() in (".lmv", ".lmv-clean") or (path / "table.dat").is_file()
 
 
 class _Filled:
@@ -37,8 +30,9 @@ class _Filled:
         return np.asarray(self.cube.unitless_filled_data[view])
 
 
-def from_spectral_cube(cube: Any) -> Foreign:
+def from_spectral_cube(cube: Any) -> InMemory:
     with warnings.catch_warnings():
+        # They tell of cards that spectral-cube has already mended.
         warnings.simplefilter("ignore")
         cube = cube.with_fill_value(np.nan)
         header = Header.from_astropy(cube.header)
@@ -52,63 +46,7 @@ def from_spectral_cube(cube: Any) -> Foreign:
             beams = np.column_stack(
                 [table.major.to_value("arcsec"), table.minor.to_value("arcsec"), table.pa.to_value("deg")]
             )
-    return Foreign(header, _Filled(cube), beams)
-
-
-def _read_lmv(path: Path) -> Foreign:
-    """spectral-cube reads the data, but leaves angles in radians and loses the rest frequency and the projection."""
-    from astropy import log
-    from spectral_cube.io.class_lmv import read_lmv
-
-    level = log.level
-    log.setLevel("ERROR")
-    try:
-        with path.open("rb") as file:
-            data, cards = read_lmv(file)
-    finally:
-        log.setLevel(level)
-    if "PTYP" in cards:
-        # In the old format the data follow a header of 512 bytes; spectral-cube starts one sample early.
-        data = np.fromfile(path, np.float32, data.size, offset=512).reshape(data.shape)
-        data[data == np.fromfile(path, np.float32, 1, offset=164)] = np.nan
-    plain = {key: value.item() if isinstance(value, np.generic) else value for key, value in cards.items()}
-    values: dict[str, Any] = {
-        key: value.strip("\0 ") if isinstance(value, str) else value for key, value in plain.items()
-    }
-    values |= {key: math.degrees(values[key]) for key in ("BMAJ", "BMIN", "BPA") if key in values}
-    values |= {
-        "RESTFRQ": 1e6 * values.get("REFFREQ", values.get("FREQ", 0)),
-        "OBJECT": values.get("OBJNAME", values.get("OBJECT", "")),
-    }
-    if values["CTYPE3"].startswith("VELO"):
-        values["CTYPE3"] = "VRAD"
-    if projection := _GILDAS_PROJECTIONS.get(values.get("PTYP", values.get("PROJTYPE", 0))):
-        for axis, centre in ((1, "A0"), (2, "D0")):
-            values[f"CTYPE{axis}"] = values[f"CTYPE{axis}"].split("-")[0].ljust(5, "-") + projection
-            if centre in values:
-                # In old files CRVAL is an offset from the centre; a zero one comes back as the source's position.
-                if values[f"CRVAL{axis}"] != values[("RA", "DEC")[axis - 1]]:
-                    values[f"CRPIX{axis}"] -= math.degrees(values[f"CRVAL{axis}"]) / values[f"CDELT{axis}"]
-                values[f"CRVAL{axis}"] = math.degrees(values[centre])
-        values["CROTA2"] = math.degrees(values.get("PANG", values.get("PROJPANG", 0)))
-    return Foreign(Header(values), data.reshape(data.shape[-3:]))
-
-
-def read_foreign_file(path: Path) -> Foreign:
-    """A CASA image or a GILDAS cube."""
-    from spectral_cube import SpectralCube
-
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return (
-                from_spectral_cube(SpectralCube.read(str(path), format="casa_image"))
-                if path.is_dir()
-                else _read_lmv(path)
-            )
-    except Exception as error:
-        # These readers raise whatever their parsing happens to meet.
-        raise InputError(f"{path}: spectral-cube cannot read it ({error}). Export it as FITS.") from None
+    return InMemory(header, _Filled(cube), beams)
 
 
 def _cards_from(attributes: Mapping[str, Any]) -> dict[str, Any]:
@@ -137,7 +75,7 @@ def _velocities(coordinate: Any) -> Array:
     return velocity
 
 
-def from_data_array(array: Any, rest_frequency: float | None) -> Foreign:
+def from_data_array(array: Any, rest_frequency: float | None) -> InMemory:
     """A DataArray like those of `open_cube`, also after slicing or arithmetic. `rest_frequency` is in MHz."""
     if not set(array.dims) <= {"velocity", "y", "x"} or ("velocity" in array.dims and "velocity" not in array.coords):
         raise InputError(
@@ -165,4 +103,4 @@ def from_data_array(array: Any, rest_frequency: float | None) -> Foreign:
             "Give it to `open_cube` instead."
         )
     missing = [name for name in ("velocity", "y", "x") if name not in array.dims]
-    return Foreign(Header(values), array.expand_dims(missing).transpose("velocity", "y", "x").data, None, velocity)
+    return InMemory(Header(values), array.expand_dims(missing).transpose("velocity", "y", "x").data, None, velocity)
