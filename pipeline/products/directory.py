@@ -101,7 +101,7 @@ class OutputDirectory:
     def _mark(self) -> None:
         if not os.path.lexists(self.path / MARKER):
             (draft := self.work / MARKER).write_text(_MARKER_TEXT)
-            draft.rename(self.path / MARKER)
+            draft.replace(self.path / MARKER)
 
     def _unmark(self) -> None:
         if _is_marked(self.path):

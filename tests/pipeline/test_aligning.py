@@ -92,7 +92,7 @@ def test_regions(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("cards", "message"), [({"SPECSYS": "BARYCENT"}, "frames differ"), ({"CRVAL1": 120.0}, "does not overlap")]
+    ("cards", "message"), [({"SPECSYS": "TOPOCENT"}, "frames differ"), ({"CRVAL1": 120.0}, "does not overlap")]
 )
 def test_files_that_do_not_go_together(cards, message, tmp_path):
     with pytest.raises(InputError, match=message):

@@ -283,9 +283,9 @@ def test_real_text_spectra_open(name, settings):
 
 
 def test_a_published_ammonia_fit_is_repeated_and_is_no_poor_fit():
-    paths, lines = (real(f"text/hmm1_nh3_{j}{j}.txt") for j in (1, 2)), [{"transition": f"({j},{j})"} for j in (1, 2)]
+    paths, lines = [real(f"text/hmm1_nh3_{j}{j}.txt") for j in (1, 2)], [{"transition": f"({j},{j})"} for j in (1, 2)]
     settings = {"species": "NH3", "unit": "K", "spectral_unit": "km/s", "components": 1}
     maps, plain = (mapped(*paths, lines=lines, **settings, **key) for key in ({}, {"response": False}))
     assert [maps[name].item() for name in ("tex", "tkin")] == pytest.approx([9.80, 10.97], rel=0.03)
     # The authors' width is not corrected for the channels or for their smoothing.
-    assert plain["sigma"].item() == pytest.approx(0.114, rel=0.04) and maps["flags"].item() == 0
+    assert plain["sigma"].item() == pytest.approx(0.114, rel=0.04) and not maps["flags"].item() & 64

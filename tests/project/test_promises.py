@@ -85,6 +85,8 @@ def test_a_batch_that_release_0_1_began_keeps_its_results_and_its_defaults(cli, 
     record["request"] = run_key(first, [fingerprint(path) for path in input_paths(first)], revision=1)
     (folder / "a").mkdir()
     (folder / "a/provenance.json").write_text(json.dumps(record))
+    for name in set(record["files"]) - {"provenance.json"}:
+        (folder / "a" / name).write_text("kept")
     (tmp_path / "template.toml").write_text('species = "C18O"\n[physics]\ntex = 12.0\n[output]\nreport = false\n')
     for command, statuses in (((), ["skipped", "done"]), (("template.toml", "--glob", "*.fits"), ["skipped"] * 2)):
         assert [row["status"] for row in json.loads(cli("batch", *command, "-o", folder, "--json").out)] == statuses

@@ -7,5 +7,6 @@ from validation import varying_skies
 @pytest.mark.parametrize("name", varying_skies.CASES)
 @pytest.mark.parametrize(("temperatures", "noise"), [("smooth", "beam"), ("jumps", "white")])
 def test_columns_hold_in_all_detected_pixels(name, temperatures, noise):
-    sound, figures = varying_skies.measure(name, temperatures, noise, 96)
+    # A beam leaves fewer independent pixels.
+    sound, figures = varying_skies.measure(name, temperatures, noise, 128 if noise == "beam" else 96)
     assert sound > 0.97 and 0.62 <= figures["ntot"][0] <= 0.74 and abs(figures["ntot"][1]) < 0.4, figures

@@ -156,7 +156,8 @@ def _add_components(fitter: Fitter, finder: MatchedFilter, count: int, most: int
         if not better < wanted:
             break
         if most == 1:
-            return 1, flags.POOR_FIT | flags.SECOND_COMPONENT if chi2 - better > _MATTERS * empty_chi2 else 0
+            share = (chi2 - better) / empty_chi2
+            return 1, flags.SECOND_COMPONENT * (share > _MATTERS) | flags.POOR_FIT * (share > DOUBTFUL_SHARE)
         if not _is_more_than_a_patch(fitter, count + 1, (chi2 - better) / empty_chi2, excess, empty_chi2):
             break
         count += 1
