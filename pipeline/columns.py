@@ -95,6 +95,17 @@ def _to_values(path: Path, rows: list[list[str]], numbers: list[int]) -> Array:
     ).T
 
 
+def _bad_row(path: Path, number: int, line: str, wanted: str) -> InputError:
+    return InputError(f"{path}, line {number}: expected {wanted}, as in the other rows, not '{line.strip()[:60]}'.")
+
+
+def _is_damaged_row(cells: list[str], row: list[str]) -> bool:
+    """Whether a line above the rows is one of them with a bad cell, which must not pass for a heading."""
+    fractions = [cell for cell in cells if _is_number(cell) and not cell.isdigit()]
+    alike = sum(_is_number(one) == _is_number(other) for one, other in zip(cells, row, strict=False))
+    return len(cells) == len(row) and bool(fractions) and alike == len(row) - 1 and not re.search("[:=]", cells[0])
+
+
 def read_columns(path: Path, text: str, wanted: str) -> Columns:
     """wanted: what a row should hold, for messages."""
     lines = text.split("\n")
@@ -119,11 +130,12 @@ def read_columns(path: Path, text: str, wanted: str) -> Columns:
             numbers.append(number)
             first = first or cells
         elif rows or (_is_number(cells[0]) and len(own) > 1 and len(own) == len(cells)):
-            raise InputError(
-                f"{path}, line {number}: expected {wanted}, as in the other rows, not '{line.strip()[:60]}'."
-            )
+            raise _bad_row(path, number, line, wanted)
     if not rows:
         raise InputError(f"{path}: holds no rows of {wanted}. Is it the right file?")
+    for number, line in [pair for pair in filled if pair[0] == numbers[0] - 1]:
+        if _is_damaged_row(_cells(line, separator), first):
+            raise _bad_row(path, number, line, wanted)
     preamble = [line.strip().lstrip("#!%/ ") for line in lines[: numbers[0] - 1]]
     values, headings = _to_values(path, rows, numbers), _headings(preamble, separator, first)
     used = np.flatnonzero(~np.isnan(values).all(axis=1))

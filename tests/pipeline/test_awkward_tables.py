@@ -152,3 +152,10 @@ def test_thousands_or_decimals(tex, distance, read, tmp_path):
 def test_a_space_is_no_multiplication(tmp_path):
     with pytest.raises(InputError, match="not one number"):
         c18o(bent(tmp_path / "a.fits"), distance="1 400 pc")
+
+
+@pytest.mark.parametrize("cell", ["(7.06)", "7.06-", "ca. -7"])
+def test_a_damaged_first_row_is_no_heading(cell, tmp_path):
+    (tmp_path / "hcn.csv").write_text(f"offset,strength\n{cell},0.111\n0.0,0.556\n4.84,0.333\n")
+    with pytest.raises(InputError, match="line 2"):
+        read_hyperfine_table(tmp_path / "hcn.csv", 88.63e9)
