@@ -31,18 +31,31 @@ def symmetric_top_energy(
     return linear_energy(j, b, quartic[0], sextic[0]) + KELVIN_PER_HERTZ * per_k2 * k2
 
 
+def ladder_factor(j: int, k: Array, step: int) -> Array:
+    """<J, K + step| J_+^step |J, K>."""
+    return np.sqrt(np.prod([j * (j + 1.0) - (k + n) * (k + n + 1) for n in range(step)], axis=0))
+
+
+def asymmetric_top_matrix(j: int, a: float, b: float, c: float) -> Array:
+    """The lower triangle of a rigid top's Hamiltonian over K = -J..J, in Hz."""
+    k = np.arange(-j, j + 1.0)
+    matrix, low = np.diag((b + c) * (j * (j + 1.0) - k**2) / 2 + a * k**2), np.arange(k.size - 2)
+    matrix[low + 2, low] = (b - c) / 4 * ladder_factor(j, k[low], 2)
+    return matrix
+
+
+def asymmetric_top_labels(j: int) -> tuple[Array, Array]:
+    """Ka and Kc of the 2J+1 levels, ascending."""
+    order = np.arange(2 * j + 1)
+    return (order + 1) // 2, j - order // 2
+
+
 def asymmetric_top_levels(j: int, a: float, b: float, c: float) -> tuple[Array, Array, Array]:
     """(energy, Ka, Kc) of the 2J+1 levels of a rigid asymmetric top, ascending, by diagonalisation."""
-    k = np.arange(-j, j + 1.0)
-    x = j * (j + 1.0)
-    matrix = np.diag((b + c) * (x - k**2) / 2 + a * k**2)
-    low = k[:-2]
-    rows = np.arange(low.size)
-    matrix[rows + 2, rows] = (b - c) / 4 * np.sqrt((x - low * (low + 1)) * (x - (low + 1) * (low + 2)))
+    matrix = asymmetric_top_matrix(j, a, b, c)
     # Even and odd K do not mix, and two half-size problems are four times quicker.
     energy = np.concatenate([np.linalg.eigvalsh(matrix[first::2, first::2]) for first in (0, 1)])
-    order = np.arange(2 * j + 1)
-    return KELVIN_PER_HERTZ * np.sort(energy), (order + 1) // 2, j - order // 2
+    return KELVIN_PER_HERTZ * np.sort(energy), *asymmetric_top_labels(j)
 
 
 def asymmetry_parameter(a: float, b: float, c: float) -> float:

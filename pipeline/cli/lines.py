@@ -1,5 +1,6 @@
 """`coldens lines`."""
 
+from collections.abc import Sequence
 from typing import Annotated, Any
 
 import typer
@@ -37,6 +38,17 @@ def _components(line: Any) -> list[dict[str, Any]]:
     ]
 
 
+def _checked(limits: Sequence[float]) -> str:
+    return "{:g} GHz, E_u {:g} K, T {:g} K".format(*limits)
+
+
+def _list_species() -> None:
+    from ..species.built_in import data_tables
+
+    rows = [(table["name"], ", ".join(table.get("aliases", ())), _checked(table["checked"])) for table in data_tables()]
+    print_table(rows, ("species", "also", "checked up to"))
+
+
 def lines(
     species: Annotated[str | None, typer.Argument(help="Default: list the built-in species.")] = None,
     transition: TransitionName = None,
@@ -46,18 +58,14 @@ def lines(
     as_json: Json = False,
 ) -> None:
     """List species, transitions, hyperfine components and Q(T)."""
+    if species is None and catalogue is None and not as_json:
+        return _list_species()
     from ..species.library import built_in_names, get_species
     from ..species.names import find_transitions
     from ..species.selection import describe_groups
 
     if species is None and catalogue is None:
-        known = {name: [line.name for line in get_species(name).transitions] for name in built_in_names()}
-        if as_json:
-            return print_json(known)
-        return print_table(
-            [(name, len(names), ", ".join(names[:4]) + ", ..." * (len(names) > 4)) for name, names in known.items()],
-            ("species", "lines", "named like"),
-        )
+        return print_json({name: [line.name for line in get_species(name).transitions] for name in built_in_names()})
     molecule = get_species(species or (catalogue.stem if catalogue else ""), catalogue=catalogue)
     found = find_transitions(molecule.name, molecule.transitions, transition) if transition else molecule.transitions
     partition = {f"{kelvin:g}": float(molecule.partition_function(kelvin)) for kelvin in temperature or _TEMPERATURES}
@@ -67,11 +75,15 @@ def lines(
             {
                 "species": molecule.name,
                 "source": molecule.source,
+                "checked": molecule._checked
+                and dict(zip(("ghz", "upper_energy_k", "temperature_k"), molecule._checked, strict=True)),
                 "partition_function": partition,
                 "transitions": listed,
             }
         )
     print(f"{molecule.name}: {molecule.source}")
+    if molecule._checked:
+        print(f"Checked up to {_checked(molecule._checked)}.")
     print("Q:", ", ".join(f"{value:.5g} at {kelvin} K" for kelvin, value in partition.items()), end="\n\n")
     rows = [
         (

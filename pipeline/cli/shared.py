@@ -18,7 +18,8 @@ Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 SpeciesName = Annotated[str, typer.Option("--species", help="The molecule, such as C18O or N2H+.")]
 TransitionName = Annotated[str | None, typer.Option("--transition", help="Such as 1-0, (1,1) or 1_10-1_11.")]
 Catalogue = Annotated[
-    Path | None, typer.Option("--catalogue", metavar="FILE", help="A JPL/CDMS or LAMDA file for the species.")
+    Path | None,
+    typer.Option("--catalogue", metavar="PATH", help="A JPL/CDMS or LAMDA file for the species, or a folder of them."),
 ]
 
 

@@ -55,8 +55,10 @@ def matching_record(config: Config) -> Record | None:
             choices = list(prints.values()), [prints[path] for path in stated_paths(config) if path in prints]
             keys = [run_key(config, inputs, past + 1) for past in range(RESULTS_REVISION) for inputs in choices]
             # Such as a partition table that the run found by itself.
-            found = record["config"].get("partition") if config.catalogue and not config.partition else None
-            implied = [one for one in record["inputs"] if one["path"] == found]
+            found = {
+                record["config"].get(key) for key in ("catalogue", "partition") if not prints.get(getattr(config, key))
+            }
+            implied = [one for one in record["inputs"] if one["path"] in found]
             return record if record.get("request") in keys and all(map(is_unchanged, implied)) else None
     return None
 

@@ -155,4 +155,5 @@ def input_paths(config: Config) -> list[Path]:
     given = {key: path for key in ("tex", "trot") if isinstance(path := getattr(config.physics, key), Path)}
     implied = [file for key, path in given.items() for file in temperature_files(key, path) if file]
     stated = [path for path in stated_paths(config) if path in implied or path not in given.values()]
-    return list(dict.fromkeys([*stated, *implied]))
+    # Of a folder of lists, a run names the files that it picks.
+    return [path for path in dict.fromkeys([*stated, *implied]) if not (path == config.catalogue and path.is_dir())]

@@ -19,6 +19,25 @@ class Nucleus(Section):
     """Quadrupole coupling along a, b and c of an asymmetric top, MHz."""
     spin_rotation: Megahertz = 0.0
     """Spin-rotation constant, MHz."""
+    fermi_contact: Megahertz = 0.0
+    """b_F of a molecule with electron spin, MHz."""
+    dipolar: Megahertz = 0.0
+    """Its c, MHz."""
+
+
+class Watson(Section):
+    dipoles: tuple[float, float, float] | None = None
+    """Dipole moments along a, b and c, debye. With them, an asymmetric top's lines are computed."""
+    constants: tuple[Megahertz, Megahertz, Megahertz] | None = None
+    """A, B and C of the lines, MHz, if not those of the rigid rotor that gives Q."""
+    reduction: Literal["S", "A"] = "S"
+    """Watson's reduction, in representation I^r."""
+    fourth_order: Annotated[tuple[Megahertz, ...], Field(max_length=5)] = ()
+    """D_J, D_JK, D_K, d_1, d_2, or the Delta and delta in that order, MHz."""
+    sixth_order: Annotated[tuple[Megahertz, ...], Field(max_length=7)] = ()
+    """H_J, H_JK, H_KJ, H_K, h_1, h_2, h_3, or the Phi and phi, MHz."""
+    eighth_order: Annotated[tuple[Megahertz, ...], Field(max_length=5)] = ()
+    """L_J, L_JJK, L_JK, L_KKJ, L_K, MHz."""
 
 
 class ListedLine(Section):
@@ -65,12 +84,26 @@ class Molecule(Section):
     """The twofold axis of an asymmetric top."""
     inversion: Constant = None
     """Inversion splitting of every level of an asymmetric top such as NH2D, MHz."""
+    watson: Watson = Field(default_factory=Watson)
+    electron_spin: Annotated[float | None, Field(gt=0, le=1, multiple_of=0.5)] = None
+    """0.5 for a linear molecule in a doublet Sigma state, and 1 for a triplet."""
+    gamma: Annotated[tuple[Megahertz, ...], Field(max_length=3)] = ()
+    """The electron's spin-rotation constant and its distortion terms, MHz."""
+    spin_spin: Annotated[tuple[Megahertz, ...], Field(max_length=3)] = ()
+    """A triplet's lambda and its distortion terms, MHz."""
+    checked: tuple[Annotated[float, Field(gt=0, le=5000)], Annotated[float, Field(gt=0, le=3000)], float] | None = None
+    """Up to which frequency (GHz), upper energy (K) and temperature (K) it can be trusted. Lines of asymmetric tops and
+    of molecules with electron spin are computed that far; by default to 400 GHz and 200 K."""
     nuclei: Annotated[tuple[Nucleus, ...], Field(max_length=2)] = ()
     """Nuclei that give hyperfine structure, the most strongly coupled first."""
     lines: tuple[ListedLine, ...] = ()
-    """Lines, where they do not follow from the constants."""
+    """Lines that do not follow from the constants. They replace computed ones of the same name."""
     partition: tuple[tuple[float, float], ...] = ()
     """Rows of temperature and Q, for a species with no rotor."""
+    levels: tuple[tuple[Annotated[float, Field(ge=0)], Annotated[float, Field(gt=0)]], ...] = ()
+    """In its place: rows of energy, K, and weight of all levels, as for an atom."""
+    centres: dict[str, Megahertz] = Field(default_factory=dict)
+    """Measured frequencies, MHz, of lines of an asymmetric top or a triplet that the constants miss."""
     references: dict[str, Megahertz] = Field(default_factory=dict)
     """The frequency, MHz, to which a transition's velocities refer, if not its centre."""
     group_names: dict[str, dict[str, str]] = Field(default_factory=dict)
@@ -86,17 +119,21 @@ class Molecule(Section):
         needs = {
             "linear": ("b", "dipole"),
             "symmetric": ("b", "dipole", "c" if self.c else "a"),
-            "asymmetric": ("a", "b", "c", "lines"),
+            "asymmetric": ("a", "b", "c", *["lines"] * (not self.watson.dipoles)),
             "ammonia": ("b", "c", "dipole", "lines"),
-            None: ("lines", "partition"),
+            None: ("lines", "levels" if self.levels else "partition"),
         }[kind]
         if missing := [key for key in needs if not getattr(self, key)]:
             raise ValueError(f"a {kind or 'listed'} molecule needs {' and '.join(missing)}")
+        if self.electron_spin and (kind != "linear" or len(self.nuclei) > 1):
+            raise ValueError("electron_spin is for a linear molecule with at most one nucleus")
+        if self.watson != Watson() and (kind != "asymmetric" or self.inversion or not self.watson.dipoles):
+            raise ValueError("[watson] needs dipoles, and an asymmetric top without inversion")
         if kind is None:
-            if len(dict(self.partition)) < 2 or min(map(min, self.partition)) <= 0:
+            if not self.levels and (len(dict(self.partition)) < 2 or min(map(min, self.partition)) <= 0):
                 raise ValueError("partition needs two or more rows of positive [temperature, Q]")
             if not all(line.einstein_a and line.upper_energy and line.upper_weight for line in self.lines):
                 raise ValueError("with no rotor, each line needs einstein_a, upper_energy and upper_weight")
-        elif self.partition:
+        elif self.partition or self.levels:
             raise ValueError("give rotational constants or a partition table, not both")
         return self

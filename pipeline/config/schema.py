@@ -49,7 +49,8 @@ class LineSettings(Section):
     species: str | None = None
     """Where it differs from the run's, as for an isotopologue."""
     group: Annotated[str | None, Word] = None
-    """The hyperfine group that the window holds: `"all"`, `"main"`, `"isolated"`, ... See `coldens lines`."""
+    """The hyperfine group that the window holds: `"all"`, `"main"`, `"isolated"`, ..., or a run of them such as
+    `"blue-1..red-3"`. See `coldens lines`."""
     hyperfine: FilePath = None
     """A table of velocity offsets, or frequencies, and relative strengths, in place of the species' own."""
     window: VelocityRanges = None
@@ -128,8 +129,9 @@ class Physics(Section):
     """* The background's Planck temperature, K. With `source.redshift`, the default is 1 + z times this."""
     continuum: Annotated[float | Path, number_or_map("K", least=0)] = 0.0
     """* Rayleigh-Jeans brightness above the background, K, for absorption."""
-    filling_factor: Annotated[float | Path | None, number_or_map(above=0, most=1)] = None
-    """* The fraction of the beam that the source fills. Default: 1, which gives a beam average."""
+    filling_factor: Annotated[float | str | Path | None, number_or_map(words=("fit",), above=0, most=1)] = None
+    """* The fraction of the beam that the source fills, or `"fit"` for method `non-lte`. Default: 1, which gives
+    a beam average."""
     source_size: Annotated[float | Path | None, number_or_map("arcsec", above=0)] = None
     """* The FWHM of a Gaussian source, arcsec, in place of `filling_factor`."""
     calibration_error: Annotated[float, number(least=0, most=1)] = 0.0
@@ -146,7 +148,7 @@ class Physics(Section):
     """The peak that gives tau or T_ex: the highest channel, which noise biases high, or a parabola through the
     crest. `auto` is the parabola, except for the tau of method `thin`, which is faster without."""
     tkin_relation: Annotated[Literal["swift", "tafalla"], Word] = "swift"
-    """How method `ammonia` turns T_rot into T_kin."""
+    """How method `ammonia` turns the T_rot of (1,1) and (2,2) into T_kin, without `non_lte.rates`."""
     energy_gap: Annotated[float, number("K", least=35, most=50)] = 41.18
     """E(2,2) - E(1,1) of NH3, K; 41.5 is traditional."""
 
@@ -187,7 +189,7 @@ class MonteCarlo(Section):
 
 class NonLte(Section):
     rates: FilePath = None
-    """The LAMDA file. Default: `catalogue`."""
+    """The LAMDA file. Default: `catalogue`. For method `ammonia`, it gives T_kin."""
     geometry: Annotated[Literal["lvg-sphere", "static-sphere", "static-slab", "lvg-slab"], Word] = "lvg-sphere"
     """The escape probability's geometry."""
     tkin: Annotated[float | Path | None, number_or_map("K", above=0)] = None
@@ -204,6 +206,10 @@ class NonLte(Section):
     """Grid points per factor of ten in density and column; T_kin gets twice as many."""
     h2_ortho_para_ratio: Annotated[float | None, number(least=0)] = None
     """Of the colliding H2. Default: thermal at T_kin."""
+    helium_fraction: Annotated[float | None, number(least=0, most=1)] = None
+    """n(He) over n(H2). Default: 0.2 where the file has rates for He, and 0 in version 1."""
+    electron_fraction: Annotated[float | None, number(least=0, most=1)] = None
+    """n(e) over n(H2). Default: 0."""
 
 
 class SourceSettings(Section):

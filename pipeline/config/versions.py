@@ -10,6 +10,8 @@ class Defaults(NamedTuple):
     components: int
     estimate: str
     neighbours: bool
+    helium: float  # for each H2, where there are rates
+    any_ammonia_pair: bool  # `auto` picks method ammonia for it
 
 
 DEFAULTS = {
@@ -20,6 +22,8 @@ DEFAULTS = {
         components=1,
         estimate="best-fit",
         neighbours=False,
+        helium=0.0,
+        any_ammonia_pair=False,
     ),
     2: Defaults(
         pixel_windows=True,
@@ -28,6 +32,8 @@ DEFAULTS = {
         components=4,
         estimate="posterior",
         neighbours=True,
+        helium=0.2,
+        any_ammonia_pair=True,
     ),
 }
 CONFIG_VERSION = max(DEFAULTS)

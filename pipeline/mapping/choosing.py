@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from ..config.schema import Config
+from ..config.versions import DEFAULTS
 from ..methods import (
     absorption,
     ammonia,
@@ -15,6 +16,7 @@ from ..methods import (
     thin,
 )
 from ..solvers import checks
+from ..species.selection import is_several
 from ..spectra.line.groups import needs_group
 from ..spectra.line.identify import OpenedLine
 
@@ -41,16 +43,18 @@ def pick_method(config: Config, lines: Sequence[OpenedLine]) -> tuple[str, str]:
     contrast = checks.assumed_contrast(config.physics, transition.frequency)
     cold = checks.is_cold_doublet(first.species, transition)
     absorbs = physics.continuum != 0 or cold if contrast is None else contrast < 0 and (physics.continuum != 0 or cold)
-    one_group = first.settings.group not in (None, "all")
+    one_group = not is_several(first.settings.group or "all")
+    spins = [line.spin for _, line in checks.own_lines(lines)]
+    is_pair = names[:2] == ["(1,1)", "(2,2)"] or (
+        spins.count(transition.spin) > 1 and bool(DEFAULTS[config.version].any_ammonia_pair or config.non_lte.rates)
+    )
     rules = (
-        ("non-lte", "collision rates are given", config.non_lte.rates is not None),
         (
             "ammonia",
-            "it has NH3 (1,1) and (2,2)",
-            bool(first.species._metastable)
-            and names[:2] == ["(1,1)", "(2,2)"]
-            and not any(line.cube.is_map for line in lines if line.own),
+            f"it has NH3 {' and '.join(names[:2])}",
+            bool(first.species._metastable) and is_pair and not any(line.cube.is_map for line in lines if line.own),
         ),
+        ("non-lte", "collision rates are given", config.non_lte.rates is not None),
         (
             "rotation-diagram",
             "it has several transitions",

@@ -109,8 +109,7 @@ class Job:
             patch, maps = self.evaluate(tile, "model" in self.cubes)
             if self.monte_carlo.samples:
                 maps |= percentile_maps(self._solve, patch, drawn_names(self.recipe.names), self.monte_carlo)
-            filling = self.assumed.filling(tile)
-            maps["filling_factor"] = np.broadcast_to(filling, tile.size)
+            filling = maps.setdefault("filling_factor", np.broadcast_to(self.assumed.filling(tile), tile.size))
             if self.h2_column:
                 h2 = (values_in(field, tile) for field in self.h2_column)
                 maps["abundance"], maps["abundance_error"] = quotient(

@@ -23,6 +23,7 @@ from ..solvers.base import line_suffix
 from ..solvers.peak import thick_line
 from ..solvers.profiles.settings import resolved_fit
 from ..species.library import species_of
+from ..spectra.line.groups import needs_group
 from ..spectra.line.identify import OpenedLine, open_lines
 from ..spectra.line.redshift import with_redshift_resolved
 from ..spectra.scene import Scene, set_scene
@@ -65,13 +66,15 @@ class LazyMaps:
 
 def check_run(config: Config, sources: Sequence[Any] | None, workspace: Workspace, notes: Notes) -> CheckedRun:
     """Open the inputs, settle the method and refuse what cannot work, all without a pass over the data."""
-    species, partition = species_of(config)
+    species, catalogue, partition = species_of(config)
     several = config.method in OF_SEVERAL_LINES or (config.method == "auto" and config.physics.tex is None)
     lines = open_lines(config, species, sources or [line.file for line in config.lines], several, workspace, notes)
     method, reason = pick_method(config, lines) if config.method == "auto" else (config.method, None)
     ahead.expect(method, workspace.workers)
-    config = config.model_copy(update={"method": method, "partition": partition})
-    config = config.model_copy(update={"fit": resolved_fit(config, notes)})
+    config = config.model_copy(update={"method": method, "catalogue": catalogue, "partition": partition})
+    config = config.model_copy(update={"fit": resolved_fit(config, any(line.cube.is_map for line in lines), notes)})
+    if config.physics.filling_factor == "fit" and method != "non-lte":
+        raise InputError(f'physics.filling_factor: only method "non-lte" can fit it, and this run uses {method}.')
     if config.physics.tex == "peak" or (
         method == "isotopologue" and len(lines) > 1 and config.physics.abundance_ratio is None
     ):
@@ -173,6 +176,8 @@ def plan_maps(
     """Find windows, align the files and set up the method, for what `check_run` returned."""
     method, physics = METHODS[config.method], config.physics
     wants = dataclasses.replace(method.wants, gap=20.0) if (config.fit.components or 1) > 1 else method.wants
+    if wants.fitted_if_split and any(needs_group(one) for line in lines for one in line.transitions):
+        wants = dataclasses.replace(wants, fitted=True)
     # A line that joins may be of the other spin species, which a given ratio does not allow.
     wants = dataclasses.replace(wants, every_line=False) if physics.ortho_para_ratio else wants
     scene = set_scene(config, lines, wants, workspace, notes)

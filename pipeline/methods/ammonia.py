@@ -6,15 +6,15 @@ import numpy as np
 
 from ...kernels.physics.ammonia import boltzmann_factor, doublet_opacity_ratio
 from ...kernels.physics.strengths import line_strength
-from ...kernels.solving.model.emitters import AMMONIA, BOLTZMANN, ORTHO
+from ...kernels.solving.model.emitters import AMMONIA
 from ...kernels.solving.profiles.priors import HOTTEST_TROT
 from ...kernels.solving.profiles.quantities import Thermometer
-from ..config.fit import Fit
-from ..config.schema import Config, Physics
+from ..config.schema import Config
 from ..errors import InputError
 from ..notes import Notes
 from ..solvers import checks
 from ..solvers.base import Method, Recipe
+from ..solvers.non_lte.rates import Rates
 from ..solvers.profiles.maps import profile_recipe
 from ..solvers.profiles.problem import Problem, limits_of, line_sign
 from ..solvers.profiles.ratios import PeakRatios, check_ratio_settings, require_groups
@@ -24,8 +24,14 @@ from ..spectra.line.identify import OpenedLine
 from ..spectra.scene import Scene
 from ..spectra.signal.windows import Wants
 
-_LARGEST_ORTHO_FACTOR = 10.0
+_LARGEST_SPIN_FACTOR = 10.0
+_COLD_PAIR = "(1,1)", "(2,2)"
 _RELATIONS = {"swift": "Swift et al. 2005", "tafalla": "Tafalla et al. 2004"}
+
+
+def _partner(transitions: Sequence[Transition]) -> int:
+    """The line that gives T_rot with the first: the next of its spin species, if there is one."""
+    return next((index for index, line in enumerate(transitions) if index and line.spin == transitions[0].spin), 1)
 
 
 def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
@@ -34,40 +40,66 @@ def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
             f'method: "ammonia" is for the built-in NH3, not {lines[0].species.name} from '
             f"{lines[0].species.source[:40]}."
         )
-    names = [transition.name for _, transition in checks.own_lines(lines)]
-    if names[:2] != ["(1,1)", "(2,2)"] or len(set(names)) < len(names):
+    transitions = [transition for _, transition in checks.own_lines(lines)]
+    names = [transition.name for transition in transitions]
+    if not 2 <= len(set(names)) == len(names) or (config.fit.textbook and _partner(transitions) != 1):
         raise InputError(
-            f"lines: method ammonia needs (1,1) and (2,2), once each, and has {', '.join(names)}. "
+            f"lines: method ammonia needs (1,1) and (2,2), or another pair, once each, and has {', '.join(names)}. "
             'For one line, use "hyperfine-fit".'
         )
+    first, second = transitions[0], transitions[_partner(transitions)]
+    if first.spin != second.spin and config.non_lte.rates:
+        raise InputError("non_lte.rates: collisions do not link ortho and para NH3. Add a line, or remove the key.")
+    if first.spin != second.spin:
+        notes.warn(
+            f"T_rot compares ortho with para NH3, and so assumes that their ratio is "
+            f"{config.physics.ortho_para_ratio or 1:g}. `physics.ortho_para_ratio` sets it."
+        )
+    elif config.non_lte.rates:
+        rates = Rates.of(config, notes)
+        rates.makeup(first), rates.makeup(second)
+    elif (first.name, second.name) != _COLD_PAIR:
+        notes.assume(f"T_kin is not mapped: for {first.name} and {second.name} it needs `non_lte.rates`.")
     checks.require_spectra(config.method, [line for line in lines if line.own], "rotation-diagram")
     if config.physics.trot is None and config.fit.estimate == "best-fit":
-        notes.assume("with no `trot`, pixels without a detection of (2,2) get a limit on T_rot, but no N.")
+        notes.assume("with no `trot`, pixels without a detection of the second line get a limit on T_rot, but no N.")
     if config.fit.textbook:
         check_ratio_settings(config.fit)
 
 
-def _as_ammonia(problem: Problem, transitions: Sequence[Transition], fit: Fit, physics: Physics) -> Problem:
-    """With the doublets tied to (1,1) by T_rot. Ortho NH3 has a column of its own, and so says nothing of that."""
-    thermometer = Thermometer(gap=physics.energy_gap, tafalla=physics.tkin_relation == "tafalla")
+def _thermometer(pair: tuple[Transition, Transition], config: Config, notes: Notes) -> Thermometer:
+    is_cold = (pair[0].name, pair[1].name) == _COLD_PAIR
+    gap = config.physics.energy_gap if is_cold else pair[1].upper_energy - pair[0].upper_energy
+    if config.non_lte.rates:
+        return Thermometer(gap, "rates", Rates.of(config, notes).thermometer(pair, gap, config))
+    return Thermometer(gap, config.physics.tkin_relation if is_cold else "")
+
+
+def _as_ammonia(problem: Problem, transitions: Sequence[Transition], config: Config, notes: Notes) -> Problem:
+    """With the doublets tied to the lowest by T_rot. Beside a pair, the other spin species has a column of its own."""
+    first, second, count = transitions[0], transitions[_partner(transitions)], len(transitions)
+    thermometer = _thermometer((first, second), config, notes)._replace(first_is_ortho=first.spin == "ortho")
     with np.errstate(divide="ignore"):
-        low, high = boltzmann_factor(np.array(limits_of(fit, "trot", 0.0, HOTTEST_TROT)), physics.energy_gap)
-    problem, lowest = problem.with_parameter(low=low, high=high, start=0.05, longest_step=0.5), transitions[0]
-    opacity, factor, power = np.ones(len(transitions)), np.full(len(transitions), BOLTZMANN), np.zeros(len(transitions))
-    for band, line in list(enumerate(transitions))[1:]:
-        j, constants = int(line._upper[0]), problem.layout.observations[band].line.constants
-        strengths = line_strength(1, 1, 1), line_strength(j, j, j)
+        low, high = boltzmann_factor(np.array(limits_of(config.fit, "trot", 0.0, HOTTEST_TROT)), thermometer.gap)
+    problem = problem.with_parameter(low=low, high=high, start=0.05, longest_step=0.5)
+    opacity, power, other_spin = np.ones(count), np.zeros(count), np.zeros(count, bool)
+    for band, line in enumerate(transitions):
+        constants, js = problem.layout.observations[band].line.constants, [int(one._upper[0]) for one in (first, line)]
+        strengths = line_strength(*js[:1] * 3), line_strength(*js[1:] * 3)
         whole = doublet_opacity_ratio(
-            (lowest.upper_weight, line.upper_weight), strengths, (lowest.frequency, line.frequency)
+            (first.upper_weight, line.upper_weight), strengths, (first.frequency, line.frequency)
         )
         opacity[band] = whole * constants.fraction / problem.mapped.constants.fraction
-        power[band] = (line.upper_energy - lowest.upper_energy) / (transitions[1].upper_energy - lowest.upper_energy)
-        if line.spin == "ortho":
-            factor[band], power[band] = ORTHO, 1.0
-            thermometer = thermometer._replace(ortho=constants, ortho_opacity=float(opacity[band]))
-    if thermometer.ortho:
-        problem = problem.with_parameter(low=0.0, high=_LARGEST_ORTHO_FACTOR, start=0.01, longest_step=1.0)
-    emitter = problem.emitter.changed(kind=AMMONIA, opacity=opacity, level_factor=factor, level_power=power)
+        other_spin[band] = line.spin != first.spin == second.spin
+        lowest = next(one for one in transitions if one.spin == line.spin) if other_spin[band] else first
+        power[band] = (line.upper_energy - lowest.upper_energy) / (second.upper_energy - first.upper_energy)
+        if other_spin[band] and line is lowest:
+            thermometer = thermometer._replace(other=constants, other_opacity=float(opacity[band]))
+        elif line.spin != lowest.spin:
+            opacity[band] *= (config.physics.ortho_para_ratio or 1.0) ** (1 if line.spin == "ortho" else -1)
+    if thermometer.other:
+        problem = problem.with_parameter(low=0.0, high=_LARGEST_SPIN_FACTOR, start=0.01, longest_step=1.0)
+    emitter = problem.emitter.changed(kind=AMMONIA, opacity=opacity, level_power=power, other_spin=other_spin)
     return problem.changed(emitter=emitter, mapped=problem.mapped._replace(thermometer=thermometer))
 
 
@@ -75,15 +107,19 @@ def recipe(scene: Scene) -> Recipe:
     physics, fit = scene.config.physics, scene.config.fit
     count = 2 if fit.textbook else scene.own
     problem = Problem.of(scene.observations, range(count), fit, physics.detection, line_sign(scene))
-    problem = _as_ammonia(problem, scene.transitions[:count], fit, physics)
+    problem = _as_ammonia(problem, scene.transitions[:count], scene.config, scene.grid.notes)
     if fit.textbook:
         require_groups(scene.observations[0].line)
         found = profile_recipe(scene, PeakRatios(problem), "trot_limit")
     else:
         solver = ProfileFit(problem.with_anomalies() if fit.anomalies else problem, fit.components or 1)
         found = profile_recipe(scene, solver, "trot_limit", "chi2")
-    relation = "TKINREL", _RELATIONS[physics.tkin_relation], "relation from T_rot to T_kin"
-    return found._replace(facts=(*found.facts, relation))
+    assert problem.mapped.thermometer
+    rates, relation = scene.config.non_lte.rates, _RELATIONS.get(problem.mapped.thermometer.relation)
+    relation = f"the rates in {rates.name}" if rates else relation
+    return found._replace(
+        facts=(*found.facts, *[("TKINREL", str(relation), "relation from T_rot to T_kin")] * bool(relation))
+    )
 
 
 METHOD = Method(

@@ -23,16 +23,20 @@ MAPS = {
     "tau_main": Entry("", "main tau", "Optical depth summed over the main hyperfine group"),
     "tex": Entry("K", "T_ex", "Excitation temperature, measured or assumed"),
     "trot": Entry("K", "T_rot", "Rotational temperature"),
-    "trot_limit": Entry("K", "limit on T_rot", "Upper limit (3 sigma) on T_rot where NH3 (2,2) is not detected"),
+    "trot_limit": Entry(
+        "K", "limit on T_rot", "Upper limit (3 sigma) on T_rot where the second NH3 line is not detected"
+    ),
     "tkin": Entry("K", "T_kin", "Kinetic temperature"),
     "density": Entry("cm-3", "n(H2)", "Density of H2"),
     "velocity": Entry("km s-1", "velocity", "Fitted radio velocity"),
     "sigma": Entry("km s-1", "sigma", "Velocity dispersion of the optical depth"),
-    "ortho_para": Entry("", "ortho/para", "Ratio of ortho to para NH3, from (3,3) at the para lines' T_rot and T_ex"),
+    "ortho_para": Entry("", "ortho/para", "Ratio of ortho to para NH3, at one T_rot and T_ex"),
     "anomaly": Entry("", "anomaly", "A hyperfine group's strength over its LTE value; the group's name follows"),
     "lte_ratio": Entry("", "N / N(LTE)", "N over that from the first line in LTE, at `tex` or else at T_kin"),
     "abundance": Entry("", "abundance", "The beam-averaged N over N(H2)"),
-    "filling_factor": Entry("", "filling factor", "Assumed filling factor, if any; times N, it gives the beam average"),
+    "filling_factor": Entry(
+        "", "filling factor", "Assumed or fitted filling factor; times N, it gives the beam average"
+    ),
     "chi2": Entry("", "reduced chi-square", "Reduced chi-square"),
     "components": Entry("", "components", "Number of velocity components"),
     "line_model": Entry("K km s-1", "model W", "The rotation diagram's integrated intensity for the line or its blend"),

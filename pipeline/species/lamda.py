@@ -18,6 +18,8 @@ from .tabulated import complete_up_to, table_from_levels
 
 # Levels closer than this, in K, are hyperfine levels of one rotational level.
 _SAME_LEVEL = 0.002
+# The same for the fine structure of a doublet, whose second label is a J that ends in a half.
+_SAME_DOUBLET = 0.3
 
 
 class Level(NamedTuple):
@@ -173,7 +175,9 @@ def _rotational_labels(levels: list[Level]) -> list[tuple[str, ...]]:
     energies = np.array([level.energy for level in levels])
     shared = []
     for level in levels:
-        near = [levels[i].labels for i in np.flatnonzero(np.abs(energies - level.energy) < _SAME_LEVEL)]
+        is_doublet = level.labels[0].isdigit() and "".join(level.labels[1:2]).endswith(".5")
+        within = _SAME_DOUBLET if is_doublet else _SAME_LEVEL
+        near = [levels[i].labels for i in np.flatnonzero(np.abs(energies - level.energy) < within)]
         columns = zip(*(labels for labels in near if labels[0] == level.labels[0]), strict=False)
         shared.append(tuple(column[0] for column in itertools.takewhile(lambda c: len(set(c)) == 1, columns)))
     return shared

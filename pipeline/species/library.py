@@ -5,21 +5,22 @@ import functools
 import math
 import os
 import re
-import tomllib
-from importlib import resources
+import shlex
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..config.molecule import Molecule
 from ..config.schema import Config
 from ..errors import InputError, suggestion
 from ..notes import Notes
 from ..text import read_text
+from .built_in import data_table, data_tables
+from .databases.folders import downloads_folder, pick_file
 from .lamda import read_lamda
 from .model import Species
-from .names import species_key
-from .rotors import build_species
+from .rotors.building import build_species
 from .spcat import read_spcat
+from .spelling import species_key
 
 LARGEST_CATALOGUE_MB = 200
 _BYTES_PER_ROW, _ALWAYS_ALLOWED = 600, 10**8
@@ -28,9 +29,7 @@ _SPCAT_ROW = re.compile(r"[ \d]{5,8}\.\d{4}[ \d.-]{8}[ \d.-]{8}", re.MULTILINE)
 
 @functools.cache
 def _data_files() -> dict[str, dict[str, Any]]:
-    files = sorted((resources.files(__package__) / "data").iterdir(), key=lambda file: file.name)
-    tables = [tomllib.loads(file.read_text(encoding="utf-8")) for file in files if file.name.endswith(".toml")]
-    return {table.pop("name"): table for table in tables}
+    return {table["name"]: table for table in data_tables()}
 
 
 def built_in_names() -> list[str]:
@@ -39,16 +38,18 @@ def built_in_names() -> list[str]:
 
 def built_in_name(name: str) -> str | None:
     """The usual spelling of a built-in species, without its spin prefix."""
-    key = species_key(name)[0]
-    for known, table in _data_files().items():
-        if key in (species_key(spelling)[0] for spelling in (known, *table.get("aliases", ()))):
-            return known
-    return None
+    return (data_table(name) or {}).get("name")
+
+
+def spellings_of(name: str) -> list[str]:
+    table = data_table(name) if species_key(name)[1] is None else None
+    return [name, table["name"], *table.get("aliases", ())] if table else [name]
 
 
 @functools.cache
 def _built_in(name: str) -> Species:
-    return build_species(name, Molecule.model_validate(_data_files()[name]))
+    keys = {key: value for key, value in (data_table(name) or {}).items() if key != "name"}
+    return build_species(name, Molecule.model_validate(keys))
 
 
 def _of_one_spin(species: Species, spin: str | None) -> Species:
@@ -76,28 +77,50 @@ def read_catalogue(
     return read_lamda(name, path, text), None
 
 
+def list_file(name: str, catalogue: Path | None) -> Path | None:
+    """The file that a species is read from: the given one, one in the given folder, or a download. None if built in."""
+    if catalogue and (found := pick_file(catalogue, spellings_of(name)) if catalogue.is_dir() else catalogue):
+        return found
+    if built_in_name(name):
+        return None
+    if downloads_folder().is_dir() and (found := pick_file(downloads_folder(), [name])):
+        return found
+    raise InputError(
+        f"species: '{name}' is not built in{f' or in {catalogue}' if catalogue else ''}."
+        f"{suggestion(name.upper(), built_in_names())} See `coldens lines` for the list, download it with "
+        f"`coldens catalogue get {shlex.quote(name)}`, or give a JPL/CDMS or LAMDA file as `catalogue`."
+    )
+
+
+class Loaded(NamedTuple):
+    species: Species
+    catalogue: Path | None = None  # the file that it came from
+    partition: Path | None = None
+
+
+def load_species(name: str, catalogue: Path | None, partition: Path | None, budget: float = math.inf) -> Loaded:
+    if path := list_file(name, catalogue):
+        species, table = read_catalogue(name, path, partition, budget)
+        return Loaded(species, path, table)
+    return Loaded(_of_one_spin(_built_in(built_in_name(name)), species_key(name)[1]))
+
+
 def get_species(
     name: str, *, catalogue: str | os.PathLike[str] | None = None, partition: str | os.PathLike[str] | None = None
 ) -> Species:
-    """A built-in species, or the one in `catalogue`: a LAMDA file, or a JPL/CDMS list with its `partition` table."""
-    if catalogue is not None:
-        table = None if partition is None else Path(partition).expanduser()
-        species = read_catalogue(name, Path(catalogue).expanduser(), table)[0]
-        if species._doubt:
-            Notes().warn(species._doubt)
-        return species
-    if (known := built_in_name(name)) is None:
-        raise InputError(
-            f"species: '{name}' is not built in.{suggestion(name.upper(), built_in_names())} "
-            "See `coldens lines` for the list, or give a JPL/CDMS or LAMDA file as `catalogue`."
-        )
-    return _of_one_spin(_built_in(known), species_key(name)[1])
+    """A built-in or downloaded species, or the one in `catalogue`.
+
+    That is a LAMDA file, a JPL/CDMS list with its `partition` table, or a folder of such files.
+    """
+    source, table = (None if path is None else Path(path).expanduser() for path in (catalogue, partition))
+    species = load_species(name, source, table).species
+    if species._doubt:
+        Notes().warn(species._doubt)
+    return species
 
 
-def species_of(config: Config) -> tuple[Species, Path | None]:
-    """The run's own species, and any partition table that it came with."""
-    if config.catalogue:
-        return read_catalogue(config.species, config.catalogue, config.partition, config.compute.budget)
+def species_of(config: Config) -> Loaded:
+    """The run's own species."""
     if config.molecule:
-        return build_species(config.species, config.molecule), None
-    return get_species(config.species), None
+        return Loaded(build_species(config.species, config.molecule))
+    return load_species(config.species, config.catalogue, config.partition, config.compute.budget)

@@ -33,6 +33,15 @@ class Transition:
     _lower: tuple[str, ...] = ()
     _splitting: Callable[[], tuple[Array, Array]] | None = field(default=None, repr=False)
     _group_names: Mapping[str, str] | None = field(default=None, repr=False)
+    _parts: tuple["Transition", ...] = field(default=(), repr=False)  # that lie far apart, and can be named alone
+
+    @property
+    def _frequencies(self) -> list[float]:
+        """Its own, or those of its parts."""
+        return [part.frequency for part in self._parts or (self,)]
+
+    def _nearest(self, frequency: float) -> float:
+        return min(self._frequencies, key=lambda own: abs(own - frequency))
 
     @functools.cached_property
     def hyperfine(self) -> Hyperfine:
@@ -72,6 +81,7 @@ class Species:
     _metastable: Mapping[str | None, Levels] = field(default_factory=dict, repr=False)
     _caveat: str | None = None
     _doubt: str | None = None
+    _checked: tuple[float, float, float] | None = None  # up to which GHz, upper energy and temperature
 
     def transition(self, name: str) -> Transition:
         """The line with these quantum numbers, or nearest to a frequency such as "88.63 GHz"."""

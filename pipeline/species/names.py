@@ -1,26 +1,16 @@
-"""Names of species and transitions, as people type them."""
+"""Names of transitions, as people type them."""
 
 import re
-import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from ...kernels.physics.radiative import radio_velocity
 from ..config.values import to_number
 from ..errors import InputError
+from .spelling import DASHES
 
 Line = TypeVar("Line", bound=Any)
-_DASHES = re.compile(r"--?>?|[\u2010-\u2015\u2212\u2192]")
 _NEAR_KMS = 100.0
-
-
-def species_key(name: str) -> tuple[str, str | None]:
-    """(comparable name, spin species): "p-NH3" gives ("nh3", "para"), and "N2H+" gives ("n2hp", None)."""
-    text = _DASHES.sub("-", unicodedata.normalize("NFKC", name)).strip().lower()
-    spin = None
-    if prefix := re.match(r"(o|p|ortho|para)[-_ ]|(ortho|para)|(o|p)(?=nh3$|h2co$|nh2d$)", text):
-        spin, text = "ortho" if text[0] == "o" else "para", text[prefix.end() :]
-    return re.sub(r"[\s_^${}-]", "", text).replace("plus", "p").replace("+", "p"), spin
 
 
 def level_name(labels: Sequence[str]) -> str:
@@ -55,6 +45,33 @@ def _without_parity(labels: Sequence[str]) -> list[str]:
     return [bare for label in labels if (bare := label.rstrip("+-"))]
 
 
+def upper_and_lower(name: str) -> tuple[str, str]:
+    """Split at the first dash that is no number's sign."""
+    typed = DASHES.sub("-", re.sub(r"^\s*\(?[JNK,_ ]+\)?\s*=", "", name, flags=re.IGNORECASE))
+    dash = re.search(r"(?<![_(,\s])\s*-|\s-\s|\s-(?!.*-)", typed)
+    return (typed[: dash.start()], typed[dash.end() :]) if dash else (typed, "")
+
+
+def _with_numbers(lines: Sequence[Line], name: str) -> list[Line]:
+    if found := [line for line in lines if line.name == name.strip()]:
+        return found
+    upper, lower = upper_and_lower(name)
+    if not lower:
+        pair = tuple(upper.strip()) if re.fullmatch(r"\s*\d\d\s*", upper) else split_labels(upper)
+        return [line for line in lines if len(pair) == 2 and line._upper[:2] == line._lower[:2] == pair]
+
+    def matching(among: Sequence[Line], strip: Callable[[Sequence[str]], Sequence[str]], exactly: bool) -> list[Line]:
+        return [
+            line
+            for line in among
+            if _begins(strip(line._upper), upper, exactly=exactly)
+            and _begins(strip(line._lower), lower, exactly=exactly)
+        ]
+
+    found = matching(lines, tuple, False) or matching(lines, _without_parity, False)
+    return (any(len(line._upper) > 2 for line in found) and matching(found, tuple, True)) or found
+
+
 def find_transitions(species: str, lines: Sequence[Line], name: str) -> list[Line]:
     """The lines that a name can mean. "12-11" means the whole K-ladder of a symmetric top."""
     if re.search(r"hz\s*$", name, re.IGNORECASE):
@@ -62,35 +79,10 @@ def find_transitions(species: str, lines: Sequence[Line], name: str) -> list[Lin
             frequency = to_number(name, "Hz")
         except ValueError as error:
             raise InputError(f"transition: {error}.") from None
-        nearest = min(lines, key=lambda line: abs(line.frequency - frequency))
-        found = [nearest] if abs(radio_velocity(frequency, nearest.frequency)) < _NEAR_KMS else []
-    elif not (found := [line for line in lines if line.name == name.strip()]):
-        typed = _DASHES.sub("-", re.sub(r"^\s*\(?[JNK,_ ]+\)?\s*=", "", name, flags=re.IGNORECASE))
-        # The first dash that is no number's sign.
-        dash = re.search(r"(?<![_(,\s])\s*-|\s-\s|\s-(?!.*-)", typed)
-        upper, lower = (typed[: dash.start()], typed[dash.end() :]) if dash else (typed, "")
-        if not dash:
-            pair = tuple(typed.strip()) if re.fullmatch(r"\s*\d\d\s*", typed) else split_labels(typed)
-            found = [line for line in lines if len(pair) == 2 and line._upper[:2] == line._lower[:2] == pair]
-        else:
-            found = [
-                line
-                for line in lines
-                if _begins(line._upper, upper, exactly=False) and _begins(line._lower, lower, exactly=False)
-            ]
-            found = found or [
-                line
-                for line in lines
-                if _begins(_without_parity(line._upper), upper, exactly=False)
-                and _begins(_without_parity(line._lower), lower, exactly=False)
-            ]
-            if any(len(line._upper) > 2 for line in found):
-                exact = [
-                    x
-                    for x in found
-                    if _begins(x._upper, upper, exactly=True) and _begins(x._lower, lower, exactly=True)
-                ]
-                found = exact or found
+        nearest = min(lines, key=lambda line: abs(line._nearest(frequency) - frequency))
+        found = [nearest] if abs(radio_velocity(frequency, nearest._nearest(frequency))) < _NEAR_KMS else []
+    else:
+        found = _with_numbers(lines, name) or _with_numbers([part for line in lines for part in line._parts], name)
     if not found:
         examples = ", ".join(line.name for line in lines[:4])
         raise InputError(

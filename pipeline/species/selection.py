@@ -49,12 +49,34 @@ def with_hyperfine_table(transition: Transition, path: Path) -> Transition:
     )
 
 
+def is_several(group: str) -> bool:
+    """All groups, or a run of them such as "blue-1..red-3"."""
+    return group == "all" or ".." in group
+
+
+def _named_groups(species: str, transition: Transition, group: str) -> dict[str, slice]:
+    groups = transition.hyperfine.groups
+    names = list(groups)
+    ends = [names[0], names[-1]] if group == "all" else group.split("..", 1)
+    for end in ends:
+        if end not in groups:
+            raise InputError(
+                f"group: {species} {transition.name} has no group '{end}'.{suggestion(end, groups)} "
+                f'It has "all", {describe_groups(transition)}.'
+            )
+    places = [names.index(end) for end in ends]
+    return {name: groups[name] for name in names[min(places) : max(places) + 1]}
+
+
+def _strongest(transition: Transition, groups: dict[str, slice]) -> str:
+    return max(groups, key=lambda name: (name == "main", transition.hyperfine.strengths[groups[name]].sum()))
+
+
 def group_offset(transition: Transition, group: str) -> float:
-    """The velocity offset of a group's reference: its strongest component, or for the main group the line's own."""
-    if group in ("all", "main"):
-        return 0.0
-    hyperfine, members = transition.hyperfine, transition.hyperfine.groups[group]
-    return float(hyperfine.offsets[members][np.argmax(hyperfine.strengths[members])])
+    """The velocity offset of a group's reference: its strongest component, or with the main group the line's own."""
+    hyperfine, name = transition.hyperfine, _strongest(transition, _named_groups("", transition, group))
+    members = hyperfine.groups[name]
+    return 0.0 if name == "main" else float(hyperfine.offsets[members][np.argmax(hyperfine.strengths[members])])
 
 
 def describe_groups(transition: Transition) -> str:
@@ -72,14 +94,8 @@ def select_line(
     has_trot: bool = False,
     ortho_para_ratio: float | None = None,
 ) -> SpectralLine:
-    hyperfine = transition.hyperfine
-    if group != "all" and group not in hyperfine.groups:
-        raise InputError(
-            f"group: {species.name} {transition.name} has no group "
-            f"'{group}'.{suggestion(group, hyperfine.groups)} "
-            f'It has "all", {describe_groups(transition)}.'
-        )
-    members = slice(None) if group == "all" else hyperfine.groups[group]
+    hyperfine, named = transition.hyperfine, _named_groups(species.name, transition, group)
+    members = slice(min(own.start for own in named.values()), max(own.stop for own in named.values()))
     reference = float(radio_frequency(group_offset(transition, group), transition.frequency))
     offsets = radio_velocity(radio_frequency(hyperfine.offsets[members], transition.frequency), reference)
     fraction = float(hyperfine.strengths[members].sum())
@@ -106,6 +122,10 @@ def select_line(
         float(scale),
         levels.log_q,
     )
-    groups = dict(hyperfine.groups) if group == "all" else {"main": slice(0, offsets.size)}
+    strongest = _strongest(transition, named)
+    groups = {
+        "main" if name == strongest else name: slice(own.start - members.start, own.stop - members.start)
+        for name, own in named.items()
+    }
     strengths = hyperfine.strengths[members] / fraction
     return SpectralLine(species.name, transition.name, group, reference, offsets, strengths, groups, constants, counts)

@@ -1,6 +1,7 @@
 """JPL and CDMS line lists, with their partition-function tables."""
 
 import functools
+import html
 import itertools
 import math
 import re
@@ -24,10 +25,10 @@ from .tabulated import table_from_points
 
 _JPL_TEMPERATURES = (300, 225, 150, 75, 37.5, 18.75, 9.375)
 _CDMS_TEMPERATURES = (1000, 500, *_JPL_TEMPERATURES, 5.0, 2.725)
-_TABLE_NAME = re.compile(r"catdir|partition|partfunc", re.IGNORECASE)
+TABLE_NAME = re.compile(r"catdir|partition|partfunc", re.IGNORECASE)
 
 
-class _Entry(NamedTuple):
+class _Row(NamedTuple):
     frequency: float
     intensity: float
     lower_energy: float
@@ -54,11 +55,11 @@ def _labels(text: str) -> tuple[str, ...]:
     return tuple(f.strip() if f.strip() in ("", "+", "-", "**") else str(_coded_integer(f)) for f in fields)
 
 
-def _entry(line: str) -> _Entry:
+def _entry(line: str) -> _Row:
     code = int(line[51:55])
     width = 2 * max(code % 10 or 10, 6) if len(line.rstrip()) > 79 else 12
     frequency, error = float(line[:13]) * 1e6, float(line[13:21])
-    entry = _Entry(
+    entry = _Row(
         # A negative error marks a frequency in cm^-1.
         frequency / 1e6 * KELVIN_PER_WAVENUMBER / KELVIN_PER_HERTZ if error < 0 else frequency,
         10 ** float(line[21:29]),
@@ -139,12 +140,30 @@ def _partition_points(path: Path, tag: int) -> dict[float, float] | None:
     return None
 
 
+class Entry(NamedTuple):
+    """A row of a partition table."""
+
+    tag: int
+    name: str
+    lines: int
+
+
+def table_entries(text: str) -> list[Entry]:
+    # In JPL's fixed columns, a long name may run into the count.
+    jpl = r"([ \d]{6}) (.{13})([ \d]{6})(?=(?:\s*-?\d*\.\d{4}){7}\s*\d+\s*\*?\s*$)"
+    cdms = r"[\s|]*(\d{4,6})[\s|]+(.+?)[\s|]+(\d+)[\s|]+(?:-?\d*\.\d+|---|nan)"
+    rows = (re.match(jpl, line) or re.match(cdms, line) for line in html.unescape(text).split("\n"))
+    return [
+        Entry(int(row[1]), row[2].strip(), int(row[3])) for row in rows if row and row[1].strip() and row[3].strip()
+    ]
+
+
 def find_partition_table(catalogue: Path, tag: int) -> Path:
     """CDMS also has a catdir.cat, which lists its species and no Q."""
     faults = ""
     for path in sorted(catalogue.parent.iterdir()):
         try:
-            if _TABLE_NAME.search(path.name) and path.is_file() and _partition_points(path, tag):
+            if TABLE_NAME.search(path.name) and path.is_file() and _partition_points(path, tag):
                 return path
         except InputError as fault:
             faults += f" {fault}"

@@ -21,6 +21,8 @@ from .line.identify import known_lines
 from .noise.characterising import characterise
 from .signal.survey import survey_cube
 
+_MOST_LISTED = 12
+
 
 def _starting_config(
     cube: Cube, settings: LineSettings, lines: list[tuple[Species, Transition]], has_unit: bool
@@ -72,7 +74,7 @@ def describe_file(settings: LineSettings, workspace: Workspace) -> dict[str, Any
         "signal_kms": signal,
         "lines": [
             {"species": species.name, "transition": line.name, "frequency_mhz": line.frequency / 1e6}
-            for species, line in lines
+            for species, line in lines[:_MOST_LISTED]
         ],
         "assumptions": [*cube.assumptions, *(text.removeprefix(f"{cube.name}: ") for text in notes.assumptions)],
         "problems": [*problems, *(text.removeprefix(f"{cube.name}: ") for text in notes.warnings)],

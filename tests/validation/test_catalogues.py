@@ -63,10 +63,10 @@ def thin(species, line):
 
 
 def differences(name, file):
-    """For the lines below 370 GHz and 100 K (210 K for NH3): km/s (line,), and the fraction of N (line, T)."""
+    """For the lines from 2 to 370 GHz below 100 K (210 K for NH3): km/s (line,), and the fraction of N (line, T)."""
     ours, theirs, rows = get_species(name), get_species(name, catalogue=path_of(file)), []
     for line in ours.transitions:
-        if line.frequency < 370e9 and line.upper_energy < (210 if "NH3" in name else 100):
+        if 2e9 < line.frequency < 370e9 and line.upper_energy < (210 if "NH3" in name else 100):
             by_energy = 0 if "-" in name else 1e5
             other = min(
                 theirs.transitions,

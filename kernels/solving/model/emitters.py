@@ -11,8 +11,8 @@ from ...numerics.algebra import dot
 # The model itself reads the first two. AMPLITUDE and TAU are a and tau_total of the first multiplet.
 VELOCITY, SIGMA, AMPLITUDE, TAU, FURTHER = range(5)
 HYPERFINE, AMMONIA = range(2)
-# NH3's further parameters: exp(-(E_22 - E_11)/T_rot), and the like for the ortho line.
-BOLTZMANN, ORTHO = FURTHER, FURTHER + 1
+# NH3's further parameters: exp(-dE/T_rot) of its lowest pair, and the like for the other spin species.
+BOLTZMANN, OTHER_SPIN = FURTHER, FURTHER + 1
 # A table of terms is (multiplet, BRIGHTNESS or OPACITY, 1 + parameter): the value, and then its slopes.
 BRIGHTNESS, OPACITY = range(2)
 
@@ -24,8 +24,8 @@ class Emitter(Record):
     size: int  # parameters of one component
     opacity: Array  # tau_total over the first multiplet's, before any further parameter
     contrast: Array  # f dJ over the first multiplet's
-    level_factor: Array  # NH3: the parameter that populates its levels
-    level_power: Array  # NH3: the power of that parameter
+    level_power: Array  # NH3: the power of the Boltzmann factor
+    other_spin: Array  # NH3: whether it has that further factor
     # (multiplet, anomaly): its strength over LTE's is 1 plus this times the last parameters, which are 0 in LTE.
     anomalies: Array
 
@@ -37,7 +37,7 @@ def hyperfine_emitter(multiplets: int) -> Emitter:
         size=FURTHER,
         opacity=np.ones(multiplets),
         contrast=np.ones(multiplets),
-        level_factor=np.zeros(multiplets, np.int64),
+        other_spin=np.zeros(multiplets, bool),
         level_power=np.zeros(multiplets),
         anomalies=np.zeros((multiplets, 0)),
     )
@@ -69,12 +69,14 @@ def _multiply(terms: Array, multiplet: int, parameter: int, factor: float, slope
 
 @inner
 def _ammonia(emitter: Emitter, own: Array, terms: Array) -> None:
-    """A higher doublet has the factor exp(-(E - E_11)/T_rot), which is a power of that of (2,2)."""
+    """A higher doublet has the factor exp(-(E - E_lowest)/T_rot), which is a power of that of the lowest pair."""
     for multiplet in range(terms.shape[0]):
-        parameter, power = emitter.level_factor[multiplet], emitter.level_power[multiplet]
+        power = emitter.level_power[multiplet]
         if power > 0:
-            lower = 1.0 if power == 1 else own[parameter] ** (power - 1)
-            _multiply(terms, multiplet, parameter, lower * own[parameter], lower * power)
+            lower = 1.0 if power == 1 else max(own[BOLTZMANN], 1e-30) ** (power - 1)
+            _multiply(terms, multiplet, BOLTZMANN, lower * own[BOLTZMANN], lower * power)
+        if emitter.other_spin[multiplet]:
+            _multiply(terms, multiplet, OTHER_SPIN, own[OTHER_SPIN], 1.0)
 
 
 @inner

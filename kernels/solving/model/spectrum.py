@@ -170,12 +170,12 @@ def _observe(model: Model, band: int, kind: int, blocks: Array, first_row: int) 
 
 
 @inner
-def _add_component(model: Model, component: int, own: Array) -> None:
-    excite(model.emitter, own, model.held_contrast[component], model.terms)
-    model.block_count[component], sigma, sums = 0, own[SIGMA], model.unsmoothed
+def radiate(model: Model, component: int, velocity: float, sigma: float) -> None:
+    """Take a component with these `terms` from the residual, and fill its derivatives."""
+    model.block_count[component], sums, first_row = 0, model.unsmoothed, DERIVATIVES + component * model.emitter.size
     for band in range(model.bands.file.size):
         before, width = model.block_count[component], sigma * model.bands.axis[band, 2]
-        _place_lines(model, band, component, own[VELOCITY], sigma)
+        _place_lines(model, band, component, velocity, sigma)
         blocks = model.blocks[component, before : model.block_count[component]]
         nodes = min(math.ceil(1.3 / width + 0.5), _MOST_NODES) if 0 < width < 1.5 else 1
         for node in range(nodes):
@@ -185,7 +185,7 @@ def _add_component(model: Model, component: int, own: Array) -> None:
             for start in blocks:
                 store(sums, (_EMISSION, start), 0.0)
                 store(sums, (_DEPTH, start), 0.0)
-        _observe(model, band, FROM_MEANS if nodes > 1 else FROM_CENTRES, blocks, DERIVATIVES + component * own.size)
+        _observe(model, band, FROM_MEANS if nodes > 1 else FROM_CENTRES, blocks, first_row)
 
 
 @inner
@@ -208,7 +208,14 @@ def evaluate(model: Model, parameters: Array, count: int, only: int) -> float:
     for start in range(0, rows.shape[1], LANES):
         store(rows, (RESIDUAL, start), load(rows, (DATA if only == ALL else _SET_ASIDE, start)))
     for component in range(max(only, 0), count if only == ALL else only + 1):
-        _add_component(model, component, parameters[component * size : (component + 1) * size])
+        own = parameters[component * size : (component + 1) * size]
+        excite(model.emitter, own, model.held_contrast[component], model.terms)
+        radiate(model, component, own[VELOCITY], own[SIGMA])
+    return residual_chi2(rows)
+
+
+@inner
+def residual_chi2(rows: Array) -> float:
     even, odd = zeros(), zeros()
     for start in range(0, rows.shape[1], LANES):
         even, odd = odd, even + np.square(load(rows, (RESIDUAL, start)))

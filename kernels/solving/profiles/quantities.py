@@ -3,13 +3,19 @@
 This is plain NumPy on a whole tile, which is quick enough and needs no compiling.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ... import flags
 from ...jit import Array
-from ...physics.ammonia import rotational_temperature, swift_kinetic_temperature, tafalla_kinetic_temperature
+from ...physics.ammonia import (
+    ENERGY_GAP,
+    beyond_relation,
+    rotational_temperature,
+    swift_kinetic_temperature,
+    tafalla_kinetic_temperature,
+)
 from ...physics.column import (
     EXACT,
     TEX,
@@ -23,7 +29,7 @@ from ...physics.constants import ROOT_TWO_PI
 from ...physics.profiles import blend_peak
 from ...physics.radiative import excitation_temperature
 from ..integrals.opacity import LIMIT_SIGMAS
-from ..model.emitters import AMPLITUDE, BOLTZMANN, ORTHO, SIGMA, TAU, VELOCITY
+from ..model.emitters import AMPLITUDE, BOLTZMANN, OTHER_SPIN, SIGMA, TAU, VELOCITY
 from .solutions import Solutions
 
 Quantities = dict[str, Array]
@@ -32,13 +38,31 @@ Quantities = dict[str, Array]
 class Thermometer(NamedTuple):
     """What NH3's further parameters stand for."""
 
-    gap: float  # E_22 - E_11, K
-    tafalla: bool  # else the relation of Swift et al.
-    ortho: LineConstants | None = None
-    ortho_opacity: float = 0.0  # that line's tau_total over the first's, per ortho factor
+    gap: float  # between the lowest pair of doublets, K
+    relation: str  # what gives T_kin: "swift", "tafalla", "rates", or nothing
+    table: Any = None  # (2, node): T_rot and T_kin, from the rates
+    other: LineConstants | None = None  # the lowest line of the other spin species
+    other_opacity: float = 0.0  # its tau_total over the first's, per OTHER_SPIN
+    first_is_ortho: bool = False
 
     def tkin(self, trot: Array) -> Array:
-        return tafalla_kinetic_temperature(trot) if self.tafalla else swift_kinetic_temperature(trot, self.gap)
+        if self.relation == "rates":
+            return np.interp(trot, self.table[0], self.table[1], right=np.nan)
+        if self.relation == "tafalla":
+            return tafalla_kinetic_temperature(trot)
+        return swift_kinetic_temperature(trot, self.gap) if self.relation else np.nan * trot
+
+    def is_too_warm(self, trot: Array, least: Array) -> Array:
+        """For its relation, given that T_rot is at least `least`."""
+        return (
+            trot > self.table[0, -1] if self.relation == "rates" else beyond_relation(trot, least) & bool(self.relation)
+        )
+
+    @property
+    def usual(self) -> tuple[float, float]:
+        """K: the T_rot of the gas in which such a pair is seen."""
+        scale = self.gap / ENERGY_GAP if self.gap > 1.25 * ENERGY_GAP else 1.0
+        return round(10 * scale), round(30 * scale)
 
 
 class MappedLine(NamedTuple):
@@ -90,9 +114,10 @@ def evaluate_quantities(line: MappedLine, gas: Gas) -> Quantities:
     if thermometer:
         found["trot"] = np.where(gas.has_trot, trot, np.nan)
         found["tkin"] = thermometer.tkin(found["trot"])
-        if ortho := thermometer.ortho:
-            ratio = column_per_opacity(ortho, tex, trot) / ortho.scale / (per_opacity / constants.scale)
-            found["ortho_para"] = np.where(gas.has_trot, thermometer.ortho_opacity * own[ORTHO] * ratio, np.nan)
+        if other := thermometer.other:
+            ratio = column_per_opacity(other, tex, trot) / other.scale / (per_opacity / constants.scale)
+            ratio = np.where(gas.has_trot, thermometer.other_opacity * own[OTHER_SPIN] * ratio, np.nan)
+            found["ortho_para"] = 1 / ratio if thermometer.first_is_ortho else ratio
     return found
 
 
@@ -186,7 +211,7 @@ class Derivation:
         return measured, at
 
     def trot_limit(self, sigmas: float) -> Array:
-        """(pixel,) where the first component's (2,2) line is not so significant."""
+        """(pixel,) where the first component's second line is not so significant."""
         if not self.line.thermometer:
             return np.full(self.bits.size, np.nan)
         factor, error = self.parameters[BOLTZMANN], self.errors[BOLTZMANN]

@@ -6,7 +6,6 @@ import numpy as np
 
 from ....kernels import flags
 from ....kernels.jit import Array
-from ....kernels.physics.ammonia import beyond_relation
 from ....kernels.physics.column import TEX
 from ....kernels.solving.neighbours.anomalies import is_anomalous, pooled_groups
 from ....kernels.solving.neighbours.fits import Surroundings
@@ -16,9 +15,9 @@ from ...errors import InputError
 from ...spectra.scene import Scene
 from ..assumed import upper_limits
 from ..base import Maps, Patch, Recipe, with_errors
-from .neighbours import Neighbours
+from .neighbours import Neighbours, numbered
 from .passes import MOST_PIXELS, fit_neighbourhoods, pixel_bytes
-from .posterior import USUAL_TEX, USUAL_TROT, Posteriors
+from .posterior import USUAL_TEX, Posteriors
 from .solver import ProfileSolver
 
 _MEASURED = ("tau", "tau_total", "tau_main", "tex", "velocity", "sigma")
@@ -39,17 +38,6 @@ class ProfileMaps:
         line = line._replace(thin_tau=0.0) if patch.is_draw else line
         return found, best_estimates(Derivation(line, patch.conditions, found, patch.bits), patch.significance)
 
-    def _numbers(self, patch: Patch, found: Solutions) -> Array:
-        """(pixel, number): the component that has each. Without structures, the strongest is the first."""
-        if not (self.neighbours and self.neighbours.structures):
-            return np.broadcast_to(np.arange(self.solver.components), found.thin.shape)
-        present = np.arange(self.solver.components) < found.count[:, None]
-        parameters = np.where(present[..., None], found.parameters.reshape(*present.shape, -1), 0.0)
-        order = np.argsort(self.neighbours.structures.numbers(patch.tile, parameters), axis=1)
-        return np.hstack(
-            [order, np.broadcast_to(np.arange(self.solver.components), present.shape)[:, order.shape[1] :]]
-        )
-
     def _contradictions(
         self, patch: Patch, found: Solutions, estimates: Estimates, around: Surroundings | None
     ) -> None:
@@ -61,15 +49,19 @@ class ProfileMaps:
                 pooled_groups(around, found.groups, stride), problem.bands.sum_inflation * inflation
             )
         patch.mark(anomalous & (found.count > 0) & ~patch.marked(flags.SECOND_COMPONENT), flags.CONTRADICTED)
-        if problem.mapped.thermometer:
+        if thermometer := problem.mapped.thermometer:
             least = each.get("trot_p16", each["trot"] - each["trot_error"])
             above = each["tex"] - 1.1 * each["tkin"] > 3 * np.hypot(each["tex_error"], each["tkin_error"])
-            doubted = (above | beyond_relation(each["trot"], least)) & estimates.matters()
+            doubted = (above | thermometer.is_too_warm(each["trot"], least)) & estimates.matters()
             patch.mark(doubted.any(axis=1), flags.CONTRADICTED)
 
     def _maps(self, patch: Patch, found: Solutions, estimates: Estimates, around: Surroundings | None) -> Maps:
         self._contradictions(patch, found, estimates, around)
-        (each, maps), numbers, pixels = estimates, self._numbers(patch, found), np.arange(patch.bits.size)
+        (each, maps), numbers, pixels = (
+            estimates,
+            numbered(self.neighbours, patch.tile, found.count, found.parameters, self.solver.components),
+            np.arange(patch.bits.size),
+        )
         # The largest optical depth across the profile is the deepest component's.
         deepest = np.nan_to_num(each["tau"], nan=-1).argmax(axis=1)
         for name, values in each.items():
@@ -108,7 +100,7 @@ def _prior_facts(scene: Scene, posteriors: Posteriors, neighbours: Neighbours | 
         raise InputError(f"fit.priors.tex: the range must lie to one side of the background, {background:g} K.")
     ranges = {"TEX": "{:g} to {:g} K".format(*priors.tex or USUAL_TEX) + ("" if priors.tex else " from the background")}
     if posteriors.line.thermometer:
-        ranges["TROT"] = "{:g} to {:g} K".format(*priors.trot or USUAL_TROT)
+        ranges["TROT"] = "{:g} to {:g} K".format(*priors.trot or posteriors.line.thermometer.usual)
     for kind, (name, text) in enumerate(ranges.items()):
         facts.append((f"PRI{name}", text, "68% of the weak prior"))
         if neighbours and (borrowing := neighbours.borrowings[kind]).squared_radius:
@@ -132,7 +124,7 @@ def profile_recipe(scene: Scene, solver: ProfileSolver, *further: str, modelled:
     wanted = fit.neighbours and (posteriors or solver.components > 1)
     neighbours, quantities = fit_neighbourhoods(scene, solver, posteriors) if wanted else None, list(_MEASURED)
     if thermometer := problem.mapped.thermometer:
-        quantities += ["trot", "tkin", *["ortho_para"] * bool(thermometer.ortho)]
+        quantities += ["trot", *["tkin"] * bool(thermometer.relation), *["ortho_para"] * bool(thermometer.other)]
     quantities += [name for name, _ in problem.mapped.anomalies]
     names = ["ntot", "ntot_error", "ntot_error_stat", "ntot_limit", *with_errors(*quantities), *further]
     if posteriors:

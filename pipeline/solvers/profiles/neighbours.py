@@ -53,3 +53,13 @@ class Neighbours:
         fits, inner = self.form.unpacked(np.pad(self.table.read(block), ((0, 0), (0, 1)))), tile.within(block)
         rows, columns = np.mgrid[inner.rows, inner.columns].reshape(2, -1)
         return Surroundings(fits=fits, shape=block.shape, rows=rows, columns=columns)
+
+
+def numbered(neighbours: Neighbours | None, tile: Tile, count: Array, parameters: Array, most: int) -> Array:
+    """(pixel, number): the component that has each. Without structures, the strongest is the first."""
+    plain = np.broadcast_to(np.arange(most), (count.size, most))
+    if not (neighbours and neighbours.structures):
+        return plain
+    own = np.where((plain < count[:, None])[..., None], parameters.reshape(*plain.shape, -1), 0.0)
+    order = np.argsort(neighbours.structures.numbers(tile, own), axis=1)
+    return np.hstack([order, plain[:, order.shape[1] :]])

@@ -43,8 +43,8 @@ from .neighbours import Neighbours
 from .problem import mapped_line
 from .solver import ProfileSolver
 
-# K: from the background, and absolute.
-USUAL_TEX, USUAL_TROT = (2.0, 15.0), (10.0, 30.0)
+# K from the background.
+USUAL_TEX = 2.0, 15.0
 # A component that measures ln tau and ln (T_ex - T_bg) this well borrows no T_ex; the second is for ln T_rot.
 _ENOUGH = 1 / 6, 0.06
 
@@ -101,7 +101,7 @@ class Posteriors:
             (Excitation(self.line.constants.frequency, at.background, at.continuum, sign), weak_prior(ends, size))
         ]
         if thermometer := self.line.thermometer:
-            found.append((Rotation(thermometer.gap), weak_prior(self.priors.trot or USUAL_TROT, size)))
+            found.append((Rotation(thermometer.gap), weak_prior(self.priors.trot or thermometer.usual, size)))
         return found
 
     def lent(self, sample: Sample, neighbours: Neighbours, around: Surroundings) -> list[Lent]:

@@ -32,7 +32,7 @@ from .bands import BandLayout, model_lines
 
 LARGEST_TAU = 300.0
 _LARGEST_ANOMALY = 20.0
-_FEWEST_CHANNELS = 8
+FEWEST_CHANNELS = 8
 
 
 def group_edges(line: SpectralLine) -> Array:
@@ -135,9 +135,9 @@ class Problem:
         """For hyperfine lines that start alike. The first of all observations is the one that is mapped."""
         observations, own = [everything[index] for index in order], everything[0].line
         for observation in observations:
-            if observation.fitted.sum() < _FEWEST_CHANNELS:
+            if observation.fitted.sum() < FEWEST_CHANNELS:
                 raise InputError(
-                    f"window: a profile needs {_FEWEST_CHANNELS} channels of {observation.cube.name}, and it "
+                    f"window: a profile needs {FEWEST_CHANNELS} channels of {observation.cube.name}, and it "
                     f"holds {observation.fitted.sum()}. Widen it."
                 )
         layout, first = BandLayout(observations, [one.fitted for one in observations]), observations[0]
@@ -180,7 +180,7 @@ class Problem:
             problem = problem.with_parameter(low=-0.99, high=_LARGEST_ANOMALY, start=0.0, longest_step=0.5)
         bands = np.append(np.zeros(count - 1, int), np.arange(len(self.order)))
         repeated = {
-            key: getattr(self.emitter, key)[bands] for key in ("opacity", "contrast", "level_factor", "level_power")
+            key: getattr(self.emitter, key)[bands] for key in ("opacity", "contrast", "other_spin", "level_power")
         }
         multiplet = self.lines.multiplet + count - 1
         for index, members in enumerate(line.groups.values()):

@@ -21,12 +21,15 @@ def _against_posterior(config: Config) -> str | None:
     return next((key for key, value in keys.items() if value), None)
 
 
-def resolved_fit(config: Config, notes: Notes) -> Fit:
+def resolved_fit(config: Config, has_maps: bool, notes: Notes) -> Fit:
     """With the defaults of the config's version and method."""
     fit, defaults = config.fit, DEFAULTS[config.version]
     is_ratio = config.method == "hyperfine-ratio" or (
         config.method == "isotopologue" and config.physics.abundance_ratio
     )
+    if config.method == "non-lte" and not has_maps:
+        neighbours = defaults.neighbours if fit.neighbours is None else fit.neighbours
+        return fit.model_copy(update={"components": fit.components or defaults.components, "neighbours": neighbours})
     if config.method not in _OF_COMPONENTS and not is_ratio:
         return fit.model_copy(update={"components": fit.components or 1})
     has_priors, obstacle = fit.priors != Priors(), _against_posterior(config)

@@ -53,6 +53,26 @@ def too_narrow_for_all(transition: Transition, window: Ranges) -> bool:
     return bool((((above >= 0) & (above <= window[-1][1] - window[0][0])) @ hyperfine.strengths).max() < _WHOLE)
 
 
+def _run_of_groups(
+    transition: Transition, velocity: float, window: Ranges | None, band: tuple[float, float], fitted: bool
+) -> str | None:
+    """Few bands hold all of a pattern that is hundreds of km/s wide. A window's velocities are those of its run."""
+    hyperfine = transition.hyperfine
+
+    def run_within(ranges: Ranges) -> str | None:
+        covered = _covered(velocity + hyperfine.offsets, ranges, band)
+        if not (seen := [name for name, members in hyperfine.groups.items() if covered[members].any()]):
+            return None
+        held = hyperfine.strengths[hyperfine.groups[seen[0]].start : hyperfine.groups[seen[-1]].stop].sum()
+        return f"{seen[0]}..{seen[-1]}" if fitted or hyperfine.strengths[covered].sum() >= _WHOLE * held else None
+
+    if not (run := run_within((band,))) or not window:
+        return run
+    shift = group_offset(transition, run)
+    run = run_within(tuple((low + shift, high + shift) for low, high in window))
+    return run if run and group_offset(transition, run) == shift else None
+
+
 def infer_group(cube: Cube, transition: Transition, velocity: float, window: Ranges | None, fitted: bool) -> str | None:
     """The group or groups that a window holds at the source's velocity; None if that is in doubt.
 
@@ -61,7 +81,11 @@ def infer_group(cube: Cube, transition: Transition, velocity: float, window: Ran
     hyperfine, band = transition.hyperfine, (float(cube.axis[0]), float(cube.axis[-1]))
     covered = _covered(velocity + hyperfine.offsets, window or (band,), band)
     seen = [name for name, members in hyperfine.groups.items() if covered[members].any()]
-    if hyperfine.strengths[covered].sum() >= _WHOLE or (fitted and len(seen) > 1):
+    if hyperfine.strengths[covered].sum() >= _WHOLE:
+        return "all"
+    if transition._parts and (run := _run_of_groups(transition, velocity, window, band, fitted)):
+        return run
+    if fitted and len(seen) > 1:
         return "all"
     if (named := named_group(cube, transition)) is None:
         return None

@@ -12,8 +12,9 @@ from ...errors import InputError
 from ...notes import Notes
 from ...species.library import built_in_name, built_in_names, get_species
 from ...species.model import Species, Transition
-from ...species.names import find_transitions, list_lines, pick_one, species_key
+from ...species.names import find_transitions, list_lines, pick_one
 from ...species.selection import group_offset, with_hyperfine_table
+from ...species.spelling import species_key
 from ...workspace import Workspace
 
 MOST_LINES = 64
@@ -22,6 +23,8 @@ _SOURCE_SPEED = 100.0
 # A header's rest frequency names a line if it is this near to one of its components; headers are often
 # rounded.
 _NAMING = 10.0
+# A line this many K higher is as unlikely to be meant as one that is 1 km/s further off.
+_KELVIN_PER_KMS = 10.0
 _FURTHEST_UNNAMED = 600.0
 _FASTEST_PLAUSIBLE = 1000.0
 
@@ -42,36 +45,48 @@ def band_distance(cube: Cube, frequency: float) -> float:
     return float(max(low, -high, 0.0))
 
 
+def _line_distance(cube: Cube, line: Transition) -> float:
+    return min(band_distance(cube, frequency) for frequency in line._frequencies)
+
+
+def _naming_offset(cube: Cube, line: Transition) -> float:
+    """km/s from the header's rest frequency to the line, or to its nearest part."""
+    named = cube.named_near(line.frequency)
+    return abs(float(radio_velocity(named, line._nearest(named))))
+
+
 def named_line(cube: Cube, lines: Sequence[Transition]) -> Transition | None:
     """The line that the header's rest frequency belongs to."""
     if not cube.named_frequency:
         return None
-    nearest = min(lines, key=lambda line: abs(line.frequency - cube.named_near(line.frequency)))
+    nearest = min(lines, key=lambda line: _naming_offset(cube, line))
     offset = radio_velocity(cube.named_near(nearest.frequency), nearest.frequency)
-    return nearest if abs(offset) < 300 and abs(nearest.hyperfine.offsets - offset).min() < _NAMING else None
+    is_near = _naming_offset(cube, nearest) < 300 and abs(nearest.hyperfine.offsets - offset).min() < _NAMING
+    return nearest if is_near else None
 
 
 def lines_in_band(cube: Cube, lines: Sequence[Transition]) -> list[Transition]:
     if cube.is_map or not cube.rest_frequency:
         return []
     low, high = radio_frequency(cube.axis[[-1, 0]] + [_SOURCE_SPEED, -_SOURCE_SPEED], cube.rest_frequency)
-    return [line for line in lines if low <= line.frequency <= high]
+    return [line for line in lines if any(low <= frequency <= high for frequency in line._frequencies)]
 
 
 def known_lines(cube: Cube) -> list[tuple[Species, Transition]]:
-    """The built-in lines that the header names, then those in the band."""
+    """The built-in lines that the header names, then those in the band; of each kind, the likeliest first."""
     named, others = [], []
     for species in map(get_species, built_in_names()):
         line = named_line(cube, species.transitions)
         named += [(species, line)] if line else []
         others += [(species, other) for other in lines_in_band(cube, species.transitions) if other is not line]
-    return sorted(named, key=lambda pair: abs(pair[1].frequency - (cube.named_frequency or 0))) + others
+    named.sort(key=lambda pair: _naming_offset(cube, pair[1]) + pair[1].upper_energy / _KELVIN_PER_KMS)
+    return named + sorted(others, key=lambda pair: pair[1].upper_energy)
 
 
 def _found_transitions(cube: Cube, species: Species, several: bool) -> list[Transition]:
     named, inside = named_line(cube, species.transitions), lines_in_band(cube, species.transitions)
     # A header may carry the frequency of a line that another window of the same observation holds.
-    if named and not (inside and band_distance(cube, named.frequency) > 2.5 * _SOURCE_SPEED):
+    if named and not (inside and _line_distance(cube, named) > 2.5 * _SOURCE_SPEED):
         return [named, *(line for line in inside if several and line is not named)]
     if len(inside) > 1 and not several:
         raise InputError(
@@ -105,10 +120,10 @@ def _given_transitions(cube: Cube, species: Species, settings: LineSettings, sev
     if len(chosen) > 1 and (cube.is_map or not cube.rest_frequency):
         raise InputError(f"{cube.name}: several transitions in one file need channels and a rest frequency. Name one.")
     for line in chosen:
-        far = not cube.is_map and band_distance(cube, line.frequency) > _FURTHEST_UNNAMED
+        far = not cube.is_map and _line_distance(cube, line) > _FURTHEST_UNNAMED
         if far and not settings.window and not named_line(cube, chosen):
             raise InputError(
-                f"{cube.name}: {species.name} {line.name} lies {band_distance(cube, line.frequency):.0f} "
+                f"{cube.name}: {species.name} {line.name} lies {_line_distance(cube, line):.0f} "
                 "km/s from its "
                 "band. Check `species`, `transition` and `rest_frequency`; "
                 "for a source that fast, give `window`."
@@ -131,7 +146,7 @@ def _unexpected(cube: Cube, species: Species, lines: Sequence[Transition], given
 
 def _far_off(cube: Cube, line: Transition) -> str | None:
     """A header may keep the rest frequency of another band. Only a galaxy is as far from it as that."""
-    if cube.is_map or band_distance(cube, line.frequency) < _FASTEST_PLAUSIBLE:
+    if cube.is_map or _line_distance(cube, line) < _FASTEST_PLAUSIBLE:
         return None
     return (
         f"{cube.name}: as {line.name}, its band lies at {cube.referred_to(line.frequency).describe_band()}. If the "
@@ -153,7 +168,7 @@ def _at_redshift(cube: Cube, line: Transition, settings: LineSettings) -> Cube:
     if cube.is_map:
         # Flux becomes kelvins at the observed frequency, whichever the header gives.
         return dataclasses.replace(cube, rest_frequency=line.frequency)
-    if (distance := band_distance(cube, line.frequency)) > _FURTHEST_UNNAMED and not settings.window:
+    if (distance := _line_distance(cube, line)) > _FURTHEST_UNNAMED and not settings.window:
         raise InputError(
             f"source.redshift: at {cube.redshift:g}, {line.name} lies {distance:.0f} km/s from the band of "
             f"{cube.name}. If its velocities are already relative to the source, set `rest_frequency` to "

@@ -13,7 +13,7 @@ from ...cubes.samples import padded
 from ...errors import InputError
 from ...notes import Notes
 from ...species.model import Transition
-from ...species.selection import group_offset, select_line
+from ...species.selection import group_offset, is_several, select_line
 from ...workspace import Workspace
 from ..line.groups import ask_for_group, infer_group, named_group, needs_group, too_narrow_for_all
 from ..line.identify import OpenedLine
@@ -31,6 +31,7 @@ class Wants:
 
     sign: float = 1.0  # of the line; 0 for either
     fitted: bool = False
+    fitted_if_split: bool = False  # where any line has hyperfine groups
     gap: float = 5.0  # km/s within which a second velocity component joins the window
     every_line: bool = False  # it takes any further line of the species that a band holds
 
@@ -74,7 +75,8 @@ def check_window(line: OpenedLine, drift: tuple[float, float] = (-np.inf, np.inf
 
 def _start_search(line: OpenedLine, leads: Leads, is_first: bool, wants: Wants, workspace: Workspace) -> Search:
     settings, cube, first, drift = line.settings, line.cube, line.transitions[0], leads.drift
-    likeliest = settings.group if settings.group not in (None, "all") else named_group(cube, first)
+    one_group = not is_several(settings.group or "all")
+    likeliest = settings.group if one_group else named_group(cube, first)
     search = Search(line, pattern_of(line.transitions, likeliest), siblings_of(line), drift, leads.aim)
     in_doubt = (
         settings.group is None and needs_group(first) and len(line.transitions) == 1 and (is_first or not wants.fitted)
@@ -85,7 +87,7 @@ def _start_search(line: OpenedLine, leads: Leads, is_first: bool, wants: Wants, 
         search.survey = survey_cube(cube, settings, wants.sign, workspace)
         within = cube.select(settings.window) | in_group_frame(line, likeliest or "all").select(settings.window)
         search.location = search.locate(within, wants.gap)
-    elif settings.window and not cube.is_map and (settings.group not in (None, "all") or not needs_group(first)):
+    elif settings.window and not cube.is_map and (one_group or not needs_group(first)):
         low, high = settings.window[0][0] + drift[0], settings.window[-1][1] + drift[1]
         search.location = Location((low + high) / 2, low, high)
     return search
@@ -151,10 +153,8 @@ def _group(search: Search, location: Location, is_first: bool, wants: Wants, not
             " km/s, or leave it out."
         )
         raise ask_for_group(cube, search.line.species.name, first, reason, advice * bool(window))
-    notes.choose(
-        f"{cube.name}: the window holds "
-        f"{'all hyperfine groups' if group == 'all' else f'the {group} hyperfine group alone'}."
-    )
+    held = f"the hyperfine groups {group}" if is_several(group) else f"the {group} hyperfine group alone"
+    notes.choose(f"{cube.name}: the window holds {'all hyperfine groups' if group == 'all' else held}.")
     return group
 
 
@@ -182,7 +182,7 @@ def _found_window(search: Search, location: Location, group: str, notes: Notes) 
 def _band(search: Search, line: OpenedLine, group: str, covered: Ranges, left_out: Sequence[Transition]) -> Band:
     cube = in_group_frame(line, group)
     chosen = np.any([in_group_frame(line, group, i).select(covered) for i in range(len(line.transitions))], axis=0)
-    shifts = np.zeros(0) if group == "all" else search.pattern.anchors - group_offset(line.transitions[0], group)
+    shifts = np.zeros(0) if is_several(group) else search.pattern.anchors - group_offset(line.transitions[0], group)
     siblings = cube.select(tuple((low + shift, high + shift) for low, high in covered for shift in shifts))
     return Band(cube, covered, chosen, chosen | siblings, channels_of(cube, left_out, covered), search.survey)
 

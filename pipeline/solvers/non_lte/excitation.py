@@ -12,14 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...kernels.compiling.store import cache_directory, read_cached, write_cached
-from ...kernels.jit import Array
-from ...kernels.physics.constants import KELVIN_PER_WAVENUMBER
-from ...kernels.physics.degeneracy import hydrogen_ortho_para_ratio
-from ...kernels.solving.integrals.model_grid import FLAT_WIDTH_PER_FWHM
-from ..errors import InputError
-from ..species.lamda import Lamda
-from ..workspace import Workspace
+from ....kernels.compiling.store import cache_directory, read_cached, write_cached
+from ....kernels.jit import Array
+from ....kernels.physics.constants import KELVIN_PER_WAVENUMBER
+from ....kernels.solving.non_lte.model_grid import FLAT_WIDTH_PER_FWHM
+from ...errors import InputError
+from ...species.lamda import Lamda
+from ...workspace import Workspace
+from .rates import ELECTRONS, H2, HELIUM, ORTHO_H2, PARA_H2, Rates
 
 _GEOMETRIES = {
     "lvg-sphere": "LVG sphere",
@@ -27,7 +27,7 @@ _GEOMETRIES = {
     "static-sphere": "static sphere",
     "static-slab": "static slab",
 }
-_H2_PARTNERS = {1: "H2", 2: "para-H2", 3: "ortho-H2"}
+_PARTNERS = {H2: "H2", PARA_H2: "para-H2", ORTHO_H2: "ortho-H2", ELECTRONS: "e", HELIUM: "He"}
 # pythonradex holds the interpreter's lock anyway, and its solver keeps state.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -38,8 +38,19 @@ class Problem(NamedTuple):
     rates: Path  # a tidy copy of the LAMDA file
     geometry: str
     background: float
-    partners: tuple[str, ...]
-    ortho_para_ratio: float | None
+    splittings: Array | None  # from `Rates.splittings`
+
+
+class _SplitLines(NamedTuple):
+    """A geometry in which each line's photons escape as those of its hyperfine groups do: beta = sum R beta(R tau)."""
+
+    geometry: Any
+    shares: Array
+
+    def beta(self, tau: Array) -> Array:
+        return (self.shares * self.geometry.beta((self.shares * tau[:, None]).ravel()).reshape(self.shares.shape)).sum(
+            1
+        )
 
 
 def require_solver() -> str:
@@ -47,15 +58,6 @@ def require_solver() -> str:
         return metadata.version("pythonradex")
     except metadata.PackageNotFoundError:
         raise InputError("method non-lte needs pythonradex. Install it: pip install 'coldens[non-lte]'.") from None
-
-
-def hydrogen_rates(data: Lamda, path: Path) -> Lamda:
-    """The file with only the partners that are used: ortho and para H2 where it has both."""
-    partners = [partner for partner in data.partners if partner.code in _H2_PARTNERS]
-    split = [partner for partner in partners if partner.code != 1]
-    if not partners:
-        raise InputError(f"{path}: it has no collision rates for H2. Set `non_lte.rates` to a LAMDA file that does.")
-    return data._replace(partners=split if len(split) == 2 else partners[:1])
 
 
 def _tidy(data: Lamda) -> str:
@@ -91,22 +93,20 @@ def _solver(rates: Path, geometry: str) -> Any:
     return radiative_transfer.Source(str(rates), _GEOMETRIES[geometry], profile, width * 1e3, warn_negative_tau=False)
 
 
-def _solve_row(problem: Problem, density: float, tkin: float, columns: Array) -> Array:
+def _solve_row(problem: Problem, densities: dict[int, float], tkin: float, columns: Array) -> Array:
     """(2, column, transition): tau and T_ex; NaN where the solver fails."""
     with _ONE_AT_A_TIME, warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         source = _solver(problem.rates, problem.geometry)
         from pythonradex import helpers
 
-        ratio = hydrogen_ortho_para_ratio(tkin) if problem.ortho_para_ratio is None else problem.ortho_para_ratio
-        shares = (
-            {"para-H2": 1 / (1 + ratio), "ortho-H2": ratio / (1 + ratio)}
-            if len(problem.partners) == 2
-            else {problem.partners[0]: 1.0}
-        )
-        densities = {name: density * 1e6 * share for name, share in shares.items()}
+        per_m3 = {_PARTNERS[code]: density * 1e6 for code, density in densities.items()}
         background = functools.partial(helpers.B_nu, T=problem.background) if problem.background else 0
-        source.update_parameters(1.0, tkin, densities, background, 0, 0)
+        source.update_parameters(1.0, tkin, per_m3, background, 0, 0)
+        is_split = problem.splittings is not None
+        source.rate_equations.geometry = (
+            _SplitLines(source.geometry, problem.splittings) if is_split else source.geometry
+        )
         results = np.full((2, columns.size, source.emitting_molecule.n_rad_transitions), np.nan)
         for index, column in enumerate(columns):
             source.update_parameters(N=column * 1e4)
@@ -128,45 +128,37 @@ def log_axis(low: float, high: float, steps_per_decade: float) -> Array:
 
 
 def solve_grid(
-    data: Lamda,
-    geometry: str,
-    background: float,
-    ortho_para_ratio: float | None,
-    axes: list[Array],
-    workspace: Workspace,
+    rates: Rates, geometry: str, background: float, splittings: Array | None, axes: list[Array], workspace: Workspace
 ) -> Array:
     """(2, density, temperature, column, transition): tau and T_ex of every line in the file."""
-    text = _tidy(data).encode()
-    recipe = repr((require_solver(), geometry, background, ortho_para_ratio, [axis.tolist() for axis in axes]))
+    text, partners = _tidy(data := rates.data).encode(), (rates.ortho_para_ratio, rates.others)
+    tables = [table.tolist() for table in (*axes, splittings) if table is not None]
+    recipe = repr((require_solver(), geometry, background, partners, tables))
     cached = cache_directory() / "grids" / hashlib.sha256(text + recipe.encode()).hexdigest()[:32]
     if (stored := read_cached(cached)) is not None:
         return np.load(io.BytesIO(stored))
     path = workspace.scratch_file(0)
     path.write_bytes(text)
-    problem = Problem(
-        path, geometry, background, tuple(_H2_PARTNERS[partner.code] for partner in data.partners), ortho_para_ratio
-    )
+    problem = Problem(path, geometry, background, splittings)
     densities, temperatures, columns = (np.exp(axis) for axis in axes)
     # Rounding must not step outside the table of rates.
-    temperatures = np.clip(temperatures, *temperature_range(data))
+    temperatures = np.clip(temperatures, *rates.temperature_range)
     grid = np.empty((2, densities.size, temperatures.size, columns.size, len(data.lines)), np.float32)
     nodes = list(np.ndindex(densities.size, temperatures.size))
-    tasks = [
-        functools.partial(_solve_row, problem, float(densities[i]), float(temperatures[j]), columns) for i, j in nodes
+    gases = [
+        (
+            {code: float(densities[i] * share) for code, share in rates.shares(temperatures[j]).items()},
+            float(temperatures[j]),
+        )
+        for i, j in nodes
     ]
+    tasks = [functools.partial(_solve_row, problem, *gas, columns) for gas in gases]
     # One model here first fills the cache of pythonradex's own kernels, which workers could not safely do at
     # once.
-    _solve_row(problem, float(densities[0]), float(temperatures[0]), columns[:1])
+    _solve_row(problem, *gases[0], columns[:1])
     workspace.run(
         tasks, "Solving the model grid", lambda index, row: grid.__setitem__((slice(None), *nodes[index]), row)
     )
     np.save(buffer := io.BytesIO(), grid)
     write_cached(cached, buffer.getvalue())
     return grid
-
-
-def temperature_range(data: Lamda) -> tuple[float, float]:
-    """K, over which all partners have rates."""
-    return max(min(partner.temperatures) for partner in data.partners), min(
-        max(partner.temperatures) for partner in data.partners
-    )

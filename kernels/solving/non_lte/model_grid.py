@@ -11,8 +11,8 @@ from ...physics.profiles import gaussian_shapes
 from ...physics.radiative import contrast
 
 # Each line's tables: W over sigma, ln of the observed over the true width, tau over N per FWHM, and 1/T_ex.
-TABLES = 4
-AREA, BROADENING, DEPTH, COOLNESS = range(TABLES)
+# For whole profiles the first two are dJ tau, and tau over N per FWHM, of each of the rates file's lines.
+AREA, BROADENING = range(2)
 # A flat-topped line this much wider than the FWHM has a Gaussian's peak optical depth.
 FLAT_WIDTH_PER_FWHM = ROOT_TWO_PI / FWHM_PER_SIGMA
 _STRONGEST_MASER = -5.0
@@ -26,6 +26,18 @@ class ModelGrid(Record):
     failed: Array  # (density, temperature, column): the solver did not converge
 
 
+def _grid(axes: list[Array], first: Array, others: list[Array], failed: Array) -> ModelGrid:
+    logarithmic = (first > 0).all(axis=(0, 1, 2))
+    return ModelGrid(
+        origin=np.array([axis[0] for axis in axes]),
+        step=np.array([axis[1] - axis[0] if axis.size > 1 else 1.0 for axis in axes]),
+        tables=np.ascontiguousarray(np.concatenate([np.where(logarithmic, np.log(first), first), *others], axis=-1)),
+        logarithmic=logarithmic,
+        failed=failed,
+    )
+
+
+@np.errstate(all="ignore")
 def tabulate(
     axes: list[Array], frequencies: Array, background: float, tau: Array, tex: Array, failed: Array
 ) -> ModelGrid:
@@ -35,19 +47,19 @@ def tabulate(
     """
     tau = np.maximum(tau, _STRONGEST_MASER)
     correction, width = gaussian_shapes(tau.ravel()).reshape(2, *tau.shape)
-    with np.errstate(all="ignore"):
-        area = np.nan_to_num(contrast(frequencies, tex, background)) * ROOT_TWO_PI * tau / correction
-        logarithmic = (area > 0).all(axis=(0, 1, 2))
-        tables = [np.where(logarithmic, np.log(area), area), np.log(width), tau / np.exp(axes[2])[:, None], 1 / tex]
-    steps = [axis[1] - axis[0] if axis.size > 1 else 1.0 for axis in axes]
-    origin = np.array([axis[0] for axis in axes])
-    return ModelGrid(
-        origin=origin,
-        step=np.array(steps),
-        tables=np.ascontiguousarray(np.concatenate(tables, axis=-1)),
-        logarithmic=logarithmic,
-        failed=failed,
-    )
+    area = np.nan_to_num(contrast(frequencies, tex, background)) * ROOT_TWO_PI * tau / correction
+    return _grid(axes, area, [np.log(width), tau / np.exp(axes[2])[:, None], 1 / tex], failed)
+
+
+@np.errstate(all="ignore")
+def tabulate_profiles(
+    axes: list[Array], frequencies: Array, background: float, tau: Array, tex: Array, failed: Array, members: Array
+) -> ModelGrid:
+    """members: (line of the file, observed line). The last has the sum of their tau, and their mean 1/T_ex."""
+    tau = np.maximum(tau, _STRONGEST_MASER / members.sum(axis=0).max())
+    depth, shares = tau / np.exp(axes[2])[:, None], np.abs(tau[-1, 0, 0])[:, None] * members
+    emission = np.nan_to_num(contrast(frequencies, tex, background)) * tau
+    return _grid(axes, emission, [depth, depth @ members, 1 / tex @ (shares / shares.sum(axis=0))], failed)
 
 
 @inner

@@ -1,0 +1,1 @@
+"""Fits with a grid of excitation models."""

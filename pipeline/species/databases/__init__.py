@@ -1,0 +1,1 @@
+"""JPL, CDMS and LAMDA: finding a species in them, and keeping its files."""

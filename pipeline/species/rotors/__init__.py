@@ -1,0 +1,1 @@
+"""A species from its constants."""
