@@ -27,7 +27,7 @@ class ModelGrid(Record):
 
 
 def _grid(axes: list[Array], first: Array, others: list[Array], failed: Array) -> ModelGrid:
-    logarithmic = (first > 0).all(axis=(0, 1, 2))
+    logarithmic = np.asarray((first > 0).all(axis=(0, 1, 2)))
     return ModelGrid(
         origin=np.array([axis[0] for axis in axes]),
         step=np.array([axis[1] - axis[0] if axis.size > 1 else 1.0 for axis in axes]),

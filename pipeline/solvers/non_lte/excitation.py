@@ -103,9 +103,8 @@ def _solve_row(problem: Problem, densities: dict[int, float], tkin: float, colum
         per_m3 = {_PARTNERS[code]: density * 1e6 for code, density in densities.items()}
         background = functools.partial(helpers.B_nu, T=problem.background) if problem.background else 0
         source.update_parameters(1.0, tkin, per_m3, background, 0, 0)
-        is_split = problem.splittings is not None
         source.rate_equations.geometry = (
-            _SplitLines(source.geometry, problem.splittings) if is_split else source.geometry
+            source.geometry if problem.splittings is None else _SplitLines(source.geometry, problem.splittings)
         )
         results = np.full((2, columns.size, source.emitting_molecule.n_rad_transitions), np.nan)
         for index, column in enumerate(columns):
@@ -147,7 +146,7 @@ def solve_grid(
     nodes = list(np.ndindex(densities.size, temperatures.size))
     gases = [
         (
-            {code: float(densities[i] * share) for code, share in rates.shares(temperatures[j]).items()},
+            {code: float(densities[i] * share) for code, share in rates.shares(float(temperatures[j])).items()},
             float(temperatures[j]),
         )
         for i, j in nodes

@@ -172,7 +172,7 @@ class GridFit:
             maps |= {f"{name}_c{number + 1}": values[np.arange(own.size), own] for name, values in each.items()}
         maps |= {"ntot_error_stat": maps["ntot_error"] * np.sqrt(out.noise_share), "chi2": out.chi2}
         maps["components"] = np.where(count, count, np.nan)
-        if np.isinf(self.held[2]):
+        if self.held[2] == np.inf:
             patch = patch._replace(conditions=patch.conditions_of_each_pixel())
             patch.conditions[column.Conditions._fields.index("filling")] *= np.exp(np.nan_to_num(out.best[:, FILLING]))
         else:

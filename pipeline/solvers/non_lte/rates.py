@@ -108,7 +108,8 @@ class Rates:
             return Makeup(rows, listed[rows] + shift, np.ones(rows.size), True)
         if rows.size > 1 and not transition._parts:
             # Only its lower level is split.
-            return Makeup(rows.repeat(frequencies.size), *np.tile([frequencies, parts.strengths], rows.size), True)
+            each, shares = np.tile([frequencies, parts.strengths], rows.size)
+            return Makeup(rows.repeat(frequencies.size), each, shares, True)
         own = rows[apart[rows].argmin(axis=0)]
         return Makeup(own, frequencies, parts.strengths / np.bincount(own, parts.strengths)[own], False)
 
