@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import inspect
 import io
 import json
 import re
@@ -30,7 +31,9 @@ def recorded():
     calls, compile_one = [], cache.SharedCache.load_overload
 
     def load(self, signature, context):
-        calls.append((self.dispatcher, tuple(signature)))
+        # On a cold cache, compiling one kernel also loads those that it calls.
+        if not any(frame.function == "get_call_template" for frame in inspect.stack(0)):
+            calls.append((self.dispatcher, tuple(signature)))
         return compile_one(self, signature, context)
 
     for kernel in cache.KERNELS:

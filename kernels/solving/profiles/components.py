@@ -157,7 +157,8 @@ def _add_components(fitter: Fitter, finder: MatchedFilter, count: int, most: int
             break
         if most == 1:
             share = (chi2 - better) / empty_chi2
-            return 1, flags.SECOND_COMPONENT * (share > _MATTERS) | flags.POOR_FIT * (share > DOUBTFUL_SHARE)
+            is_poor = share > (_MATTERS if chi2 > 2 * better else DOUBTFUL_SHARE)
+            return 1, flags.SECOND_COMPONENT * (share > _MATTERS) | flags.POOR_FIT * is_poor
         if not _is_more_than_a_patch(fitter, count + 1, (chi2 - better) / empty_chi2, excess, empty_chi2):
             break
         count += 1
