@@ -11,7 +11,8 @@ from common import THREADS, best_process, best_time, show, thin_command, thin_co
 from coldens.pipeline import run
 from coldens.pipeline.compute.schedulers import open_workspace
 from coldens.pipeline.config.loading import load_config
-from coldens.pipeline.mapping.planning import check_run, plan_maps
+from coldens.pipeline.mapping.checking import check_run
+from coldens.pipeline.mapping.planning import plan_maps
 from coldens.pipeline.notes import Notes
 from coldens.pipeline.workspace import Tile
 
@@ -23,7 +24,7 @@ def overhead(cube, folder, scheduler):
     config, start = load_config(thin_config(cube, scheduler=scheduler), {}), time.perf_counter()
     with open_workspace(config.compute, folder / "scratch") as workspace:
         startup = time.perf_counter() - start
-        maps = plan_maps(*check_run(config, None, workspace, Notes()), workspace, Notes())
+        maps = plan_maps(check_run(config, None, workspace, Notes()), workspace, Notes())
         tasks, results = [maps.task(Tile(0, 1, x, x + 1)) for x in range(CHUNKS)], {}
         plain, expected = best_time(lambda: [task() for task in tasks], 2)
         scheduled = best_time(functools.partial(workspace.run, tasks, "chunks", results.__setitem__), 2)[0]

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,8 @@ from .config.loading import input_paths, load_config, validate
 from .config.schema import Compute
 from .cubes.opening import in_kelvins, lacks_efficiency, normalise, open_stored
 from .errors import InputError
-from .mapping.planning import check_run, plan_maps
+from .mapping.checking import check_run
+from .mapping.planning import plan_maps
 from .notes import Notes
 from .products.dataset import lazy_dataset, record_of, stored_dataset
 from .products.directory import OutputDirectory
@@ -105,7 +106,7 @@ def _dotted(tables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, 
             yield prefix + key, value
 
 
-def map_cubes(*cubes: Any, species: str, **settings: Any) -> Any:
+def map_cubes(*cubes: Any, species: str | Sequence[str], **settings: Any) -> Any:
     """Map paths, SpectralCubes or DataArrays to a lazy Dataset with one variable for each map.
 
     A setting is a config key, such as `tex=20 * u.K`, `window=(6, 13)` or `fit={"components": 2}`. A key
@@ -130,7 +131,7 @@ def map_cubes(*cubes: Any, species: str, **settings: Any) -> Any:
         config.compute.model_copy(update={"scheduler": "threads", "scheduler_file": None}), None
     )
     maps = plan_maps(
-        *check_run(config.model_copy(update={"lines": tuple(lines)}), cubes, workspace, notes), workspace, notes
+        check_run(config.model_copy(update={"lines": tuple(lines)}), cubes, workspace, notes), workspace, notes
     )
     return lazy_dataset(maps, make_record(maps, inputs))
 

@@ -23,6 +23,11 @@ class Notes:
     def warn(self, text: str) -> None:
         self._add(self.warnings, logging.WARNING, text)
 
+    def repeat(self, other: "Notes") -> None:
+        for say, texts in ((self.choose, other.choices), (self.assume, other.assumptions), (self.warn, other.warnings)):
+            for text in texts:
+                say(text)
+
     @staticmethod
     def _add(kept: list[str], level: int, text: str) -> None:
         if text not in kept:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..jit import formula
 from .constants import ARCSECOND, BOLTZMANN, JANSKY, LIGHT_SPEED
 
 
@@ -22,6 +23,7 @@ def brightness_from_flux(flux: Any, frequency: Any, solid_angle: Any) -> Any:
     return LIGHT_SPEED**2 * flux * JANSKY / (2 * BOLTZMANN * frequency**2.0 * solid_angle)
 
 
+@formula
 def gaussian_filling_factor(source_size: Any, major: Any, minor: Any) -> Any:
     """f of a round Gaussian source centred in a Gaussian beam: s^2 / sqrt((s^2 + a^2)(s^2 + b^2))."""
     return source_size**2 / np.sqrt((source_size**2 + major**2) * (source_size**2 + minor**2))

@@ -52,6 +52,12 @@ def radiation_temperature(frequency: Any, temperature: Any) -> Any:
 
 
 @formula
+def radiation_slope(frequency: Any, temperature: Any, radiation: Any) -> Any:
+    """d ln J / d ln T = (J + T0)/T, given J."""
+    return (radiation + frequency * KELVIN_PER_HERTZ) / temperature
+
+
+@formula
 def contrast(
     frequency: Any, tex: Any, background: Any = CMB_TEMPERATURE, continuum: Any = 0.0, filling: Any = 1.0
 ) -> Any:

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from ..errors import InputError
-from .shared import Catalogue, Json, Output, Overwrite, Settings, SpeciesName, parse_settings, print_json, print_table
+from .shared import Catalogue, Json, Output, Overwrite, Settings, parse_settings, print_json, print_table
 
 DryRun = Annotated[
     bool, typer.Option("--dry-run", help="Check the config and the files, print the config, and write nothing.")
@@ -19,7 +19,7 @@ def _print_result(directory: Path, as_json: bool) -> None:
     from ..products.ownership import REPORT
     from ..products.pixels import describe_values
     from ..products.record import read_record
-    from ..products.report import flag_rows, summary_rows
+    from ..products.report import SPECIES_HEADING, flag_rows, species_rows, summary_rows
 
     record = read_record(directory)
     summary = record["summary"]
@@ -37,6 +37,8 @@ def _print_result(directory: Path, as_json: bool) -> None:
         print_table(
             [*summary_rows(summary), *((f"flag {bit}", f"{count} {text}") for bit, text, count in flag_rows(summary))]
         )
+        if species_rows(record):
+            print_table(species_rows(record), SPECIES_HEADING)
     print(f"Maps are in {directory}" + (f"; open {directory / REPORT}" if REPORT in record["files"] else ""))
 
 
@@ -75,13 +77,15 @@ def run(
 
 def map_files(
     files: Annotated[list[Path], typer.Argument(help="Cubes, spectra or moment-0 maps.")],
-    species: SpeciesName,
+    species: Annotated[
+        list[str], typer.Option("--species", help="The molecule, such as C18O or N2H+. Repeat it to fit several.")
+    ],
     tex: Annotated[str | None, typer.Option(help='T_ex in K, a FITS map, "peak" or "minimum".')] = None,
     method: Annotated[
         str,
         typer.Option(
             help="thin, thick, absorption, hyperfine-ratio, hyperfine-fit, isotopologue, "
-            "ammonia, rotation-diagram or non-lte."
+            "ammonia, rotation-diagram, non-lte or lte."
         ),
     ] = "auto",
     window: Annotated[
@@ -108,5 +112,11 @@ def map_files(
             for line, value in zip(lines, (values or []) * len(files), strict=False):
                 line[key] = value
     physics = {key: value for key, value in (("tex", tex), ("detection", detection)) if value is not None}
-    config = {"species": species, "catalogue": catalogue, "method": method, "lines": lines, "physics": physics}
+    config = {
+        "species": species if species[1:] else species[0],
+        "catalogue": catalogue,
+        "method": method,
+        "lines": lines,
+        "physics": physics,
+    }
     _carry_out(config, parse_settings(settings), output, overwrite, dry_run, as_json)

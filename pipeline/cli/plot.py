@@ -23,7 +23,7 @@ def plot(
 ) -> None:
     """Plot one pixel's spectra, model and values."""
     from ..compute.revisiting import view_pixel
-    from ..products.figures import pixel_figure
+    from ..products.band_figure import pixel_picture
     from ..products.pixels import describe_values
 
     if output and (output.suffix.lower() != ".png" or (output.exists() and not overwrite)):
@@ -31,9 +31,10 @@ def plot(
     if output and not output.parent.is_dir():
         raise InputError(f"{output}: there is no folder {output.parent}. Make it, or choose another.")
     view, (x, y) = view_pixel(directory, pixel)
-    target = (output or directory / f"pixel_{x}_{y}.png") if view.spectra or view.diagram else None
-    if target:
-        target.write_bytes(pixel_figure([view], every_line=True))
+    picture = pixel_picture([view], every_line=True)
+    target = (output or directory / f"pixel_{x}_{y}.png") if picture else None
+    if target and picture:
+        target.write_bytes(picture)
     if as_json:
         print_json({"pixel": [x, y], "figure": target, "values": view.values})
     else:

@@ -7,7 +7,8 @@ from ..config.loading import input_paths, validate, with_paths
 from ..config.schema import Compute, LineSettings
 from ..cubes.opening import open_stored
 from ..errors import InputError
-from ..mapping.planning import check_run, plan_maps
+from ..mapping.checking import check_run
+from ..mapping.planning import plan_maps
 from ..notes import Notes
 from ..products.fingerprint import changes, fingerprint
 from ..products.moving import moved_paths
@@ -33,7 +34,7 @@ def view_pixel(directory: Path, pixel: tuple[int, int] | None) -> tuple[PixelVie
     for warning in changes(record["inputs"], [fingerprint(path) for path in input_paths(config)]):
         logging.getLogger("coldens").warning("%s", warning)
     notes = Notes(record["assumptions"], record["choices"], record["warnings"])
-    maps = plan_maps(*check_run(config, None, workspace, notes), workspace, notes)
+    maps = plan_maps(check_run(config, None, workspace, notes), workspace, notes)
     values = {}
     for name in record["maps"]:
         stored = open_stored(directory / f"{name}.fits", LineSettings(file=directory), workspace)

@@ -8,7 +8,8 @@ from typing import Any
 from ..config.loading import input_paths, load_config, stated_paths, with_paths
 from ..config.schema import Config
 from ..errors import InputError
-from ..mapping.planning import check_run, plan_maps
+from ..mapping.checking import check_run
+from ..mapping.planning import plan_maps
 from ..notes import Notes
 from ..products.dataset import require_exporter
 from ..products.directory import OutputDirectory, is_complete
@@ -55,9 +56,8 @@ def matching_record(config: Config) -> Record | None:
             choices = list(prints.values()), [prints[path] for path in stated_paths(config) if path in prints]
             keys = [run_key(config, inputs, past + 1) for past in range(RESULTS_REVISION) for inputs in choices]
             # Such as a partition table that the run found by itself.
-            found = {
-                record["config"].get(key) for key in ("catalogue", "partition") if not prints.get(getattr(config, key))
-            }
+            tables = [record["config"], *record["config"].get("lte", {}).get("species", {}).values()]
+            found = {table.get(key) for table in tables for key in ("catalogue", "partition")} - set(map(str, prints))
             implied = [one for one in record["inputs"] if one["path"] in found]
             return record if record.get("request") in keys and all(map(is_unchanged, implied)) else None
     return None
@@ -82,11 +82,11 @@ def dry_run(config: Config) -> Config:
     for path in input_paths(config):
         fingerprint(path)
     require_exporter(config.output.dataset)
-    config, lines, _ = check_run(config, None, local_workspace(config.compute, None), Notes())
+    config, lines, *_ = check_run(config, None, local_workspace(config.compute, None), Notes())
     settings = [
         line.settings.model_copy(update={"transition": tuple(t.name for t in line.transitions)}) for line in lines
     ]
-    return config.model_copy(update={"lines": tuple(settings)})
+    return config if config.method == "lte" else config.model_copy(update={"lines": tuple(settings)})
 
 
 def run_config(config: Config, overwrite: bool, config_path: Path | None = None) -> Record:
@@ -100,12 +100,13 @@ def run_config(config: Config, overwrite: bool, config_path: Path | None = None)
         if directory.was_interrupted and not overwrite and (record := finished_record(config)):
             return record
         directory.refuse_if_taken()
-        config, lines, reason = check_run(config, None, local_workspace(config.compute, directory.scratch), notes)
+        checked = check_run(config, None, local_workspace(config.compute, directory.scratch), notes)
+        config = checked.config
         inputs = [prints.get(path) or fingerprint(path) for path in input_paths(config)]
         warn_of_changes(config_path, inputs, notes)
         with open_workspace(config.compute, directory.scratch) as workspace:
             workspace.keeper = keeper = Keeper(directory.checkpoints, request, config.compute.checkpoint, watch)
-            maps = plan_maps(config, lines, reason, workspace, notes)
+            maps = plan_maps(checked, workspace, notes)
             record = make_record(maps, inputs) | {"request": request}
             record["files"] = file_names(record)
             directory.begin(record["files"], input_paths(config))

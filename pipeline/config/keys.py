@@ -1,6 +1,7 @@
 """Finding keys in the schema, and setting them by name."""
 
 import functools
+import re
 import tomllib
 import typing
 from collections.abc import Iterator
@@ -14,6 +15,8 @@ from .values import Section
 
 # Where a bare key stands in several tables, it means the first of these that has it.
 _PREFERRED_TABLES = ("", "physics", "lines")
+_ANY_NAME = "NAME"
+_OF_A_SPECIES = re.compile(r"(?<=^lte\.species\.).+(?=\.[^.]+$)")
 
 
 def _table_of(field: FieldInfo) -> type[Section] | None:
@@ -26,7 +29,9 @@ def _table_of(field: FieldInfo) -> type[Section] | None:
 def _walk(section: type[Section], prefix: str) -> Iterator[tuple[str, FieldInfo]]:
     for name, field in section.model_fields.items():
         if table := _table_of(field):
-            yield from _walk(table, f"{prefix}{name}.")
+            yield from _walk(
+                table, f"{prefix}{name}." + f"{_ANY_NAME}." * (typing.get_origin(field.annotation) is dict)
+            )
         else:
             yield prefix + name, field
 
@@ -39,7 +44,9 @@ def all_keys() -> dict[str, FieldInfo]:
 
 def unknown_key(key: str) -> str:
     """The message for a key that the schema lacks."""
-    table, _, leaf = ".".join(part for part in key.split(".") if not part.isdigit()).rpartition(".")
+    table, _, leaf = ".".join(
+        part for part in _OF_A_SPECIES.sub(_ANY_NAME, key).split(".") if not part.isdigit()
+    ).rpartition(".")
     if homes := [name.rpartition(".")[0] for name in all_keys() if name.rpartition(".")[2] == leaf]:
         home = next((name for name in _PREFERRED_TABLES if name in homes), homes[0])
         place = {"": "at the top, before any table", "lines": "under [[lines]]"}.get(home, f"under [{home}]")
@@ -52,12 +59,16 @@ def unknown_key(key: str) -> str:
 
 def full_key(key: str) -> list[str]:
     """The parts of a dotted key; a bare one such as `tex` gains its table."""
-    parts = key.strip().replace("[", ".").replace("]", "").split(".")
+    if (name := _OF_A_SPECIES.search(key := key.strip())) and _OF_A_SPECIES.sub(_ANY_NAME, key) in all_keys():
+        return ["lte", "species", name[0].strip("\"'"), key.rpartition(".")[2]]
+    parts = key.replace("[", ".").replace("]", "").split(".")
     plain = ".".join(part for part in parts if not part.isdigit())
     # A list of tables may be set whole.
     if plain in (*all_keys(), "molecule.lines", "molecule.nuclei") or plain.startswith("compute.options."):
         return parts
-    tables = [name.removesuffix(f".{plain}") for name in all_keys() if name.endswith(f".{plain}")]
+    tables = [
+        name.removesuffix(f".{plain}") for name in all_keys() if name.endswith(f".{plain}") and _ANY_NAME not in name
+    ]
     tables = [table for table in _PREFERRED_TABLES if table in tables] or tables
     if not tables:
         raise InputError(unknown_key(key))
@@ -73,6 +84,7 @@ def parse_value(key: str, text: str) -> Any:
     except tomllib.TOMLDecodeError:
         return {"true": True, "false": False}.get(text.lower(), text)
     named = leaf in ("species", "transition", "group", "file", "directory", "unit")
+    named = named or (leaf == "like" and not isinstance(value, bool))
     return text if named and not isinstance(value, str | list) else value
 
 
@@ -81,7 +93,7 @@ def set_key(raw: dict[str, Any], key: str, value: Any) -> None:
     *tables, leaf = full_key(key)
     targets: list[Any] = [raw]
     for position, part in enumerate(tables):
-        if part.isdigit():
+        if part.isdigit() and tables[0] != "lte":
             if int(part) >= len(targets):
                 raise InputError(f"'{key}': there are {len(targets)} [[{tables[position - 1]}]], counted from 0.")
             targets = [targets[int(part)]]

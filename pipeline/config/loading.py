@@ -144,7 +144,9 @@ def stated_paths(config: Config) -> list[Path]:
     """Every input that the config names."""
 
     def paths(value: Any) -> list[Path]:
-        parts = dict(value).values() if isinstance(value, BaseModel) else value if isinstance(value, tuple) else ()
+        parts = (
+            dict(value).values() if isinstance(value, BaseModel | dict) else value if isinstance(value, tuple) else ()
+        )
         return [value] if isinstance(value, Path) else [path for part in parts for path in paths(part)]
 
     return list(dict.fromkeys(paths(tuple(value for key, value in config if key not in ("output", "compute")))))

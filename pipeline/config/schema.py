@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from .fit import Fit
+from .lte import Lte
 from .molecule import Molecule
 from .values import (
     BeamShape,
@@ -37,6 +38,7 @@ MethodName = Literal[
     "ammonia",
     "rotation-diagram",
     "non-lte",
+    "lte",
 ]
 
 
@@ -132,8 +134,8 @@ class Physics(Section):
     filling_factor: Annotated[float | str | Path | None, number_or_map(words=("fit",), above=0, most=1)] = None
     """* The fraction of the beam that the source fills, or `"fit"` for method `non-lte`. Default: 1, which gives
     a beam average."""
-    source_size: Annotated[float | Path | None, number_or_map("arcsec", above=0)] = None
-    """* The FWHM of a Gaussian source, arcsec, in place of `filling_factor`."""
+    source_size: Annotated[float | str | Path | None, number_or_map("arcsec", words=("fit",), above=0)] = None
+    """* The FWHM of a Gaussian source, arcsec, in place of `filling_factor`; or `"fit"` for method `lte`."""
     calibration_error: Annotated[float, number(least=0, most=1)] = 0.0
     """The fractional error of each file's intensity scale."""
     abundance_ratio: Annotated[float | Path | None, number_or_map(above=1)] = None
@@ -267,10 +269,11 @@ class Compute(Section):
 class Config(Section):
     version: int = CONFIG_VERSION
     """Sets the defaults. Version 1 has those of coldens 0.1."""
-    species: str
-    """A built-in name, or any name together with `catalogue` or `[molecule]`."""
+    species: str | Annotated[tuple[str, ...], Field(min_length=1, max_length=64)]
+    """A built-in name, or any name together with `catalogue` or `[molecule]`. Method `lte` takes a list: the first is
+    the run's own, and each other one gets a subdirectory."""
     catalogue: FilePath = None
-    """A JPL/CDMS line list or a LAMDA file."""
+    """A JPL/CDMS line list or a LAMDA file for the run's own species, or a folder of them for all."""
     partition: FilePath = None
     """The partition-function table of a JPL/CDMS list. Default: one in the catalogue's folder."""
     method: Annotated[MethodName, Word] = "auto"
@@ -282,10 +285,16 @@ class Config(Section):
     mask: MaskSettings = Field(default_factory=MaskSettings)
     monte_carlo: MonteCarlo = Field(default_factory=MonteCarlo)
     non_lte: NonLte = Field(default_factory=NonLte)
+    lte: Lte = Field(default_factory=Lte)
     source: SourceSettings = Field(default_factory=SourceSettings)
     output: Output = Field(default_factory=Output)
     compute: Compute = Field(default_factory=Compute)
     molecule: Molecule | None = None
+
+    @property
+    def all_species(self) -> tuple[str, ...]:
+        """The run's own first."""
+        return (self.species,) if isinstance(self.species, str) else self.species
 
     @model_validator(mode="before")
     @classmethod

@@ -159,10 +159,22 @@ def interval(unit: str = "") -> PlainValidator:
     return _optional(lambda value, _: _pair(value, unit))
 
 
-def _ranges(value: Any, _: ValidationInfo) -> Ranges:
-    items = _as_list(value)
-    nested = not items or len(_as_list(items[0])) > 1
-    return tuple(sorted(_pair(item, "km/s") for item in (items if nested else [value])))
+def number_or_interval(unit: str, *, above: float | None = None) -> PlainValidator:
+    def validate(value: Any, _: ValidationInfo) -> float | tuple[float, ...]:
+        if len(_as_list(value)) == 1:
+            return _bounded(_as_list(value)[0], unit, above, None, None)
+        return tuple(_bounded(end, unit, above, None, None) for end in _pair(value, unit))
+
+    return _optional(validate)
+
+
+def ranges(unit: str) -> PlainValidator:
+    def validate(value: Any, _: ValidationInfo) -> Ranges:
+        items = _as_list(value)
+        nested = not items or len(_as_list(items[0])) > 1
+        return tuple(sorted(_pair(item, unit) for item in (items if nested else [value])))
+
+    return _optional(validate)
 
 
 def to_beam(value: Any) -> tuple[float, float, float]:
@@ -228,7 +240,7 @@ def _bytes(value: Any, _: ValidationInfo) -> str:
 
 
 FilePath = Annotated[Path | None, _optional(to_path)]
-VelocityRanges = Annotated[Ranges | None, _optional(_ranges)]
+VelocityRanges = Annotated[Ranges | None, ranges("km/s")]
 BeamShape = Annotated[tuple[float, float, float] | None, _optional(lambda value, _: to_beam(value))]
 Correlation = Annotated[tuple[float, ...] | None, _optional(_correlation)]
 Response = Annotated[tuple[float, ...] | None, _optional(_response)]

@@ -12,6 +12,7 @@ class Defaults(NamedTuple):
     neighbours: bool
     helium: float  # for each H2, where there are rates
     any_ammonia_pair: bool  # `auto` picks method ammonia for it
+    auto_picks_lte: bool  # for one species, where its lines blend or are crowded
 
 
 DEFAULTS = {
@@ -24,6 +25,7 @@ DEFAULTS = {
         neighbours=False,
         helium=0.0,
         any_ammonia_pair=False,
+        auto_picks_lte=False,
     ),
     2: Defaults(
         pixel_windows=True,
@@ -34,6 +36,7 @@ DEFAULTS = {
         neighbours=True,
         helium=0.2,
         any_ammonia_pair=True,
+        auto_picks_lte=True,
     ),
 }
 CONFIG_VERSION = max(DEFAULTS)

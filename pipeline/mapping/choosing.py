@@ -10,6 +10,7 @@ from ..methods import (
     hyperfine_fit,
     hyperfine_ratio,
     isotopologue,
+    lte,
     non_lte,
     rotation_diagram,
     thick,
@@ -30,10 +31,11 @@ METHODS = {
     "ammonia": ammonia.METHOD,
     "rotation-diagram": rotation_diagram.METHOD,
     "non-lte": non_lte.METHOD,
+    "lte": lte.METHOD,
 }
 AT_ASSUMED_TEX = ("thin", "thick", "absorption")
 # These use every line of the run's species.
-OF_SEVERAL_LINES = ("ammonia", "rotation-diagram", "non-lte")
+OF_SEVERAL_LINES = ("ammonia", "rotation-diagram", "non-lte", "lte")
 
 
 def pick_method(config: Config, lines: Sequence[OpenedLine]) -> tuple[str, str]:

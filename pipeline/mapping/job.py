@@ -51,9 +51,12 @@ class Job:
         The conditions allow for the dimming at the window's middle; a pixel's own velocity adds a little to both.
         """
         middle, own = self.assumed.velocity, patch.readings[0].moments[moments.MOMENT1]
+        # A method that gives its own W has no window, and so no moments.
+        own = maps["velocity"] if "moment0" in maps else own
         stretch = doppler_stretch(np.where(np.isnan(own), np.float32(middle), own))
         factors = {"ntot": stretch * stretch / doppler_stretch(middle), "sigma": stretch}
-        return maps | {name: maps[name] * factors[base] for name in maps if (base := name.split("_")[0]) in factors}
+        bases = {name: name.rpartition("/")[2].split("_")[0] for name in maps}
+        return maps | {name: maps[name] * factors[base] for name, base in bases.items() if base in factors}
 
     def _pass_on(self, patch: Patch, maps: Maps) -> None:
         """The flags of the temperatures that earlier results gave, and the error of T_rot, wherever N rests on them."""
@@ -87,21 +90,21 @@ class Job:
             weak = ~reading.detected(self.detection) if index else patch.marked(flags.UNDETECTED)
             for row, name in enumerate(moments.MOMENT_MAPS):
                 shape = row in (moments.MOMENT1, moments.MOMENT2)
-                maps[name + line_suffix(index)] = (
-                    np.where(weak, np.float32(np.nan), reading.moments[row]) if shape else reading.moments[row]
-                )
+                values = np.where(weak, np.float32(np.nan), reading.moments[row]) if shape else reading.moments[row]
+                maps.setdefault(name + line_suffix(index), values)
         return patch, maps
 
     def _cube(self, name: str, patch: Patch, maps: Maps) -> Array:
         reading = patch.readings[self.cubes[name]]
-        observation, model = reading.observation, maps.get(f"model{line_suffix(self.cubes[name])}")
-        if name.startswith("mask"):
+        folder, slash, kind = name.rpartition("/")
+        observation, model = reading.observation, maps.get(folder + slash + kind.replace("residual", "model"))
+        if kind.startswith("mask"):
             planes = np.zeros((observation.window.size, patch.bits.size), bool)
             planes[observation.span] = (
                 observation.window[observation.span, None] if reading.chosen is None else reading.chosen
             )
             return planes & reading.observed & ~reading.empty
-        return reading.samples.planes() - model if name.startswith("residual") else np.asarray(model)
+        return reading.samples.planes() - model if "residual" in kind else np.asarray(model)
 
     def __call__(self, tile: Tile) -> Array:
         """(plane, y, x) float32: the maps, then the channels of each cube."""

@@ -4,40 +4,27 @@ import dataclasses
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...kernels.compiling import ahead
 from ...kernels.measuring import moments
 from ...kernels.numerics.statistics import student_threshold, threshold_of_best
 from ...kernels.physics.column import Conditions, opaque_brightness
 from ...kernels.physics.radiative import optical_depth
-from ..config.schema import Config
 from ..config.versions import DEFAULTS
 from ..cubes.samples import Samples
-from ..errors import InputError
 from ..notes import Notes
 from ..solvers.assumed import thick_tau, too_thick
 from ..solvers.base import line_suffix
 from ..solvers.peak import thick_line
-from ..solvers.profiles.settings import resolved_fit
-from ..species.library import species_of
 from ..spectra.line.groups import needs_group
-from ..spectra.line.identify import OpenedLine, open_lines
-from ..spectra.line.redshift import with_redshift_resolved
+from ..spectra.line.identify import OpenedLine
 from ..spectra.scene import Scene, set_scene
-from ..spectra.signal.windows import check_window
 from ..workspace import Task, Tile, Workspace
-from .choosing import AT_ASSUMED_TEX, METHODS, OF_SEVERAL_LINES, pick_method
+from .checking import CheckedRun
+from .choosing import AT_ASSUMED_TEX, METHODS, OF_SEVERAL_LINES
 from .job import Job
 from .percentiles import PERCENTILES, drawn_names
-
-
-class CheckedRun(NamedTuple):
-    config: Config
-    lines: list[OpenedLine]
-    reason: str | None  # why `auto` picked the method
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,40 +51,14 @@ class LazyMaps:
         return len(self.job.names) + sum(self.job.observations[index].window.size for index in self.job.cubes.values())
 
 
-def check_run(config: Config, sources: Sequence[Any] | None, workspace: Workspace, notes: Notes) -> CheckedRun:
-    """Open the inputs, settle the method and refuse what cannot work, all without a pass over the data."""
-    species, catalogue, partition = species_of(config)
-    several = config.method in OF_SEVERAL_LINES or (config.method == "auto" and config.physics.tex is None)
-    lines = open_lines(config, species, sources or [line.file for line in config.lines], several, workspace, notes)
-    method, reason = pick_method(config, lines) if config.method == "auto" else (config.method, None)
-    ahead.expect(method, workspace.workers)
-    config = config.model_copy(update={"method": method, "catalogue": catalogue, "partition": partition})
-    config = config.model_copy(update={"fit": resolved_fit(config, any(line.cube.is_map for line in lines), notes)})
-    if config.physics.filling_factor == "fit" and method != "non-lte":
-        raise InputError(f'physics.filling_factor: only method "non-lte" can fit it, and this run uses {method}.')
-    if config.physics.tex == "peak" or (
-        method == "isotopologue" and len(lines) > 1 and config.physics.abundance_ratio is None
-    ):
-        thick_line(lines, method in OF_SEVERAL_LINES)
-    for line in lines:
-        check_window(line)
-    METHODS[method].check(config, lines, notes)
-    if config.physics.approximation != "none" and method != "thin":
-        raise InputError(
-            f'physics.approximation: it applies to method "thin" only, and this run uses {method}. Remove it.'
-        )
-    if config.physics.tex not in (None, "peak") and method not in AT_ASSUMED_TEX:
-        notes.assume(f"method {method} measures T_ex; `tex` is used only where it cannot.")
-    return CheckedRun(with_redshift_resolved(config, notes), lines, reason)
-
-
 def _lazy_maps(scene: Scene, lines: Sequence[OpenedLine], workspace: Workspace) -> LazyMaps:
     config = scene.config
     method, physics, source = METHODS[config.method], config.physics, config.source
     recipe, observations, count = method.recipe(scene), scene.observations, len(scene.observations)
+    measured = ["noise"] if scene.mixture else moments.MOMENT_MAPS
     names = [
         *recipe.names,
-        *(name + line_suffix(index) for index in range(count) for name in moments.MOMENT_MAPS),
+        *(name + line_suffix(index) for index in range(count) for name in measured),
         "flags",
     ]
     if config.monte_carlo.samples:
@@ -117,7 +78,8 @@ def _lazy_maps(scene: Scene, lines: Sequence[OpenedLine], workspace: Workspace) 
         )
         names += ["abundance", "abundance_error"]
     cubes = {
-        kind + line_suffix(index): index
+        prefix + kind + line_suffix(index): index
+        for prefix in (*recipe.prefixes, *["total_"] * (len(recipe.prefixes) > 1))
         for index in range(recipe.modelled * config.output.model)
         for kind in ("model", "residual")
     }
@@ -130,7 +92,7 @@ def _lazy_maps(scene: Scene, lines: Sequence[OpenedLine], workspace: Workspace) 
     job = Job(
         observations=observations,
         used=scene.own if config.method in OF_SEVERAL_LINES else 1,
-        assumes_tex=config.method in AT_ASSUMED_TEX,
+        assumes_tex=config.method in (*AT_ASSUMED_TEX, "lte"),
         assumed=scene.assumed,
         recipe=recipe,
         detection=physics.detection,
@@ -170,17 +132,16 @@ def _needs_thick(maps: LazyMaps, workspace: Workspace) -> bool:
     return any(found)
 
 
-def plan_maps(
-    config: Config, lines: Sequence[OpenedLine], reason: str | None, workspace: Workspace, notes: Notes
-) -> LazyMaps:
-    """Find windows, align the files and set up the method, for what `check_run` returned."""
+def plan_maps(run: CheckedRun, workspace: Workspace, notes: Notes) -> LazyMaps:
+    """Find windows, align the files and set up the method."""
+    config, lines, reason, mixture = run
     method, physics = METHODS[config.method], config.physics
     wants = dataclasses.replace(method.wants, gap=20.0) if (config.fit.components or 1) > 1 else method.wants
     if wants.fitted_if_split and any(needs_group(one) for line in lines for one in line.transitions):
         wants = dataclasses.replace(wants, fitted=True)
     # A line that joins may be of the other spin species, which a given ratio does not allow.
     wants = dataclasses.replace(wants, every_line=False) if physics.ortho_para_ratio else wants
-    scene = set_scene(config, lines, wants, workspace, notes)
+    scene = dataclasses.replace(set_scene(config, lines, wants, workspace, notes), mixture=mixture)
     maps = _lazy_maps(method.adjust(scene) if method.adjust else scene, lines, workspace)
     if (
         reason

@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..mapping.planning import LazyMaps
 from ..workspace import Workspace
 from .fitsmaps import card_images
-from .record import Record, to_json
+from .record import Record, subject_of, to_json
 from .registry import describe, line_of
 
 EXPORTS = {"netcdf": ("maps.nc", "h5netcdf"), "zarr": ("maps.zarr", "zarr")}
@@ -38,9 +38,13 @@ def _assemble(arrays: Mapping[str, Any], record: Record) -> Any:
                 {"units": "km s-1"},
             )
         attributes = {"units": entry.unit, "long_name": entry.description} if entry else {}
-        variables[name] = (dimensions, array.astype(np.int16) if name == "flags" else array, attributes)
-    first = record["lines"][0]
-    attributes = {"species": first["species"], "transition": first["transition"], "method": record["method"]}
+        variables[name] = (
+            dimensions,
+            array.astype(np.int16) if name.rpartition("/")[2] == "flags" else array,
+            attributes,
+        )
+    species, transition = subject_of(record)
+    attributes = {"species": species, "transition": transition, "method": record["method"]}
     return xr.Dataset(
         variables, coordinates, attributes | {"wcs": card_images(record["wcs"].items()), "provenance": to_json(record)}
     )
@@ -79,7 +83,7 @@ def record_of(dataset: Any) -> Record:
         if record["wcs"]:
             record["wcs"][f"CRPIX{axis}"] -= int(pixels[0])
     names = [str(name) for name, variable in dataset.items() if set(variable.dims) == {"y", "x"}]
-    if bad := [name for name in names if not name.isidentifier()]:
+    if bad := [name for name in names if not name.isidentifier() and name not in record["maps"]]:
         raise InputError(f"write_maps: '{bad[0]}' cannot name a file. Rename the variable.")
     cubes = {
         name: cube
@@ -98,6 +102,8 @@ def export(folder: Path, record: Record, kind: str) -> None:
     import dask
 
     dataset, target = stored_dataset(folder, record), folder / EXPORTS[kind][0]
+    # Both formats keep the slash for groups.
+    dataset = dataset.rename({name: name.replace("/", "_") for name in dataset if "/" in name})
     with dask.config.set(scheduler="synchronous"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         if kind == "netcdf":

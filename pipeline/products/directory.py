@@ -29,6 +29,17 @@ def _remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
+def _merge(path: Path, target: Path) -> None:
+    """A species' folder may also hold files of the user's, which stay."""
+    if path.is_dir() and not path.suffix and target.is_dir() and not target.is_symlink():
+        for inner in sorted(path.iterdir(), key=lambda inner: inner.name == PROVENANCE):
+            _merge(inner, target / inner.name)
+        path.rmdir()
+    else:
+        set_aside(target)
+        path.rename(target)
+
+
 def _is_marked(path: Path) -> bool:
     """A user's file may have the marker's name."""
     return holds(path / MARKER, _MARKER_TEXT.encode())
@@ -142,9 +153,11 @@ class OutputDirectory:
             if is_fresh or (self.path / PROVENANCE).exists():
                 for path in own_files(self.path):
                     _remove(path)
+                    if path.parent != self.path:
+                        with contextlib.suppress(OSError):
+                            path.parent.rmdir()
                 set_aside(self.path / PROVENANCE)
             for path in sorted(self._ready.iterdir(), key=lambda path: path.name == PROVENANCE):
-                set_aside(self.path / path.name)
-                path.rename(self.path / path.name)
+                _merge(path, self.path / path.name)
         self._unmark()
         self._ready.rmdir()

@@ -19,7 +19,7 @@ from ..cubes.samples import runs
 from ..cubes.sky import Sky
 from .fitsmaps import MapFiles
 from .pixels import Diagram, PixelView, Spectrum, describe_values
-from .record import Record
+from .record import Record, subject_of
 from .registry import MAPS, describe
 from .totals import fallback_temperature, overview_slices
 
@@ -52,7 +52,7 @@ _COLUMN_INCHES, _MAP_INCHES, _SPECTRUM_INCHES = 4.4, 3.5, 2.4
 
 
 @contextlib.contextmanager
-def _drawing(width: float, height: float, image: io.BytesIO) -> Iterator[Any]:
+def drawing(width: float, height: float, image: io.BytesIO) -> Iterator[Any]:
     import matplotlib
     from matplotlib.figure import Figure
 
@@ -63,7 +63,7 @@ def _drawing(width: float, height: float, image: io.BytesIO) -> Iterator[Any]:
         figure.savefig(image, format="png", dpi=100, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
 
 
-def _box(figure: Any, left: float, top: float, width: float, height: float) -> tuple[float, float, float, float]:
+def box(figure: Any, left: float, top: float, width: float, height: float) -> tuple[float, float, float, float]:
     """From inches below the top left corner. Fixed places spare a layout engine's extra draws."""
     across, down = figure.get_size_inches()
     return left / across, 1 - (top + height) / down, width / across, height / down
@@ -73,24 +73,24 @@ def _pretty(unit: str) -> str:
     return unit.replace(" s-1", "/s").replace("-2", "⁻²").replace("-3", "⁻³")
 
 
-def _sky_axes(figure: Any, box: tuple[float, ...], sky: Sky, wcs: Any) -> Any:
+def _sky_axes(figure: Any, place: tuple[float, ...], sky: Sky, wcs: Any) -> Any:
     if wcs is None:
-        return figure.add_axes(box, xlabel="x (pixel)", ylabel="y (pixel)")
+        return figure.add_axes(place, xlabel="x (pixel)", ylabel="y (pixel)")
     from astropy.visualization.wcsaxes import WCSAxes
 
-    axes = figure.add_axes(WCSAxes(figure, box, wcs=wcs))
+    axes = figure.add_axes(WCSAxes(figure, place, wcs=wcs))
     equatorial = sky.cards["CTYPE1"].startswith("RA")
     labels = ("RA", "Dec") if equatorial else (sky.cards["CTYPE1"][:4], sky.cards["CTYPE2"][:4])
     for coordinate, label, side in zip(axes.coords, labels, "bl", strict=True):
         coordinate.set_ticks(number=4)
         coordinate.set_axislabel(label, minpad=0.6)
         coordinate.set_ticklabel(size=7.5, exclude_overlapping=True, rotation=90 * (side == "l"))
-        for place in (
+        for put in (
             coordinate.set_ticks_position,
             coordinate.set_ticklabel_position,
             coordinate.set_axislabel_position,
         ):
-            place(side)
+            put(side)
         if equatorial:
             coordinate.set_separator(tuple("ʰᵐˢ" if side == "b" else "°\u2032\u2033"))
         else:
@@ -130,7 +130,7 @@ def _draw_map(
         low = low / 10.0**power
         high = high / 10.0**power
         unit = f"10{str(power).translate(_RAISED)} {unit}"
-    axes = _sky_axes(figure, _box(figure, left + 0.6, top + 0.3, 3.0, 2.65), sky, wcs)
+    axes = _sky_axes(figure, box(figure, left + 0.6, top + 0.3, 3.0, 2.65), sky, wcs)
     extent = (-step / 2, (image.shape[1] - 0.5) * step, -step / 2, (image.shape[0] - 0.5) * step)
     colours = "RdBu_r" if name in ("velocity", "moment1") else "viridis"
     aspect = "equal" if 0.1 < sky.shape[0] / sky.shape[1] < 10 else "auto"
@@ -141,9 +141,9 @@ def _draw_map(
     if wcs is not None and record["beam_arcsec"]:
         _draw_beam(axes, sky, Beam(*record["beam_arcsec"]))
     figure.text(
-        *_box(figure, left + 2.1, top + 0.22, 0, 0)[:2], f"{title} ({unit})" if unit else title, ha="center", size=10
+        *box(figure, left + 2.1, top + 0.22, 0, 0)[:2], f"{title} ({unit})" if unit else title, ha="center", size=10
     )
-    figure.colorbar(shown, cax=figure.add_axes(_box(figure, left + 3.68, top + 0.3, 0.13, 2.65))).locator.set_params(
+    figure.colorbar(shown, cax=figure.add_axes(box(figure, left + 3.68, top + 0.3, 0.13, 2.65))).locator.set_params(
         nbins=5
     )
 
@@ -184,10 +184,10 @@ def _draw_diagram(axes: Any, diagram: Diagram) -> None:
 
 def _draw_row(figure: Any, top: float, width: float, view: PixelView, most: int) -> None:
     panels: list[Any] = [*view.spectra[: most - bool(view.diagram)], *([view.diagram] if view.diagram else [])]
-    figure.text(*_box(figure, 0.7, top + 0.22, 0, 0)[:2], view.title, size=10)
+    figure.text(*box(figure, 0.7, top + 0.22, 0, 0)[:2], view.title, size=10)
     for index, panel in enumerate(panels):
         axes = figure.add_axes(
-            _box(
+            box(
                 figure, 0.7 + index * width / len(panels), top + 0.3, width / len(panels) - 0.85, _SPECTRUM_INCHES - 0.8
             )
         )
@@ -202,7 +202,7 @@ def summary_figure(files: MapFiles, mean: PixelView | None) -> bytes:
     for name in (
         name
         for name in _PANELS
-        if name in record["maps"] and not (name == "trot" and record["method"] == "rotation-diagram")
+        if name in record["maps"] and not (name == "trot" and record["method"] in ("rotation-diagram", "lte"))
     ):
         values = files.image(name, rows, columns)
         if name == "tex" and "flags" in record["maps"]:
@@ -211,8 +211,8 @@ def summary_figure(files: MapFiles, mean: PixelView | None) -> bytes:
         if len(images) < 6 and (name == "ntot" or np.fmax.reduce(values, None) > np.fmin.reduce(values, None)):
             images[name] = values
     top, width = 0.35 + _MAP_INCHES * math.ceil(len(images) / 3), 3 * _COLUMN_INCHES
-    with _drawing(width, top + _SPECTRUM_INCHES * bool(mean and mean.spectra), image) as figure:
-        figure.text(*_box(figure, width / 2, 0.25, 0, 0)[:2], title_of(record), ha="center", size=12)
+    with drawing(width, top + _SPECTRUM_INCHES * bool(mean and mean.spectra), image) as figure:
+        figure.text(*box(figure, width / 2, 0.25, 0, 0)[:2], title_of(record), ha="center", size=12)
         wcs = Sky(tuple(record["shape"]), record["wcs"]).wcs
         for index, (name, values) in enumerate(images.items()):
             _draw_map(
@@ -237,7 +237,7 @@ def pixel_figure(views: Sequence[PixelView], every_line: bool = False) -> bytes:
         first, *_ = views
         further = first.spectra[3 - bool(first.diagram) :]
         views = [first, *(PixelView("", further[start : start + 3], {}) for start in range(0, len(further), 3))]
-    with _drawing(width, _SPECTRUM_INCHES * len(views), image) as figure:
+    with drawing(width, _SPECTRUM_INCHES * len(views), image) as figure:
         for index, view in enumerate(views):
             _draw_row(figure, index * _SPECTRUM_INCHES, width - 3, view, 3 if every_line else 2)
             lines = [
@@ -246,12 +246,12 @@ def pixel_figure(views: Sequence[PixelView], every_line: bool = False) -> bytes:
                 for part in textwrap.wrap(f"{label}: {_pretty(text).replace('+-', '±')}", 44)
             ]
             figure.text(
-                *_box(figure, width - 3, index * _SPECTRUM_INCHES + 0.3, 0, 0)[:2], "\n".join(lines), va="top", size=8.5
+                *box(figure, width - 3, index * _SPECTRUM_INCHES + 0.3, 0, 0)[:2], "\n".join(lines), va="top", size=8.5
             )
     return image.getvalue()
 
 
 def title_of(record: Record) -> str:
     target = next((f"{value}: " for key, value, _ in record["cards"] if key == "OBJECT"), "")
-    first = record["lines"][0]
-    return f"{target}{first['species']} {first['transition']}, method {record['method']}"
+    names = [one["name"] for one in record.get("species", ())] or [" ".join(subject_of(record))]
+    return f"{target}{', '.join(names)}, method {record['method']}"

@@ -11,6 +11,7 @@ from .dataset import EXPORTS, export
 from .fitsmaps import MapFiles
 from .ownership import EDITS_HEADING, PICTURE, REPORT, RUN_CONFIG, RUN_CONFIG_HEADING
 from .record import PROVENANCE, Record, to_json
+from .subfolders import further_species, within
 from .totals import afterthoughts, summarise
 
 
@@ -21,6 +22,7 @@ def file_names(record: Record, repeatable: bool = True) -> list[str]:
     return [
         *names,
         *([EXPORTS[output["dataset"]][0]] if "dataset" in output else []),
+        *(f"{folder}/{PROVENANCE}" for folder in further_species(record) if within(folder, names)),
         *[RUN_CONFIG] * repeatable,
         PROVENANCE,
     ]
@@ -28,18 +30,25 @@ def file_names(record: Record, repeatable: bool = True) -> list[str]:
 
 def _write_pictures(folder: Path, files: MapFiles, maps: LazyMaps | None) -> None:
     from . import figures, pixels
+    from .band_figure import pixel_picture
     from .report import render_report
 
     record, views = files.record, []
     single = math.prod(record["shape"]) == 1
     if maps:
-        for title, (x, y) in ({"": (0, 0)} if single else pixels.notable_pixels(files, record["summary"])).items():
+        notable = {"": (0, 0)} if single else pixels.notable_pixels(files, record["summary"])
+        for title, (x, y) in list(notable.items())[: 1 if "species" in record else None]:
             values = {name: files.image(name, slice(y, y + 1), slice(x, x + 1)).item() for name in record["maps"]}
             views.append(pixels.pixel_view(maps, x, y, title, values))
-    spectra = (
-        figures.pixel_figure(views, every_line=single) if any(view.spectra or view.diagram for view in views) else None
+    spectra = pixel_picture(views, every_line=single)
+    bands = next((view.bands for view in views if view.bands), None)
+    if bands:
+        record["unknown_lines"] = [line._asdict() for line in bands.unknown]
+    overview = (
+        None
+        if single and spectra
+        else figures.summary_figure(files, pixels.mean_view(maps) if maps and not bands else None)
     )
-    overview = None if single and spectra else figures.summary_figure(files, pixels.mean_view(maps) if maps else None)
     (folder / PICTURE).write_bytes(overview or spectra or b"")
     (folder / REPORT).write_text(render_report(record, figures.title_of(record), overview, spectra), "utf-8", "replace")
 
@@ -50,6 +59,12 @@ def finish(folder: Path, files: MapFiles, maps: LazyMaps | None) -> None:
     record["summary"], output = summarise(files), record["config"]["output"]
     for warning in afterthoughts(files, record["summary"]):
         Notes(warnings=record["warnings"]).warn(warning)
+    for name, species in further_species(record).items():
+        if f"{name}/{PROVENANCE}" in record["files"]:
+            part = files.of_species(name)
+            summary = summarise(part)
+            (folder / name / PROVENANCE).write_text(to_json(part.record | {"summary": summary}) + "\n")
+            species["summary"] = summary
     if output["report"]:
         _write_pictures(folder, files, maps)
     if "dataset" in output:

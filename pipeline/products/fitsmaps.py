@@ -1,5 +1,6 @@
 """One FITS file for each map, filled tile by tile, so that no whole map need be in memory."""
 
+import copy
 import functools
 import math
 from collections.abc import Iterable
@@ -12,8 +13,9 @@ from ...kernels.jit import Array
 from ..cubes.samples import EVERYTHING
 from ..cubes.sources import FileSource
 from ..workspace import Tile
-from .record import Record
+from .record import Record, subject_of
 from .registry import FLAGS, describe, line_of
+from .subfolders import record_of_species
 
 _BLOCK = 2880
 
@@ -76,10 +78,10 @@ def velocity_cards(first: float, step: float) -> list[tuple[str, Any]]:
 
 def _own_cards(name: str, record: Record) -> list[Any]:
     cards: list[Any] = []
-    entry = describe(name)
+    entry, kind = describe(name), name.rpartition("/")[2]
     if entry:
-        cards += [("BUNIT", entry.unit), ("BTYPE", name), ("COMMENT", entry.description.replace("`", ""))]
-    if name == "flags":
+        cards += [("BUNIT", entry.unit), ("BTYPE", kind), ("COMMENT", entry.description.replace("`", ""))]
+    if kind == "flags":
         cards += [("COMMENT", f"{bit}: {text}") for bit, text in FLAGS.items()]
     if cube := record["cubes"].get(name):
         first, last = cube["velocity_kms"][:: -1 if cube["descends"] else 1]
@@ -93,14 +95,12 @@ def _own_cards(name: str, record: Record) -> list[Any]:
             ]
         )
         cards += velocity_cards(first, (last - first) / (cube["channels"] - 1))
-    return cards
+    return [*cards, *zip(("SPECIES", "TRANSIT"), subject_of(record, name), strict=True)]
 
 
 def _line_cards(line: dict[str, Any]) -> list[Any]:
     window = ", ".join(f"{low:g} to {high:g}" for low, high in line["window_kms"] or ())
     return [
-        ("SPECIES", line["species"]),
-        ("TRANSIT", line["transition"]),
         ("HFGROUP", line["group"], "hyperfine group in the window"),
         ("RESTFRQ", line["reference_frequency_hz"] / (1 + line.get("redshift", 0)), "[Hz] to which velocities refer"),
         *([("WINDOW", window, "[km/s]")] if window else []),
@@ -125,8 +125,18 @@ class MapFiles:
         for name in (*record["maps"], *record["cubes"]):
             text = card_images(_own_cards(name, record)) + sky + lines[min(line_of(name), len(lines) - 1)] + shared
             own = (record["cubes"][name]["channels"], *shape) if name in record["cubes"] else shape
-            dtype = ">i2" if name == "flags" else "u1" if name.startswith("mask") else ">f4"
+            (folder / name).parent.mkdir(exist_ok=True)
+            dtype = ">i2" if name.endswith("flags") and describe(name) else "u1" if name.startswith("mask") else ">f4"
             self.sources[name] = create_image(folder / f"{name}.fits", own, dtype, text)
+
+    def of_species(self, folder: str) -> "MapFiles":
+        """Those in a further species' folder, under their plain names."""
+        part = copy.copy(self)
+        part.record = record_of_species(self.record, folder)
+        part.sources = {
+            name: self.sources[f"{folder}/{name}"] for name in (*part.record["maps"], *part.record["cubes"])
+        }
+        return part
 
     @property
     def layout(self) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..notes import log
 from .record import Record, read_record
 from .registry import describe
+from .subfolders import is_own_name
 
 RUN_CONFIG, REPORT, PICTURE = "run.toml", "report.html", "summary.png"
 RUN_CONFIG_HEADING = "# Every choice of this run is resolved here. To repeat it: coldens run run.toml -o DIR\n"
@@ -56,7 +57,8 @@ def own_files(directory: Path) -> list[Path]:
     """Those of the result in a directory, its record last. Without a sound record, those that say so themselves."""
     with contextlib.suppress(InputError, KeyError, TypeError):
         record = read_record(directory)
-        names = [name for name in record["files"] if Path(name).name == name and name not in ("", "..", PROVENANCE)]
+        names = [name for name in record["files"] if is_own_name(name) and name != PROVENANCE]
+        names = [name for name in names if "/" not in name or not (directory / name).parent.is_symlink()]
         return [
             *(directory / name for name in names if _is_as_written(directory / name, record)),
             directory / PROVENANCE,

@@ -14,6 +14,7 @@ from ..solvers.base import line_suffix
 from ..spectra.noise.sampling import take_sample
 from ..spectra.observation import Observation
 from ..workspace import Tile
+from .band_view import BandView, band_view
 from .fitsmaps import MapFiles
 from .registry import describe, flags_in_words
 from .totals import overview_slices
@@ -31,11 +32,13 @@ _SHOWN = (
     "density",
     "velocity",
     "sigma",
+    "source_size",
     "moment0",
     "chi2",
     "ntot_c2",
     "velocity_c2",
 )
+_OF_FURTHER_SPECIES = ("ntot", "ntot_limit", "trot", "velocity", "sigma")
 _TROUBLE = (
     flags.NO_SOLUTION,
     flags.SIGNAL_LEFT_OUT,
@@ -71,6 +74,7 @@ class PixelView(NamedTuple):
     spectra: list[Spectrum]
     values: Mapping[str, float]
     diagram: Diagram | None = None
+    bands: BandView | None = None
 
 
 def _shown(observation: Observation, data: Array, window: Array, model: Array | None = None) -> Spectrum:
@@ -121,7 +125,9 @@ def _diagram(maps: LazyMaps, values: Mapping[str, float]) -> Diagram:
 def pixel_view(maps: LazyMaps, x: int, y: int, title: str, values: Mapping[str, float]) -> PixelView:
     with np.errstate(all="ignore"):
         patch, found = maps.job.evaluate(Tile(y, y + 1, x, x + 1), bool(maps.job.recipe.modelled))
-    spectra = []
+    spectra, title = [], f"{title} ({x}, {y})" if title else ""
+    if maps.scene.mixture:
+        return PixelView(title, [], values, bands=band_view(maps, patch, found))
     for index, reading in enumerate(patch.readings):
         observation, model = reading.observation, found.get(f"model{line_suffix(index)}")
         if not observation.cube.is_map:
@@ -131,9 +137,7 @@ def pixel_view(maps: LazyMaps, x: int, y: int, title: str, values: Mapping[str, 
                 _shown(observation, reading.samples.planes()[:, 0], window, None if model is None else model[:, 0])
             )
     has_diagram = "line_model" in values and np.isfinite(values["ntot"])
-    return PixelView(
-        f"{title} ({x}, {y})" if title else "", spectra, values, _diagram(maps, values) if has_diagram else None
-    )
+    return PixelView(title, spectra, values, _diagram(maps, values) if has_diagram else None)
 
 
 def notable_pixels(files: MapFiles, summary: Mapping[str, object]) -> dict[str, tuple[int, int]]:
@@ -163,10 +167,11 @@ def notable_pixels(files: MapFiles, summary: Mapping[str, object]) -> dict[str, 
 def describe_values(values: Mapping[str, float]) -> list[tuple[str, str]]:
     """(label, value with error and unit) of what is known in a pixel."""
     rows = []
-    for name in _SHOWN:
+    folders = dict.fromkeys(name.rpartition("/")[0] + "/" for name in values if "/" in name)
+    for name in (*_SHOWN, *(folder + own for folder in folders for own in _OF_FURTHER_SPECIES)):
         if (entry := describe(name)) and np.isfinite(value := values.get(name, np.nan)):
             error = values.get(f"{name}_error", np.nan)
-            digits = ".3f" if name == "velocity" else ".4g"
+            digits = ".3f" if name.endswith("velocity") else ".4g"
             rows.append(
                 (entry.label, f"{value:{digits}}{f' +- {error:.2g}' if error > 0 else ''} {entry.unit}".strip())
             )

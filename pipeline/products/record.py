@@ -19,6 +19,7 @@ from ..mapping.choosing import METHODS
 from ..mapping.planning import LazyMaps
 from ..species.model import Species
 from ..spectra.observation import Observation
+from .registry import line_of
 
 Record = dict[str, Any]
 OUTPUT_VERSION = 1
@@ -65,6 +66,26 @@ def _line(observation: Observation, species: Species) -> dict[str, Any]:
         "window_kms": None if cube.is_map else [list(pair) for pair in cube.ranges_of(observation.window)],
         "noise_correlation": observation.noise.correlation.tolist(),
     }
+
+
+def _mixture(maps: LazyMaps) -> list[Record]:
+    return [
+        {
+            "name": one.species.name,
+            "folder": prefix.rstrip("/"),
+            "source": one.species.source,
+            "partition_function": {f"{t:g}": float(one.species.partition_function(t)) for t in _QUOTED_TEMPERATURES},
+        }
+        for one, prefix in zip(maps.scene.mixture, maps.job.recipe.prefixes, strict=True)
+    ]
+
+
+def subject_of(record: Record, name: str = "") -> tuple[str, str]:
+    """The species and the transition that a map is of."""
+    line, folder = record["lines"][min(line_of(name), len(record["lines"]) - 1)], name.rpartition("/")[0]
+    if "species" not in record:
+        return line["species"], line["transition"]
+    return next(one["name"] for one in record["species"] if not folder or one["folder"] == folder), "all lines"
 
 
 def _cards(maps: LazyMaps) -> list[list[Any]]:
@@ -119,6 +140,7 @@ def make_record(maps: LazyMaps, inputs: list[dict[str, Any]]) -> Record:
         "method": scene.config.method,
         "method_summary": METHODS[scene.config.method].summary,
         "lines": [_line(*pair) for pair in zip(scene.observations, scene.species, strict=True)],
+        **({"species": _mixture(maps)} if scene.mixture else {}),
         "assumptions": grid.notes.assumptions,
         "choices": grid.notes.choices,
         "warnings": grid.notes.warnings,

@@ -37,11 +37,12 @@ MAPS = {
     "filling_factor": Entry(
         "", "filling factor", "Assumed or fitted filling factor; times N, it gives the beam average"
     ),
+    "source_size": Entry("arcsec", "source size", "Fitted FWHM of a Gaussian source"),
     "chi2": Entry("", "reduced chi-square", "Reduced chi-square"),
     "components": Entry("", "components", "Number of velocity components"),
     "line_model": Entry("K km s-1", "model W", "The rotation diagram's integrated intensity for the line or its blend"),
     "line_residual": Entry("", "residual", "Measured less modelled integrated intensity, over its noise"),
-    "moment0": Entry("K km s-1", "W", "Integrated intensity"),
+    "moment0": Entry("K km s-1", "W", "Integrated intensity; for `lte`, that of the species' whole model"),
     "moment1": Entry("km s-1", "mean velocity", "Intensity-weighted radio velocity, where the line is detected"),
     "moment2": Entry("km s-1", "dispersion", "Intensity-weighted velocity dispersion, where the line is detected"),
     "peak": Entry("K", "peak", "Strongest channel in the window"),
@@ -50,6 +51,8 @@ MAPS = {
     "flags": Entry("", "flags", "Sum of the flag bits"),
     "model": Entry("K", "model", "Cube of the fitted profile"),
     "residual": Entry("K", "residual", "Cube of the data less the fitted profile"),
+    "total_model": Entry("K", "model", "Cube of the model of all species together"),
+    "total_residual": Entry("K", "residual", "Cube of the data less that"),
     "mask": Entry("", "mask", "Cube that is 1 where a sample is in the window and any mask"),
 }
 ENDINGS = {
@@ -81,12 +84,13 @@ _NAME = re.compile(rf"(.+?)({'|'.join(ENDINGS)})?(?:_c(\d))?(?:_(\d+))?")
 
 def line_of(name: str) -> int:
     """The line that a map belongs to, counted from 0."""
-    match = _NAME.fullmatch(name)
+    match = _NAME.fullmatch(name.rpartition("/")[2])
     return int(match[4]) - 1 if match and match[4] else 0
 
 
 def describe(name: str) -> Entry | None:
     """The entry for a name with any suffixes; None if it is not one of ours."""
+    folder, _, name = name.rpartition("/")
     match = _NAME.fullmatch(name)
     if not match or (match[1] not in MAPS and not name.startswith("anomaly_")):
         return None
@@ -98,7 +102,7 @@ def describe(name: str) -> Entry | None:
             None, [label, ending and ending[1:], component and f"(component {component})", line and f"(line {line})"]
         )
     )
-    return Entry(unit, label, "; ".join([description, *filter(None, details)]))
+    return Entry(unit, f"{folder} {label}".strip(), "; ".join([description, *filter(None, details)]))
 
 
 def flags_in_words(value: int) -> str:

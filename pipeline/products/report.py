@@ -6,7 +6,7 @@ from html import escape
 from typing import Any
 
 from ..mapping.choosing import AT_ASSUMED_TEX
-from .record import Record
+from .record import Record, subject_of
 from .registry import FLAGS, MAPS, describe
 
 _STYLE = """
@@ -69,14 +69,18 @@ def _fit_sentences(cards: dict[str, Any], fit: dict[str, Any]) -> list[str]:
             sentences.append(
                 f"The prior on {name}, Student's t in the logarithm, had 68% at {cards[f'PRI{key}']}{lent}."
             )
+    if "PRITEMP" in cards:
+        sentences.append(f"Free temperatures had a log-normal prior with 68% at {cards['PRITEMP']}.")
     return sentences + ["T_ex was taken not to exceed T_kin."] * ("PRITROT" in cards)
 
 
 def methods_paragraph(record: Record) -> str:
     cards, config = {key: value for key, value, _ in record["cards"]}, record["config"]
     lines = ", ".join(f"{line['species']} {line['transition']}" for line in record["lines"])
+    species = ", ".join(one["name"] for one in record.get("species", ())) or subject_of(record)[0]
+    lines = "whole bands" if "species" in record else lines
     sentences = [
-        f"Column densities of {record['lines'][0]['species']} were derived from {lines} with coldens "
+        f"Column densities of {species} were derived from {lines} with coldens "
         f"{record['versions']['coldens']}, following Mangum & Shirley (2015).",
         record["method_summary"],
     ]
@@ -89,7 +93,7 @@ def methods_paragraph(record: Record) -> str:
         adopted = {"peak": "that of the thick line's peak", "minimum": "the value that minimises N"}.get(
             tex
         ) or _setting(tex)
-        always = record["method"] in AT_ASSUMED_TEX
+        always = record["method"] in (*AT_ASSUMED_TEX, "lte")
         sentences.append(
             f"{'The' if always else 'Where it could not be measured, the'} excitation temperature was set to {adopted}."
         )
@@ -137,7 +141,36 @@ def _image(png: bytes, description: str) -> str:
     return f'<img alt="{description}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
 
 
+def species_rows(record: Record) -> list[tuple[str, ...]]:
+    """Of each further species: its name, its pixels with N, and its median N and temperature."""
+    summaries = [(one["name"], one["summary"]) for one in record.get("species", ())[1:] if "summary" in one]
+    return [
+        (
+            name,
+            f"{own['mapped']} of {own['pixels']}",
+            *(f"{own['median'][key]:.4g}" if key in own.get("median", ()) else "" for key in ("ntot", "tex")),
+        )
+        for name, own in summaries
+    ]
+
+
+SPECIES_HEADING = ("species", "pixels with N", "median N (cm-2)", "median T (K)")
+
+
+def _unknown_lines(record: Record) -> str:
+    rows = [
+        (f"{line['frequency_mhz']:.2f}", f"{line['peak_k']:.3g}", "; ".join(line["candidates"]))
+        for line in record.get("unknown_lines", ())
+    ]
+    heading = ("rest frequency (MHz)", "peak (K)", "built-in lines at that frequency")
+    note = "<p>The brightest features of that pixel that no species explains. They are masked.</p>"
+    return note + _table(rows, heading) if rows else ""
+
+
 def _constants(record: Record) -> str:
+    if "species" in record:
+        each = [(one["name"], f"{one['partition_function']['150']:.4g}", one["source"]) for one in record["species"]]
+        return _table(each, ("species", "Q(150 K)", "source"))
     heading = ("line", "group (R)", "frequency (MHz)", "A (1/s)", "E_u (K)", "g_u", "Q(10 K)", "Q counts")
     rows = [
         (
@@ -168,9 +201,12 @@ def render_report(record: Record, title: str, maps: bytes | None, pixels: bytes 
     sections = {
         "Warnings": record["warnings"] and _list(record["warnings"], "warnings"),
         "Result": _table(summary_rows(summary)),
+        "Further species": species_rows(record) and _table(species_rows(record), SPECIES_HEADING),
         "Maps": maps and _image(maps, "maps and mean spectrum"),
         "Spectra": pixels
-        and "<p>The window is shaded, and any fitted model is red.</p>" + _image(pixels, "spectra of single pixels"),
+        and "<p>The window is shaded, and any fitted model is red.</p>" * ("species" not in record)
+        + _image(pixels, "spectra of single pixels"),
+        "Unknown lines": _unknown_lines(record),
         "Flags": _table(flag_rows(summary), ("bit", "meaning", "pixels"))
         if flag_rows(summary)
         else "<p>No pixel has a flag.</p>",

@@ -90,7 +90,9 @@ def _source_totals(record: Record, field: _Field) -> dict[str, float]:
 
 def _is_assumed_everywhere(record: Record, name: str) -> bool:
     config = record["config"]
-    taken_as_given = name == "tex" and record["method"] in AT_ASSUMED_TEX
+    taken_as_given = name == "tex" and (
+        record["method"] in AT_ASSUMED_TEX or ("species" in record and "tex" in config["physics"])
+    )
     held = name in config["fit"].get("fixed", {}) or (record["method"] == "non-lte" and name in config["non_lte"])
     return held or (taken_as_given and config["physics"].get("tex") != "peak")
 
@@ -115,7 +117,7 @@ def _medians(files: MapFiles) -> dict[str, dict[str, Any]]:
 def fallback_temperature(record: Record, name: str, bits: Array) -> Array:
     """Where a map of `tex` or `trot` holds what was assumed because it could not be measured."""
     if "tau_total" not in record["maps"]:
-        return bits & flags.TEMPERATURE_ASSUMED != 0
+        return bits & (flags.TEMPERATURE_ASSUMED | flags.UNDETECTED * ("species" in record)) != 0
     # A profile fit leaves out a T_rot that it could not measure, and assumes T_ex along with tau.
     return bits & (flags.TAU_UNCONSTRAINED | flags.UNDETECTED) * (name == "tex") != 0
 
@@ -156,7 +158,7 @@ def summarise(files: MapFiles) -> dict[str, Any]:
 def afterthoughts(files: MapFiles, summary: dict[str, Any]) -> list[str]:
     """Warnings that only the finished maps can give."""
     record, warnings = files.record, []
-    if {"moment0", "moment0_error"} <= set(record["maps"]) and summary["pixels"] >= 100:
+    if {"moment0", "moment0_error"} <= set(record["maps"]) and "species" not in record and summary["pixels"] >= 100:
         area, error = (
             files.image(name, *overview_slices(record["shape"], _MEDIAN_PIXELS))
             for name in ("moment0", "moment0_error")

@@ -75,6 +75,7 @@ class Recipe(NamedTuple):
     most_pixels: int = MOST_PIXELS
     modelled: int = 0  # how many lines it can give a model cube of
     facts: tuple[tuple[str, str, str], ...] = ()  # header cards: keyword, value, comment
+    prefixes: tuple[str, ...] = ("",)  # of the maps of each species: nothing, and then "FOLDER/"
 
 
 class Method(NamedTuple):

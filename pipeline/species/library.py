@@ -122,5 +122,5 @@ def get_species(
 def species_of(config: Config) -> Loaded:
     """The run's own species."""
     if config.molecule:
-        return Loaded(build_species(config.species, config.molecule))
-    return load_species(config.species, config.catalogue, config.partition, config.compute.budget)
+        return Loaded(build_species(config.all_species[0], config.molecule))
+    return load_species(config.all_species[0], config.catalogue, config.partition, config.compute.budget)

@@ -65,7 +65,7 @@ class Assumed:
             fields["continuum"] = continuum.scaled(_continuum_scale(physics.continuum, line, grid))
         fields |= {"filling": field("filling_factor", "", 1.0), "abundance_ratio": field("abundance_ratio", "")}
         fields |= {"tex": tex.value, "trot": trot.value, "calibration": physics.calibration_error, "sigma": np.nan}
-        size = None if physics.source_size is None else field("source_size", "arcsec")
+        size = None if physics.source_size in (None, "fit") else field("source_size", "arcsec")
         return cls(fields, size, grid.beam, tex, trot)
 
     def filling(self, tile: Tile) -> Array:

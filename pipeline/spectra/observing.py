@@ -159,8 +159,9 @@ class Observer:
         if settings.baseline is None and model.levels and model.levels.terms:
             grid.notes.assume(
                 f"{cube.name}: a continuum was taken out of {model.levels.levelled} of its pixels, as a straight line; "
-                "see the `continuum` map. If it lies behind the gas, give it as `physics.continuum`. "
-                "Set `baseline` to fit every pixel."
+                "see the `continuum` map. "
+                + "If it lies behind the gas, give it as `physics.continuum`. " * (not self.wants.whole_band)
+                + "Set `baseline` to fit every pixel."
             )
         return model.levelled(cube), model, own
 

@@ -12,11 +12,13 @@ from ..cubes.auxiliary import Field, Grid
 from ..cubes.samples import Samples
 from ..errors import InputError
 from ..notes import Notes
+from ..species.mixtures import Ingredient
 from ..species.model import Species, Transition
 from ..species.selection import SpectralLine, select_line
 from ..workspace import Workspace
 from .aligning import Alignment
 from .conditions import Assumed
+from .line.bands import as_whole_band
 from .line.identify import OpenedLine
 from .observation import Observation
 from .observing import Observer
@@ -36,6 +38,9 @@ class Scene:
     transitions: tuple[Transition, ...]
     assumed: Assumed
     grid: Grid
+    velocity: Field = np.nan  # `source.velocity`
+    aim: Velocities | None = None  # its range
+    mixture: tuple[Ingredient, ...] = ()  # of a fit of whole bands
 
     @property
     def own(self) -> int:
@@ -81,9 +86,9 @@ def _assumed(config: Config, line: OpenedLine, grid: Grid) -> Assumed:
     return replace(Assumed.of(config.physics, line.settings, observed, grid), redshift=redshift)
 
 
-def _moving(assumed: Assumed, first: Observation, aim: Velocities | None, notes: Notes) -> Assumed:
-    """With the line's own velocity, which a map without channels does not show."""
-    velocity = (sum(aim) / 2 if aim else 0.0) if first.cube.is_map else first.middle
+def _moving(assumed: Assumed, first: Observation, aim: Velocities | None, notes: Notes, *, has_window: bool) -> Assumed:
+    """With the line's own velocity, which a map without channels, or a whole band, does not show."""
+    velocity = first.middle if has_window and not first.cube.is_map else sum(aim) / 2 if aim else 0.0
     if abs(velocity) > _FAST:
         notes.assume(
             f"N allows for the dimming and the narrowing of a line at {velocity:.0f} km/s; moments are as observed."
@@ -112,7 +117,10 @@ def set_scene(config: Config, lines: Sequence[OpenedLine], wants: Wants, workspa
         for line, centre in zip(lines, centres, strict=True)
     ]
     lines = [_with_defaults(line._replace(cube=alignment.cut(line.cube)), defaults, grid) for line in lines]
-    lines = settle_windows(lines, leads, wants, workspace, notes)
+    given_lines = lines
+    lines = (
+        list(map(as_whole_band, lines)) if wants.whole_band else settle_windows(lines, leads, wants, workspace, notes)
+    )
     # A number says which line of the band is meant; only a map speaks of single pixels.
     observer = Observer(alignment, config.mask, wants, velocity if isinstance(velocity, Samples) else np.nan)
     files, resolved, observations = [line.settings.file for line in lines], [], list[Observation]()
@@ -129,12 +137,19 @@ def set_scene(config: Config, lines: Sequence[OpenedLine], wants: Wants, workspa
         observations += found
         if line.own and line.settings.line_width and assumed.fields["sigma"] is np.nan:
             assumed.fields["sigma"] = found[0].line_width
+    if wants.whole_band:
+        resolved = [
+            line.settings.model_copy(update={"correlation": own.correlation, "pixel_windows": None})
+            for line, own in zip(given_lines, resolved, strict=True)
+        ]
     return Scene(
         config=config.model_copy(update={"lines": tuple(resolved)}),
         observations=tuple(observations),
         settings=tuple(own for own, line in zip(resolved, lines, strict=True) for _ in line.transitions),
         species=tuple(line.species for line in lines for _ in line.transitions),
         transitions=tuple(transition for line in lines for transition in line.transitions),
-        assumed=_moving(assumed, observations[0], aim, notes),
+        assumed=_moving(assumed, observations[0], aim, notes, has_window=not wants.whole_band),
         grid=grid,
+        velocity=velocity,
+        aim=aim,
     )

@@ -19,7 +19,8 @@ from coldens.pipeline.compute.schedulers import open_workspace
 from coldens.pipeline.config.loading import load_config
 from coldens.pipeline.config.schema import Compute
 from coldens.pipeline.errors import RunError
-from coldens.pipeline.mapping.planning import check_run, plan_maps
+from coldens.pipeline.mapping.checking import check_run
+from coldens.pipeline.mapping.planning import plan_maps
 from coldens.pipeline.notes import Notes
 from coldens.pipeline.products.fitsmaps import MapFiles
 from coldens.pipeline.workspace import Workspace
@@ -92,7 +93,7 @@ def test_no_worker_is_a_timeout(tmp_path):
 def test_tasks_carry_paths_and_not_data(tmp_path):
     path, workspace = n2hp_cube(tmp_path / "cube.fits", (80, 80)), Workspace()
     config = load_config({"species": "N2H+", "lines": [{"file": path, "mask": "signal"}], "sky": {"beam": 40}}, {})
-    maps = plan_maps(*check_run(config, None, workspace, Notes()), workspace, Notes())
+    maps = plan_maps(check_run(config, None, workspace, Notes()), workspace, Notes())
     assert len(pickle.dumps(maps.task(maps.tiles[0]))) < 0.015 * path.stat().st_size
 
 

@@ -24,7 +24,7 @@ LAYERS = [
     {"kernels.measuring"},
     {"kernels.solving.integrals", "kernels.solving.model"},
     {"kernels.solving.profiles"},
-    {"kernels.solving.neighbours", "kernels.solving.non_lte"},
+    {"kernels.solving.neighbours", "kernels.solving.non_lte", "kernels.solving.forest"},
     {"kernels.__init__", "kernels.solving.__init__"},
     {"pipeline.errors", "pipeline.notes"},
     {"pipeline.text", "pipeline.workspace"},

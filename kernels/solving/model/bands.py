@@ -36,7 +36,7 @@ class Bands(Record):
 class Lines(Record):
     """Gaussians in opacity, sorted by band. Those of one multiplet share a T_ex and a total opacity."""
 
-    first: Array  # (band + 1,) in lines
+    first: Array  # (group + 1,) in lines; a group is those of one band, or of one mixed component in it
     multiplet: Array  # (line,)
     offsets: Array  # (line,) km/s
     strengths: Array  # (line,) its share of the multiplet

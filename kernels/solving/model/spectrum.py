@@ -3,8 +3,8 @@
     g_l(v) = R_l exp(-x^2/2),  x = (v - v_0 - v_l)/sigma
     E(v) = sum_l a_l g_l,  tau(v) = sum_l tau_l g_l,  T(v) = E beta(tau),  beta = (1 - exp(-tau))/tau
 
-Components lie side by side, so their T add. Each is evaluated only on the blocks of channels near its lines,
-averaged over each channel, and smoothed by the spectrometer's response.
+Components lie side by side, so their T add; or they are mixed, and their E and tau add. Each is evaluated only on the
+blocks of channels near its lines, averaged over each channel, and smoothed by the spectrometer's response.
 """
 
 import math
@@ -60,7 +60,7 @@ def new_model(bands: Bands, lines: Lines, emitter: Emitter, components: int) -> 
         emitter=emitter,
         held_contrast=np.full(components, np.nan),
         rows=np.zeros((DERIVATIVES + components * emitter.size + 3, channels), np.float32),
-        blocks=np.zeros((components, blocks), np.int64),
+        blocks=np.zeros((components, blocks + 1), np.int64),
         block_count=np.zeros(components, np.int64),
         reaches=np.zeros((components, blocks), bool),
         terms=np.zeros((emitter.opacity.size, 2, 1 + emitter.size), np.float32),
@@ -71,18 +71,28 @@ def new_model(bands: Bands, lines: Lines, emitter: Emitter, components: int) -> 
 
 
 @inner
-def _place_lines(model: Model, band: int, component: int, velocity: float, sigma: float) -> None:
-    """Find where the band's lines lie, and add the blocks that they reach to the component's."""
+def _list_blocks(model: Model, band: int, component: int) -> None:
+    count, blocks, reaches = model.block_count[component], model.blocks[component], model.reaches[component]
+    for block in range(model.bands.edges[band] // LANES, model.bands.edges[band + 1] // LANES):
+        blocks[count] = block * LANES
+        count += reaches[block]
+    model.block_count[component] = count
+
+
+@inner
+def _place_lines(model: Model, band: int, group: int, component: int, velocity: float, sigma: float) -> None:
+    """Find where a group of the band's lines lie, and add the blocks that they reach to the component's."""
     bands, lines, reaches = model.bands, model.lines, model.reaches[component]
     first, last = bands.edges[band] // LANES, bands.edges[band + 1] // LANES
     for block in range(first, last):
         reaches[block] = bands.always[block]
     known, fading = -1, 0.0
-    for line in range(lines.first[band], lines.first[band + 1]):
+    for line in range(lines.first[group], lines.first[group + 1]):
         if lines.multiplet[line] != known:
             known = lines.multiplet[line]
             fading = 2 * math.log(max(np.float64(model.terms[known, OPACITY, 0]), 1.0) / _FAINTEST)
         centre, density = channel_at(bands, band, velocity + lines.offsets[line] * (1 - velocity / LIGHT_SPEED_KMS))
+        density *= 1 - lines.offsets[line] / LIGHT_SPEED_KMS
         reach = math.sqrt(max(fading + 2 * lines.log_strengths[line], 4.0)) * sigma * density
         reach += bands.reach[band, FROM_CENTRES]
         start = max(math.floor((centre - reach + 0.5) / LANES), first)
@@ -91,11 +101,7 @@ def _place_lines(model: Model, band: int, component: int, velocity: float, sigma
         model.spans[line, 0], model.spans[line, 1] = start * LANES, stop * LANES
         for block in range(start, stop):
             reaches[block] = True
-    count, blocks = model.block_count[component], model.blocks[component]
-    for block in range(first, last):
-        blocks[count] = block * LANES
-        count += reaches[block]
-    model.block_count[component] = count
+    _list_blocks(model, band, component)
 
 
 @formula
@@ -106,10 +112,10 @@ def _profile(distance: Lanes, step: float) -> tuple[Lanes, Lanes]:
 
 
 @inner
-def _sum_lines(model: Model, band: int, node: float) -> None:
+def _sum_lines(model: Model, group: int, node: float) -> None:
     """E and tau, at this place within each channel."""
     lines, sums = model.lines, model.unsmoothed
-    for line in range(lines.first[band], lines.first[band + 1]):
+    for line in range(lines.first[group], lines.first[group + 1]):
         brightness = lines.strengths[line] * model.terms[lines.multiplet[line], BRIGHTNESS, 0]
         opacity = lines.strengths[line] * model.terms[lines.multiplet[line], OPACITY, 0]
         distance, step = ramp() + (model.spans[line, 0] + node - model.places[line, 0]), model.places[line, 1]
@@ -132,10 +138,10 @@ def _saturate(sums: Array, blocks: Array, weight: float) -> None:
 
 
 @inner
-def _differentiate(model: Model, band: int, node: float, sigma: float) -> None:
+def _differentiate(model: Model, group: int, node: float, sigma: float) -> None:
     """Add each line's share of dT, with dg/dv_0 = g x/sigma and dg/dsigma = g x^2/sigma."""
     lines, sums = model.lines, model.unsmoothed
-    for line in range(lines.first[band], lines.first[band + 1]):
+    for line in range(lines.first[group], lines.first[group + 1]):
         brightness, opacity = (
             model.terms[lines.multiplet[line], BRIGHTNESS],
             model.terms[lines.multiplet[line], OPACITY],
@@ -155,37 +161,93 @@ def _differentiate(model: Model, band: int, node: float, sigma: float) -> None:
 
 
 @inner
-def _observe(model: Model, band: int, kind: int, blocks: Array, first_row: int) -> None:
-    """Smooth and weigh T and its derivatives, and take T from the residual."""
-    rows, sums = model.rows, model.unsmoothed
-    for row in range(_INTENSITY, sums.shape[0]):
-        for start in blocks:
-            seen = load(rows, (WEIGHT, start)) * filtered(model.bands, band, kind, sums, row, start)
-            if row == _INTENSITY:
-                add_to(rows, (RESIDUAL, start), 0.0 - seen)
-            else:
-                store(rows, (first_row + row - _SLOPES, start), seen)
-        for start in blocks:
-            store(sums, (row, start), 0.0)
+def _clear(sums: Array, row: int, blocks: Array) -> None:
+    for start in blocks:
+        store(sums, (row, start), 0.0)
+
+
+@inner
+def _observe(model: Model, band: int, nodes: int, blocks: Array, row: int, target: int, adds: bool) -> None:
+    """Smooth and weigh a row of `unsmoothed`, and put it in one of `rows`. T is taken from that."""
+    rows, sums, kind = model.rows, model.unsmoothed, FROM_MEANS if nodes > 1 else FROM_CENTRES
+    sign = -1.0 if row == _INTENSITY else 1.0
+    for start in blocks:
+        seen = sign * load(rows, (WEIGHT, start)) * filtered(model.bands, band, kind, sums, row, start)
+        store(rows, (target, start), seen + load(rows, (target, start)) if adds else seen)
+    _clear(sums, row, blocks)
+
+
+@inner
+def _observe_slopes(model: Model, band: int, nodes: int, blocks: Array, component: int, adds: bool) -> None:
+    size = model.emitter.size
+    for i in range(size):
+        _observe(model, band, nodes, blocks, _SLOPES + i, DERIVATIVES + component * size + i, adds)
+
+
+@formula
+def _nodes(bands: Bands, band: int, sigma: float) -> int:
+    """How many places within a channel a line of this width needs."""
+    width = sigma * bands.axis[band, 2]
+    return min(math.ceil(1.3 / width + 0.5), _MOST_NODES) if 0 < width < 1.5 else 1
 
 
 @inner
 def radiate(model: Model, component: int, velocity: float, sigma: float) -> None:
     """Take a component with these `terms` from the residual, and fill its derivatives."""
-    model.block_count[component], sums, first_row = 0, model.unsmoothed, DERIVATIVES + component * model.emitter.size
+    model.block_count[component], sums = 0, model.unsmoothed
     for band in range(model.bands.file.size):
-        before, width = model.block_count[component], sigma * model.bands.axis[band, 2]
-        _place_lines(model, band, component, velocity, sigma)
+        before, nodes = model.block_count[component], _nodes(model.bands, band, sigma)
+        _place_lines(model, band, band, component, velocity, sigma)
         blocks = model.blocks[component, before : model.block_count[component]]
-        nodes = min(math.ceil(1.3 / width + 0.5), _MOST_NODES) if 0 < width < 1.5 else 1
         for node in range(nodes):
             _sum_lines(model, band, _RULES[nodes, 0, node])
             _saturate(sums, blocks, _RULES[nodes, 1, node])
             _differentiate(model, band, _RULES[nodes, 0, node], sigma)
-            for start in blocks:
-                store(sums, (_EMISSION, start), 0.0)
-                store(sums, (_DEPTH, start), 0.0)
-        _observe(model, band, FROM_MEANS if nodes > 1 else FROM_CENTRES, blocks, first_row)
+            _clear(sums, _EMISSION, blocks)
+            _clear(sums, _DEPTH, blocks)
+        _observe(model, band, nodes, blocks, _INTENSITY, RESIDUAL, True)
+        _observe_slopes(model, band, nodes, blocks, component, False)
+
+
+@inner
+def radiate_mixed(model: Model, count: int, shapes: Array, before: Array) -> None:
+    """The same for components that share one tau, each with its own lines: group component * bands + band.
+
+    shapes: (component, 2) velocity and sigma. before: (component,) scratch. The model's last component gets all blocks.
+    """
+    sums, bands, whole = model.unsmoothed, model.bands.file.size, model.block_count.size - 1
+    for component in range(whole + 1):
+        model.block_count[component] = 0
+    for band in range(bands):
+        nodes, opening, reached = 1, model.block_count[whole], model.reaches[whole]
+        first, last = model.bands.edges[band] // LANES, model.bands.edges[band + 1] // LANES
+        for block in range(first, last):
+            reached[block] = False
+        for own in range(count):
+            before[own], nodes = model.block_count[own], max(nodes, _nodes(model.bands, band, shapes[own, SIGMA]))
+            _place_lines(model, band, own * bands + band, own, shapes[own, VELOCITY], shapes[own, SIGMA])
+            for start in model.blocks[own, before[own] : model.block_count[own]]:
+                reached[start // LANES] = True
+        _list_blocks(model, band, whole)
+        blocks = model.blocks[whole, opening : model.block_count[whole]]
+        for node in range(nodes):
+            for own in range(count):
+                _sum_lines(model, own * bands + band, _RULES[nodes, 0, node])
+            _saturate(sums, blocks, _RULES[nodes, 1, node])
+            for own in range(count):
+                _differentiate(model, own * bands + band, _RULES[nodes, 0, node], shapes[own, SIGMA])
+                _observe_slopes(
+                    model, band, nodes, model.blocks[own, before[own] : model.block_count[own]], own, node > 0
+                )
+            _clear(sums, _EMISSION, blocks)
+            _clear(sums, _DEPTH, blocks)
+        _observe(model, band, nodes, blocks, _INTENSITY, RESIDUAL, True)
+
+
+@inner
+def restore_residual(rows: Array, source: int) -> None:
+    for start in range(0, rows.shape[1], LANES):
+        store(rows, (RESIDUAL, start), load(rows, (source, start)))
 
 
 @inner
@@ -205,8 +267,7 @@ def evaluate(model: Model, parameters: Array, count: int, only: int) -> float:
     only: the one that was set aside, or ALL.
     """
     rows, size = model.rows, model.emitter.size
-    for start in range(0, rows.shape[1], LANES):
-        store(rows, (RESIDUAL, start), load(rows, (DATA if only == ALL else _SET_ASIDE, start)))
+    restore_residual(rows, DATA if only == ALL else _SET_ASIDE)
     for component in range(max(only, 0), count if only == ALL else only + 1):
         own = parameters[component * size : (component + 1) * size]
         excite(model.emitter, own, model.held_contrast[component], model.terms)

@@ -112,6 +112,16 @@ class Rotation(NamedTuple):
         return np.log(rotational_temperature(np.clip(values, *ends), self.gap))
 
 
+class Warmth(NamedTuple):
+    """An LTE temperature as its logarithm. A ladder's slope is linear in 1/T."""
+
+    def linear(self, logs: Array) -> Array:
+        return np.exp(-logs)
+
+    def logarithm(self, values: Array) -> Array:
+        return -np.log(np.clip(values, 1 / HOTTEST_TEX, 1 / COLDEST_TROT))
+
+
 def _possible(scale: Scale, evidence: Evidence) -> Evidence:
     """Evidence for the impossible, such as a negative opacity, counts as evidence for the nearest limit."""
     error = np.sqrt(np.minimum(evidence.variance, 1e12))

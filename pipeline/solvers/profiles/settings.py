@@ -27,7 +27,7 @@ def resolved_fit(config: Config, has_maps: bool, notes: Notes) -> Fit:
     is_ratio = config.method == "hyperfine-ratio" or (
         config.method == "isotopologue" and config.physics.abundance_ratio
     )
-    if config.method == "non-lte" and not has_maps:
+    if config.method in ("non-lte", "lte") and not has_maps:
         neighbours = defaults.neighbours if fit.neighbours is None else fit.neighbours
         return fit.model_copy(update={"components": fit.components or defaults.components, "neighbours": neighbours})
     if config.method not in _OF_COMPONENTS and not is_ratio:

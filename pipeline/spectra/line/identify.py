@@ -29,6 +29,10 @@ _FURTHEST_UNNAMED = 600.0
 _FASTEST_PLAUSIBLE = 1000.0
 
 
+class CrowdedBand(InputError):
+    """More lines than a method for single lines can take."""
+
+
 class OpenedLine(NamedTuple):
     """One entry of [[lines]]. The cube is in K, and its velocities refer to the first transition."""
 
@@ -89,13 +93,13 @@ def _found_transitions(cube: Cube, species: Species, several: bool) -> list[Tran
     if named and not (inside and _line_distance(cube, named) > 2.5 * _SOURCE_SPEED):
         return [named, *(line for line in inside if several and line is not named)]
     if len(inside) > 1 and not several:
-        raise InputError(
+        raise CrowdedBand(
             f"{cube.name}: its band holds several lines of {species.name}: {list_lines(inside)}. Set `transition`."
         )
     return inside
 
 
-def _no_line(cube: Cube, species: Species) -> InputError:
+def no_line(cube: Cube, species: Species) -> InputError:
     if not cube.rest_frequency:
         return InputError(
             f'{cube.name}: it has no rest frequency to tell which line it holds. Set `transition`, such as "1-0".'
@@ -157,10 +161,10 @@ def _far_off(cube: Cube, line: Transition) -> str | None:
 
 
 def _species_of(settings: LineSettings, config: Config, own: Species) -> Species:
-    name = settings.species
-    if name is None or species_key(name) == species_key(config.species):
+    name, own_name = settings.species, config.all_species[0]
+    if name is None or species_key(name) == species_key(own_name):
         return own
-    same = built_in_name(name) is not None and built_in_name(name) == built_in_name(config.species)
+    same = built_in_name(name) is not None and built_in_name(name) == built_in_name(own_name)
     return own if same else get_species(name)
 
 
@@ -177,7 +181,7 @@ def _at_redshift(cube: Cube, line: Transition, settings: LineSettings) -> Cube:
     return cube
 
 
-def _open_line(
+def open_line(
     source: Any, settings: LineSettings, config: Config, own: Species, several: bool, workspace: Workspace, notes: Notes
 ) -> OpenedLine:
     stored, species = open_stored(source, settings, workspace), _species_of(settings, config, own)
@@ -191,13 +195,14 @@ def _open_line(
             for species, line in [pair for pair in known_lines(cube) if named_line(cube, pair[1:])][:1]:
                 transitions, settings = [line], settings.model_copy(update={"species": species.name})
         if not transitions:
-            raise _no_line(cube, species)
+            raise no_line(cube, species)
         notes.choose(f"{cube.name}: holds {species.name} {list_lines(transitions)}.")
     if doubt := _unexpected(cube, species, transitions, bool(settings.transition)):
         notes.warn(doubt)
     if len(transitions) > MOST_LINES:
-        raise InputError(
-            f"{cube.name}: {len(transitions)} lines lie in its band; list at most {MOST_LINES} in `transition`."
+        raise CrowdedBand(
+            f"{cube.name}: {len(transitions)} lines lie in its band; list at most {MOST_LINES} in `transition`, or set "
+            'method = "lte".'
         )
     transitions.sort(key=lambda line: line.upper_energy)
     if settings.hyperfine:
@@ -213,17 +218,27 @@ def _open_line(
         cube = _at_redshift(cube, first, settings)
     elif config.source.velocity is None and (doubt := _far_off(cube, first)):
         notes.warn(doubt)
+    note_species(species, notes)
+    cube = ready_cube(cube, settings, notes).referred_to(first.frequency)
+    return OpenedLine(settings, cube, species, tuple(transitions), species is own)
+
+
+def ready_cube(cube: Cube, settings: LineSettings, notes: Notes) -> Cube:
+    """In K."""
     require_line_unit(cube)
     cube = in_kelvins(cube, settings)
     for assumption in cube.assumptions:
         notes.assume(f"{cube.name}: {assumption}.")
     if warning := lacks_efficiency(cube, settings):
         notes.warn(warning)
+    return cube
+
+
+def note_species(species: Species, notes: Notes) -> None:
     if species._caveat:
         notes.assume(species._caveat)
     if species._doubt:
         notes.warn(species._doubt)
-    return OpenedLine(settings, cube.referred_to(first.frequency), species, tuple(transitions), species is own)
 
 
 def open_lines(
@@ -231,7 +246,7 @@ def open_lines(
 ) -> list[OpenedLine]:
     """The run's own species comes first. With `several`, a file gives all the lines in its band."""
     opened = [
-        _open_line(
+        open_line(
             source,
             settings,
             config,
@@ -245,6 +260,11 @@ def open_lines(
     opened.sort(key=lambda line: (not line.own, line.transitions[0].upper_energy if species._metastable else 0))
     if not opened[0].own:
         raise InputError(f"lines: none holds the run's species, {species.name}. Check `species`.")
+    return brought_together(opened, notes)
+
+
+def brought_together(opened: Sequence[OpenedLine], notes: Notes) -> list[OpenedLine]:
+    """Binned, and in one frame of the sky and of velocity."""
     leader = next((line.cube for line in opened if line.cube.frame and not line.cube.is_map), opened[0].cube)
     cubes = (_binned(line, notes).facing(opened[0].cube.sky).in_frame_of(leader, notes) for line in opened)
     return [line._replace(cube=cube) for line, cube in zip(opened, cubes, strict=True)]

@@ -79,7 +79,7 @@ def _correlation(
 def _check_free_channels(cube: Cube, planes: Array, rms: Array, window: Array, free: Array, grid: Grid) -> None:
     """Warn of a line that the window misses, or else of a baseline."""
     pixels = np.flatnonzero(rms > 0)[:: max(planes.size // 100_000, 1)]
-    if free.sum() < FEWEST_CHANNELS or not pixels.size:
+    if free.sum() < FEWEST_CHANNELS or not pixels.size or (window.all() and free.mean() > 0.5):
         return
     spectra = np.nan_to_num(planes.reshape(len(planes), -1)[:, pixels])
     mean, scores = spectra.mean(axis=1), np.clip(spectra[free] / rms.ravel()[pixels], -3, 3)

@@ -34,6 +34,7 @@ class Wants:
     fitted_if_split: bool = False  # where any line has hyperfine groups
     gap: float = 5.0  # km/s within which a second velocity component joins the window
     every_line: bool = False  # it takes any further line of the species that a band holds
+    whole_band: bool = False  # it needs no window
 
 
 class Leads(NamedTuple):

@@ -1,0 +1,182 @@
+"""Least squares for all members at once, with their ties and priors."""
+
+import math
+
+import numpy as np
+
+from ...jit import Array, inner
+from ...numerics.descent import advance, begin, least_chi2
+from ..model.emitters import SIGMA, VELOCITY
+from ..model.products import normal_equations
+from ..model.spectrum import ALL
+from .mixture import CENTRE, CLOUD, COLUMN, WIDTH, Gas, copy_members, evaluate_gas, pick_lines, species_of
+from .outliers import LOOSEST, find_tolerance, mask_outliers, read_residual, robust_cost, trust_all, weigh_down
+
+# The longest step of each parameter; that of the velocity is in sigmas.
+_REACH = np.array([1.0, 0.5, 1.5, 0.5, 0.5])
+# In chi-square.
+ROUGH, _FINE = 10.0, 0.02
+_MOST_MASKS = 4
+
+
+@inner
+def _is_tied(gas: Gas, member: int, other: int, parameter: int) -> bool:
+    """Members of one cloud share all that the config does not set apart."""
+    own, theirs = species_of(gas, member), species_of(gas, other)
+    if gas.members[member, CLOUD] != gas.members[other, CLOUD]:
+        return False
+    if parameter == COLUMN:
+        return not np.isnan(gas.forest.log_ratio[own] + gas.forest.log_ratio[theirs])
+    low, high = gas.limits[:, 0, parameter], gas.limits[:, 1, parameter]
+    return bool(low[own] == low[theirs] and high[own] == high[theirs])
+
+
+@inner
+def _follow(gas: Gas) -> None:
+    """Set the members from the descent's trial."""
+    size, ratios = gas.model.emitter.size, gas.forest.log_ratio
+    for i in range(gas.count[0] * size):
+        member, leader, value = i // size, gas.leader[i] // size, gas.descent.trial[gas.leader[i]]
+        if i % size == COLUMN and leader != member:
+            value += ratios[species_of(gas, member)] - ratios[species_of(gas, leader)]
+        gas.members[member, i % size] = value
+
+
+@inner
+def prepare(gas: Gas) -> None:
+    """Set the ties, the descent and the model's lines from the members."""
+    descent, size = gas.descent, gas.model.emitter.size
+    descent.size[0] = gas.count[0] * size
+    for i in range(descent.size[0]):
+        member, parameter, leader = i // size, i % size, 0
+        while leader < member and not _is_tied(gas, member, leader, parameter):
+            leader += 1
+        limits, gas.leader[i] = gas.limits[species_of(gas, member)], leader * size + parameter
+        descent.trial[i], descent.low[i] = gas.members[member, parameter], limits[0, parameter]
+        descent.high[i] = limits[int(leader == member), parameter]
+        descent.reach[i] = _REACH[parameter] * (math.exp(gas.members[member, SIGMA]) if parameter == VELOCITY else 1.0)
+    begin(descent)
+    _follow(gas)
+    pick_lines(gas)
+
+
+@inner
+def fold(gas: Gas, values: Array) -> None:
+    """Turn slopes by the model's parameters, sigma and ln(N/sigma), into those by the descent's."""
+    size = gas.model.emitter.size
+    for member in range(gas.count[0]):
+        at = member * size
+        values[at + SIGMA] = values[at + SIGMA] * gas.shapes[member, SIGMA] - values[at + COLUMN]
+    for i in range(gas.count[0] * size):
+        if gas.leader[i] != i:
+            values[gas.leader[i]] += values[i]
+            values[i] = 0.0
+
+
+@inner
+def fold_both(gas: Gas, matrix: Array) -> None:
+    n = gas.descent.size[0]
+    for i in range(n):
+        fold(gas, matrix[i])
+    for i in range(n):
+        for j in range(i):
+            matrix[i, j], matrix[j, i] = matrix[j, i], matrix[i, j]
+    for i in range(n):
+        fold(gas, matrix[i])
+
+
+@inner
+def prior_precision(gas: Gas, index: int) -> float:
+    """In units of the fit's own chi-square, which counts correlated channels as independent."""
+    size = gas.model.emitter.size
+    return gas.model.bands.sum_inflation / gas.members[index // size, WIDTH + index % size] ** 2
+
+
+@inner
+def linearise(gas: Gas) -> float:
+    """Fill the descent's curvature and slope at the members, and return chi-square with the priors."""
+    descent, size, chi2 = gas.descent, gas.model.emitter.size, evaluate_gas(gas)
+    normal_equations(gas.model, gas.count[0], ALL, descent.curvature, descent.slope)
+    fold(gas, descent.slope)
+    fold_both(gas, descent.curvature)
+    for i in range(descent.size[0]):
+        if descent.low[i] < descent.high[i]:
+            own, precision = gas.members[i // size], prior_precision(gas, i)
+            away = own[i % size] - own[CENTRE + i % size]
+            descent.curvature[i, i] += precision
+            descent.slope[i] -= precision * away
+            chi2 += precision * away * away
+    return chi2
+
+
+@inner
+def descend(gas: Gas, tolerance: float) -> None:
+    """Fit with the weights as they are, and leave the model and the residual at the solution."""
+    prepare(gas)
+    chi2 = linearise(gas)
+    while advance(gas.descent, chi2, tolerance * max(1e-4 * chi2, 1.0)):
+        _follow(gas)
+        chi2 = linearise(gas)
+    if tolerance < 1 or chi2 > least_chi2(gas.descent):
+        _follow(gas)
+        linearise(gas)
+    read_residual(gas)
+
+
+@inner
+def refresh(gas: Gas) -> None:
+    """The residual of the members as they are."""
+    prepare(gas)
+    evaluate_gas(gas)
+    read_residual(gas)
+
+
+@inner
+def _tighten(gas: Gas) -> tuple[float, int]:
+    """Fit under ever stricter weights, and then under masks. Returns the tolerance, and how much is masked."""
+    tolerance, masked = LOOSEST, -1
+    for _ in range(3):
+        weigh_down(gas, tolerance)
+        descend(gas, ROUGH)
+        needed = find_tolerance(gas)
+        if needed < 0.02 or needed > 0.6 * tolerance:
+            break
+        tolerance = max(needed, tolerance / 3)
+    for _ in range(_MOST_MASKS):
+        tolerance, before = find_tolerance(gas), masked
+        masked = mask_outliers(gas, tolerance, math.exp(gas.members[0, SIGMA]))
+        if abs(masked - before) <= 0.03 * masked and before >= 0:
+            break
+        descend(gas, _FINE)
+        if masked == 0:
+            break
+    return tolerance, masked
+
+
+@inner
+def settle(gas: Gas, thorough: bool) -> float:
+    """Fit from the members and their residual as they are. Returns the tolerance.
+
+    Weights can hide a flaw of the start, such as the flat top of a thick line. So where they have masked much of the
+    model, a thorough fit also starts from plain least squares, and keeps the better.
+    """
+    tolerance, masked = _tighten(gas)
+    if thorough and masked > 3:
+        cost = robust_cost(gas, 0.03)
+        copy_members(gas.members, gas.saved[0], gas.count[0])
+        trust_all(gas)
+        descend(gas, ROUGH)
+        other = _tighten(gas)[0]
+        if robust_cost(gas, 0.03) < cost + 1:
+            return other
+        copy_members(gas.saved[0], gas.members, gas.count[0])
+        remask(gas, tolerance)
+    return tolerance
+
+
+@inner
+def remask(gas: Gas, tolerance: float) -> None:
+    """Go back to members that were settled before."""
+    refresh(gas)
+    mask_outliers(gas, tolerance, math.exp(gas.members[0, SIGMA]))
+    descend(gas, _FINE)

@@ -1,0 +1,230 @@
+"""Finding a species in the residual, with no guess.
+
+A matched filter over its strongest lines proposes velocities and widths. Each line's say is compressed, so that one
+bright intruder cannot outvote the others. At each proposal, N and T are those that explain most lines without
+overshooting any.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...compiling.lanes import LANES, Lanes, add_to, load, store, total, zeros
+from ...jit import Array, formula, inner
+from ...physics.profiles import gaussian
+from ...physics.radiative import escape_probability, optical_depth, radiation_temperature
+from ..model.emitters import SIGMA, VELOCITY
+from .lines import NODES, PROBES, TEMPLATES, opacity_of, partition_of
+from .mixture import LEFT, PRECISION, SIGN, SIZE, TEMPERATURE, Gas, behind_line, channel_of, filling
+
+# Rows of `Gas.probed`.
+_HEIGHT, _INVERSE_ERROR, _DEPTH, _EMISSION, _BEHIND, _SHARE = range(6)
+# Columns of `Gas.peaks`.
+_SCORE, _VELOCITY, _SIGMA = range(3)
+# The most that one line adds to a cost, where the data exceed the model and where they fall short of it.
+_EXCESS_CAP, _SHORTFALL_CAP = 12.0, 40.0
+_HEIGHT_DOUBT, _LEAST_SCORE, _MOST_BLENDED = 0.2, 2.3, 24
+
+
+class Start(NamedTuple):
+    gain: float  # the fall in the cost; 0 if nothing is found
+    velocity: float
+    log_sigma: float
+    log_column: float
+    log_temperature: float
+
+
+@formula
+def _is_probe(gas: Gas, species: int, probe: int, sigma: float) -> bool:
+    return gas.forest.probes[species, probe] >= 0 and gas.forest.lonely[species, probe] > 2.5 * sigma
+
+
+@inner
+def _contrast(sums: Array, start: int, width: int, scale: float) -> float:
+    """A box's signal-to-noise ratio above the lower of its flanks, compressed."""
+    score = (sums[start + width] - sums[start]) * scale
+    if abs(score) < 3:
+        return score
+    sign = math.copysign(1.0, score)
+    before = sums[start] - sums[max(start - width, 0)]
+    after = sums[min(start + 2 * width, sums.size - 1)] - sums[start + width]
+    size = max(abs(score) - max(min(sign * before, sign * after) * scale - 1, 0.0), 0.0)
+    return sign * (size if size < 3 else 3 * math.sqrt(math.sqrt(4 * size / 3 - 3)))
+
+
+@inner
+def _keep_peak(gas: Gas, score: float, velocity: float, sigma: float) -> None:
+    """In place of a weaker one at that velocity, or else of the weakest."""
+    peaks, rival = gas.peaks, 0
+    for i in range(peaks.shape[0]):
+        if peaks[i, _SCORE] > 0 and abs(peaks[i, _VELOCITY] - velocity) < sigma + peaks[i, _SIGMA]:
+            rival = i
+            break
+        rival = i if peaks[i, _SCORE] < peaks[rival, _SCORE] else rival
+    if score > peaks[rival, _SCORE]:
+        peaks[rival, _SCORE], peaks[rival, _VELOCITY], peaks[rival, _SIGMA] = score, velocity, sigma
+
+
+@inner
+def _filter(gas: Gas, species: int, low: float, high: float, sigma: float) -> None:
+    """Keep the best velocities at this width. `sums[0]` holds the running sum of the residual."""
+    forest, bands, sums, lags = gas.forest, gas.model.bands, gas.sums[0], gas.lags
+    count = min(int((high - low) / sigma) + 2, lags.shape[0])
+    step = (high - low) / (count - 1)
+    for lag in range(count):
+        store(lags, (lag, 0), 0.0)
+    for probe in range(PROBES):
+        if not _is_probe(gas, species, probe, sigma):
+            continue
+        line, band = forest.probes[species, probe], forest.band[forest.probes[species, probe]]
+        origin, end = channel_of(gas, line, low), channel_of(gas, line, high)
+        width = max(round(2.5 * sigma * origin[1]), 1)
+        scale, stride = (
+            1 / math.sqrt(width * min(bands.sum_inflation, 0.6 + 0.4 * width)),
+            (end[0] - origin[0]) / (count - 1),
+        )
+        weights, ones = load(forest.templates, (species, probe, 0)), load(forest.templates, (species, probe, LANES))
+        for lag in range(count):
+            start = math.floor(origin[0] + lag * stride + 1 - width / 2)
+            if bands.edges[band] <= start <= bands.edges[band + 1] - width:
+                add_to(lags, (lag, 0), weights * _contrast(sums, start, width, scale) + ones)
+    sign = gas.assumed[SIGN]
+    for lag in range(count):
+        for template in range(len(TEMPLATES)):
+            signal, norm = lags[lag, template], lags[lag, LANES // 2 + template]
+            if signal * signal > _LEAST_SCORE**2 * norm and signal * sign >= 0:
+                _keep_peak(gas, abs(signal) / math.sqrt(norm), low + lag * step, sigma)
+
+
+@inner
+def _measure_probes(gas: Gas, species: int, velocity: float, sigma: float, log_size: float) -> None:
+    """Each one's height in the residual, in K, and 1 over its error; 0 for those that the data lack."""
+    probed, channels, bands = gas.probed, gas.channels, gas.model.bands
+    for probe in range(PROBES):
+        probed[_HEIGHT, probe] = probed[_INVERSE_ERROR, probe] = probed[_DEPTH, probe] = probed[_EMISSION, probe] = 0.0
+        if not _is_probe(gas, species, probe, sigma):
+            continue
+        line, signal, power = gas.forest.probes[species, probe], 0.0, 0.0
+        (centre, density), band = channel_of(gas, line, velocity), gas.forest.band[line]
+        width = max(sigma * density, 0.5)
+        if not bands.edges[band] <= centre < bands.edges[band + 1]:
+            continue
+        for i in range(
+            max(math.ceil(centre - 2 * width), bands.edges[band]),
+            min(int(centre + 2 * width) + 1, bands.edges[band + 1]),
+        ):
+            shape = gaussian(i - centre, width) * channels[PRECISION, i]
+            signal, power = signal + shape * channels[LEFT, i], power + shape * shape
+        if power > 0:
+            height = signal / power
+            probed[_HEIGHT, probe] = height
+            probed[_INVERSE_ERROR, probe] = 1 / math.sqrt(bands.sum_inflation / power + (_HEIGHT_DOUBT * height) ** 2)
+            probed[_BEHIND, probe], probed[_SHARE, probe] = behind_line(gas, line), filling(gas, band, log_size)
+
+
+@inner
+def _predict_probes(gas: Gas, species: int, sigma: float, node: int, kelvin: float) -> None:
+    """tau and E at each, with its blends, for N/sigma of 1e14."""
+    forest, probed, partition = gas.forest, gas.probed, partition_of(gas.forest, species, kelvin)
+    for probe in range(PROBES):
+        if probed[_INVERSE_ERROR, probe] == 0:
+            continue
+        own, depth = forest.probes[species, probe], 0.0
+        group = species * gas.sky.shape[1] + forest.band[own]
+        for direction in (-1, 1):
+            line = own + (direction > 0)
+            while forest.first[group] <= line < forest.first[group + 1] and abs(line - own) < _MOST_BLENDED:
+                apart = (forest.offset[line] - forest.offset[own]) / sigma
+                if abs(apart) > 3.5:
+                    break
+                opacity = (
+                    forest.opacity[node, line] if kelvin == NODES[node] else opacity_of(forest, line, partition, kelvin)
+                )
+                depth += opacity * (1.0 if line == own else gaussian(apart, math.sqrt(2)))
+                line += direction
+        source = radiation_temperature(forest.frequency[own], kelvin) - probed[_BEHIND, probe]
+        probed[_DEPTH, probe], probed[_EMISSION, probe] = 1e14 * depth, 1e14 * depth * source * probed[_SHARE, probe]
+
+
+@formula
+def _capped(misfit: Lanes, above: float, below: float) -> Lanes:
+    over, under = np.square(np.maximum(misfit, 0.0)), np.square(np.minimum(misfit, 0.0))
+    return (over + under) / (1.0 + over * (1 / above) + under * (1 / below))
+
+
+@inner
+def _cost(gas: Gas, amount: float) -> float:
+    probed, cost, sign = gas.probed, zeros(), gas.assumed[SIGN]
+    above, below = _SHORTFALL_CAP if sign < 0 else _EXCESS_CAP, _SHORTFALL_CAP if sign > 0 else _EXCESS_CAP
+    for start in range(0, PROBES, LANES):
+        height = amount * load(probed, (_EMISSION, start)) * escape_probability(amount * load(probed, (_DEPTH, start)))
+        cost = cost + _capped(
+            (load(probed, (_HEIGHT, start)) - height) * load(probed, (_INVERSE_ERROR, start)), above, below
+        )
+    return total(cost)
+
+
+@inner
+def _best_amount(gas: Gas) -> tuple[float, float]:
+    """(cost, N/sigma over 1e14), among those that fit one probe each, and that which fits all as thin lines."""
+    probed, best, signal, power = gas.probed, (np.inf, 0.0), 0.0, 1e-60
+    for probe in range(PROBES + 1):
+        if probe < PROBES:
+            height, emission, inverse = probed[_HEIGHT, probe], probed[_EMISSION, probe], probed[_INVERSE_ERROR, probe]
+            signal, power = signal + height * emission * inverse**2, power + (emission * inverse) ** 2
+            if probe >= LANES or not height * emission > 0 or abs(height) * inverse < 2:
+                continue
+            depth = probed[_DEPTH, probe]
+            amount = optical_depth(min(height * depth / emission, 0.97), 1.0) / depth
+        else:
+            amount = signal / power
+        if 0 < amount < 1e20:
+            # Of two that fit alike, the thinner is the likelier.
+            cost = _cost(gas, amount) + 0.2 * min(amount * probed[_DEPTH, 0], 10.0)
+            best = (cost, amount) if cost < best[0] else best
+    return best
+
+
+@inner
+def start_at(gas: Gas, species: int, velocity: float, sigma: float, prior: tuple[float, float], held: bool) -> Start:
+    """N and T at this velocity and width. prior: the centre and width for ln T, which is kept if it is `held`."""
+    limits, found = gas.limits[species], Start(0.0, velocity, math.log(sigma), 0.0, prior[0])
+    _measure_probes(gas, species, velocity, sigma, (limits[0, SIZE] + limits[1, SIZE]) / 2)
+    empty, tried = _cost(gas, 0.0), 0.0
+    for node in range(NODES.size):
+        kelvin = math.exp(prior[0]) if held else NODES[node]
+        kelvin = min(max(kelvin, math.exp(limits[0, TEMPERATURE])), math.exp(limits[1, TEMPERATURE]))
+        if kelvin != tried:
+            _predict_probes(gas, species, sigma, node, kelvin)
+            (cost, amount), tried = _best_amount(gas), kelvin
+            doubt = (
+                ((math.log(kelvin) - prior[0]) / prior[1]) ** 2
+                if limits[0, TEMPERATURE] < limits[1, TEMPERATURE]
+                else 0.0
+            )
+            gain = empty - cost - 0.5 * min(doubt, 8.0)
+            if gain > found.gain:
+                found = Start(gain, velocity, math.log(sigma), math.log(1e14 * amount * sigma), math.log(kelvin))
+    return found
+
+
+@inner
+def search(gas: Gas, species: int, low: float, high: float, prior: tuple[float, float]) -> Start:
+    """The best start between two velocities. Its gain includes the filter's score, which prefers the brighter."""
+    limits, peaks = gas.limits[species], gas.peaks
+    low, high = max(low, limits[0, VELOCITY]), min(high, limits[1, VELOCITY])
+    found = Start(0.0, (low + high) / 2, 0.0, 0.0, prior[0])
+    for i in range(peaks.shape[0]):
+        peaks[i, _SCORE] = 0.0
+    sigma = min(max(gas.finest, math.exp(limits[0, SIGMA])), math.exp(limits[1, SIGMA]))
+    while low <= high and sigma <= math.exp(limits[1, SIGMA]):
+        _filter(gas, species, low, high, sigma)
+        sigma *= 2
+    best = max(peaks[0, _SCORE], peaks[1, _SCORE], peaks[2, _SCORE])
+    for i in range(peaks.shape[0]):
+        if peaks[i, _SCORE] > 0.6 * best:
+            start = start_at(gas, species, peaks[i, _VELOCITY], peaks[i, _SIGMA], prior, False)
+            if start.gain > 0 and start.gain + peaks[i, _SCORE] > found.gain:
+                found = Start(start.gain + peaks[i, _SCORE], start[1], start[2], start[3], start[4])
+    return found

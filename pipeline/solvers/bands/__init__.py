@@ -1,0 +1,1 @@
+"""What method `lte` is made of."""

@@ -1,0 +1,85 @@
+"""The maps of a fit of whole bands. Those of each further species have its folder before their names."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ....kernels import flags
+from ....kernels.jit import Array
+from ....kernels.physics.flux import gaussian_filling_factor
+from ....kernels.solving.forest import results
+from ....kernels.solving.forest.mixture import PARAMETERS
+from ..base import Maps, Patch, line_suffix, with_errors
+from .limits import KEYS
+from .passes import FirstFits
+from .problem import BandProblem
+
+_TOTALS = {
+    "ntot": results.NTOT,
+    "ntot_error": results.ERROR,
+    "ntot_error_stat": results.ERROR_STAT,
+    "ntot_limit": results.LIMIT,
+    "tau": results.TAU,
+    "chi2": results.CHI2,
+    "moment0": results.AREA,
+    "moment0_error": results.AREA_ERROR,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class BandFit:
+    problem: BandProblem
+    first: FirstFits
+    prefixes: tuple[str, ...]  # of each species' maps
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        limits, most, names = self.problem.limits, self.first.most, []
+        for species, prefix in enumerate(self.prefixes):
+            each = with_errors(
+                "ntot", "tex", "velocity", "sigma", *["source_size"] * limits.is_free(species, "source_size")
+            )
+            own = [*_TOTALS, *each, *with_errors("trot"), *["filling_factor"] * limits.has_size, "flags"]
+            own += ["components", *(f"{name}_c{n + 1}" for n in range(most) for name in each)] * (most > 1)
+            names += [prefix + name for name in dict.fromkeys(own)]
+        return tuple(names)
+
+    def _maps(self, own: Array) -> Maps:
+        """own: (pixel, column) of one species."""
+        maps, count = {}, own[:, results.COUNT]
+        for number in range(self.first.most):
+            values, errors = own[:, results.EACH :].reshape(len(own), -1, 2, PARAMETERS)[:, number].transpose(1, 2, 0)
+            for index, key in enumerate(KEYS):
+                value = np.exp(values[index]) if index else values[index]
+                maps[f"{key}_c{number + 1}"] = value
+                maps[f"{key}_error_c{number + 1}"] = value * np.sinh(errors[index]) if index else errors[index]
+        maps |= {name: maps[f"{name}_c1"] for name in with_errors(*KEYS)}
+        maps |= {name: own[:, column] for name, column in _TOTALS.items()}
+        maps |= {"trot": np.where(count > 0, maps["tex"], np.nan), "trot_error": maps["tex_error"]}
+        maps["components"] = np.where(count > 0, count, np.nan)
+        if self.problem.limits.has_size:
+            maps["filling_factor"] = gaussian_filling_factor(maps["source_size"], *self.problem.forest.beam[0])
+        return maps
+
+    def __call__(self, patch: Patch) -> Maps:
+        problem, found, pixels = self.problem, self.first.read(patch.tile).copy(), None
+        expected = np.tile(problem.expected, (patch.bits.size, problem.species, 1))
+        again = self.first.inform(patch.tile, expected) | patch.is_draw
+        if again.any() or patch.wants_models:
+            pixels = problem.pixels(patch).changed(expected=expected)
+            refitted = replace(problem, components=self.first.most).fit(patch, pixels, again)
+            found[again, :, : refitted.shape[2]] = refitted[again]
+        # A whole band nearly always has a blank channel somewhere, and the fit does not need it.
+        shared, maps = patch.bits & ~np.int16(flags.BLANK_CHANNELS), {}
+        for species, prefix in enumerate(self.prefixes):
+            own = self._maps(found[:, species]) | {"flags": shared | found[:, species, results.BITS].astype(np.int16)}
+            maps |= {prefix + name: values for name, values in own.items()}
+        patch.bits[:] = maps["flags"]
+        for file, (models, masked) in enumerate(
+            problem.drawn(patch, pixels, found) if pixels and patch.wants_models else ()
+        ):
+            models[..., patch.marked(flags.UNOBSERVED)] = np.nan
+            drawn = {f"{prefix}model": model for prefix, model in zip(self.prefixes, models, strict=True)}
+            drawn |= {"total_model": models.sum(axis=0), "masked": masked}
+            maps |= {name + line_suffix(file): values for name, values in drawn.items()}
+        return maps
