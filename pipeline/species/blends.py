@@ -37,9 +37,10 @@ class Rows(NamedTuple):
     upper_weight: Array
     levels: Array  # numbers in a `LabelIndex`
     family: Array  # those of the quantum numbers that its components share
+    frequency_error: Array | None = None
 
     def picked(self, rows: Array) -> "Rows":
-        return Rows(*(column[rows] for column in self))
+        return Rows._make(column if column is None else column[rows] for column in self)
 
 
 def without_repeats(rows: Rows) -> tuple[Rows, int]:
@@ -95,6 +96,7 @@ def _transitions(rows: Rows, labels: list[Labels], new_family: Array, begins: Ar
             _lower=lower,
             _splitting=functools.partial(_components, rows, start, stop) if stop > start + 1 else None,
             _parts=parts,
+            _frequency_error=0.0 if rows.frequency_error is None else float(rows.frequency_error[strongest]),
         )
 
 

@@ -34,6 +34,7 @@ class Transition:
     _splitting: Callable[[], tuple[Array, Array]] | None = field(default=None, repr=False)
     _group_names: Mapping[str, str] | None = field(default=None, repr=False)
     _parts: tuple["Transition", ...] = field(default=(), repr=False)  # that lie far apart, and can be named alone
+    _frequency_error: float = 0.0  # Hz, where a list states one
 
     @property
     def _frequencies(self) -> list[float]:

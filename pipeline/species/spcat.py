@@ -33,6 +33,7 @@ class _Row(NamedTuple):
     intensity: float
     lower_energy: float
     upper_weight: int
+    frequency_error: float
     tag: int
     spinless: int  # how many of the quantum numbers come before those of spins
     upper: tuple[str, ...]
@@ -65,6 +66,7 @@ def _entry(line: str) -> _Row:
         10 ** float(line[21:29]),
         float(line[31:41]) * KELVIN_PER_WAVENUMBER,
         _coded_integer(line[41:44]),
+        error * 1e6 if error > 0 else 0.0,
         abs(int(line[44:51])),
         code // 100 % 5,
         _labels(line[55 : 55 + width]),
@@ -79,7 +81,7 @@ def _entry(line: str) -> _Row:
 
 class _List(NamedTuple):
     tag: int
-    numbers: Array  # (row, 4): frequency, intensity, lower energy and upper weight
+    numbers: Array  # (row, 5): the first fields of a `_Row`
     indices: Array  # (row, 4): the upper and lower level, and the same without their spins
     labels: list[Labels]
 
@@ -98,13 +100,13 @@ def _read_list(path: Path, text: str) -> _List:
             ) from None
         if entry.tag != (tag := tag or entry.tag):
             raise InputError(f"{path}, line {number}: another species (tag {entry.tag}) starts. Keep one to a file.")
-        numbers.extend(entry[:4])
+        numbers.extend(entry[:5])
         shared = slice(entry.spinless or None)
         indices.extend((index[entry.upper], index[entry.lower], index[entry.upper[shared]], index[entry.lower[shared]]))
     if tag is None:
         raise InputError(f"{path}: holds no lines.")
     return _List(
-        tag, np.frombuffer(numbers).reshape(-1, 4), np.frombuffer(indices, np.intc).reshape(-1, 4), list(index)
+        tag, np.frombuffer(numbers).reshape(-1, 5), np.frombuffer(indices, np.intc).reshape(-1, 4), list(index)
     )
 
 
@@ -220,7 +222,7 @@ def _doubt(path: Path, lines: tuple[Transition, ...]) -> str | None:
 
 
 def _rows(listed: _List, q300: float) -> Rows:
-    frequency, intensity, lower_energy, weight = listed.numbers.T
+    frequency, intensity, lower_energy, weight, error = listed.numbers.T
     with np.errstate(all="ignore"):
         a_ul = einstein_a_from_intensity(frequency, intensity, lower_energy, weight, q300)
     rows = Rows(
@@ -230,6 +232,7 @@ def _rows(listed: _List, q300: float) -> Rows:
         weight,
         listed.indices[:, :2],
         listed.indices[:, 2:],
+        error,
     )
     # Where a list has a line both whole and split, counting both would double it.
     family = np.unique(rows.family @ np.array([len(listed.labels), 1]), return_inverse=True)[1]

@@ -9,14 +9,14 @@ from ...numerics.descent import advance, begin, least_chi2
 from ..model.emitters import SIGMA, VELOCITY
 from ..model.products import normal_equations
 from ..model.spectrum import ALL
-from .mixture import CENTRE, CLOUD, COLUMN, WIDTH, Gas, copy_members, evaluate_gas, pick_lines, species_of
-from .outliers import LOOSEST, find_tolerance, mask_outliers, read_residual, robust_cost, trust_all, weigh_down
+from .mixture import CENTRE, CLOUD, COLUMN, TEMPERATURE, WIDTH, Gas, copy_members, evaluate_gas, pick_lines, species_of
+from .outliers import EXACT, LOOSEST, find_tolerance, mask_outliers, read_residual, robust_cost, trust_all, weigh_down
 
 # The longest step of each parameter; that of the velocity is in sigmas.
 _REACH = np.array([1.0, 0.5, 1.5, 0.5, 0.5])
 # In chi-square.
-ROUGH, _FINE = 10.0, 0.02
-_MOST_MASKS = 4
+ROUGH, _FINE = 1.0, 0.02
+_MOST_MASKS, _MOST_WARMINGS = 4, 3
 
 
 @inner
@@ -114,10 +114,10 @@ def descend(gas: Gas, tolerance: float) -> None:
     """Fit with the weights as they are, and leave the model and the residual at the solution."""
     prepare(gas)
     chi2 = linearise(gas)
-    while advance(gas.descent, chi2, tolerance * max(1e-4 * chi2, 1.0)):
+    while advance(gas.descent, chi2, max(tolerance, 2e-6 * chi2)):
         _follow(gas)
         chi2 = linearise(gas)
-    if tolerance < 1 or chi2 > least_chi2(gas.descent):
+    if tolerance < ROUGH or chi2 > least_chi2(gas.descent):
         _follow(gas)
         linearise(gas)
     read_residual(gas)
@@ -154,23 +154,40 @@ def _tighten(gas: Gas) -> tuple[float, int]:
 
 
 @inner
+def _try_again(gas: Gas, tolerance: float, warmer: int) -> float:
+    """Keep the better of this fit and another: with one member warmer, or, for -1, from plain least squares."""
+    cost = robust_cost(gas, max(tolerance, EXACT))
+    copy_members(gas.members, gas.saved[0], gas.count[0])
+    if warmer < 0:
+        trust_all(gas)
+        descend(gas, ROUGH)
+    else:
+        gas.members[warmer, TEMPERATURE] += 0.9
+        gas.members[warmer, COLUMN] += 0.6
+        refresh(gas)
+    other = _tighten(gas)[0]
+    if robust_cost(gas, max(tolerance, EXACT)) < cost + (1.0 if warmer < 0 else -10.0):
+        return other
+    copy_members(gas.saved[0], gas.members, gas.count[0])
+    remask(gas, tolerance)
+    return tolerance
+
+
+@inner
 def settle(gas: Gas, thorough: bool) -> float:
     """Fit from the members and their residual as they are. Returns the tolerance.
 
-    Weights can hide a flaw of the start, such as the flat top of a thick line. So where they have masked much of the
-    model, a thorough fit also starts from plain least squares, and keeps the better.
+    Masks can hide a flaw of the start: the flat top of a thick line, or the high lines of gas that is warmer than its
+    opaque ones show. So where they cover part of the model, a thorough fit tries other starts.
     """
     tolerance, masked = _tighten(gas)
-    if thorough and masked > 3:
-        cost = robust_cost(gas, 0.03)
-        copy_members(gas.members, gas.saved[0], gas.count[0])
-        trust_all(gas)
-        descend(gas, ROUGH)
-        other = _tighten(gas)[0]
-        if robust_cost(gas, 0.03) < cost + 1:
-            return other
-        copy_members(gas.saved[0], gas.members, gas.count[0])
-        remask(gas, tolerance)
+    for member in range(-1, gas.count[0] if thorough and masked > 3 else -1):
+        index = member * gas.model.emitter.size + TEMPERATURE
+        if member < 0 or (tolerance > EXACT and gas.descent.low[index] < gas.descent.high[index]):
+            for _ in range(1 if member < 0 else _MOST_WARMINGS):
+                before, tolerance = gas.members[max(member, 0), TEMPERATURE], _try_again(gas, tolerance, member)
+                if gas.members[max(member, 0), TEMPERATURE] < before + 0.1:
+                    break
     return tolerance
 
 

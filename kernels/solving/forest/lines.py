@@ -27,6 +27,7 @@ class Forest(Record):
     energy: Array
     weight: Array
     offset: Array  # km/s from the band's reference
+    doubt: Array  # km/s: the error of its frequency. It is left out of narrower lines' models.
     log_q: Array  # (species, table)
     opacity: Array  # (node, line) float32 from `unit_opacity`
     ranked: Array  # (node, line): each group's lines, the most opaque near that temperature first

@@ -7,12 +7,10 @@ import numpy as np
 from ...jit import Array, Record, inner
 from ..model.emitters import SIGMA, VELOCITY
 from .fitting import ROUGH, descend, refresh, remask, settle
-from .lines import nearest_node
 from .mixture import (
     CENTRE,
     CLOUD,
     COLUMN,
-    LEFT,
     PARAMETERS,
     SIZE,
     SPECIES,
@@ -26,15 +24,16 @@ from .mixture import (
     share_out,
     share_sums,
     species_of,
+    strongest_line,
 )
-from .outliers import LOOSEST, accumulate, robust_cost, weigh_down
-from .searching import Start, search, start_at
+from .outliers import EXACT, LOOSEST, robust_cost, weigh_down
+from .searching import Start, chance_rank, search, start_at, survey_residual
 
 # Columns of a pixel's expectations (species, column): the prior on ln T, whether that says more than the default, and
 # a velocity and ln sigma from other pixels, or NaN.
 PRIOR_CENTRE, PRIOR_WIDTH, INFORMED, LIKELY_VELOCITY, LIKELY_SIGMA, EXPECTATIONS = range(6)
-# Gains of a search: worth a fit, enough without another species at that velocity, and more than one line can give.
-_WORTH_A_FIT, _BY_ITSELF, _TWO_LINES = 7.0, 30.0, 24.0
+# A search's gain that is worth a fit, and one that needs two lines. A rank that needs no other species to agree.
+_WORTH_A_FIT, _TWO_LINES, _BY_ITSELF = 4.0, 12.0, 35.0
 # km/s about the best-found species, in which others are sought, and further components.
 _NEAR, _NEAR_COMPONENT = 6.0, 15.0
 # The prior's width in ln T for a species that takes its centre from another, and for a further component.
@@ -115,19 +114,22 @@ def _prior(gas: Gas, expected: Array) -> tuple[float, float]:
 @inner
 def _search_all(gas: Gas, expected: Array, rules: Rules) -> Start:
     """Join each species that a search finds, the plainest first. Returns the best start, even if it is too weak."""
-    gains, best, first = gas.gains, Start(0.0, 0.0, 0.0, 0.0, 0.0), 0
-    accumulate(gas.channels[LEFT], gas.sums[0])
+    gains, best, first = gas.gains, Start(0.0, 0.0, 0.0, 0.0, 0.0, 0.0), 0
+    survey_residual(gas)
     for species in range(gains.size):
         start = search(gas, species, -np.inf, np.inf, _prior(gas, expected[species]))
-        gains[species] = start.gain
-        if start.gain > best.gain:
+        gains[species] = start.rank
+        if start.rank > best.rank:
             best, first = start, species
-    if not best.gain > _WORTH_A_FIT:
+    limits = gas.limits[first]
+    if not (best.gain > _WORTH_A_FIT and best.rank > chance_rank(gas, limits[1, VELOCITY] - limits[0, VELOCITY], best)):
         return best
     _join_family(gas, first, best, _prior(gas, expected[first]), rules, rules.anywhere)
     refresh(gas)
     weigh_down(gas, LOOSEST)
     descend(gas, ROUGH)
+    if chance_rank(gas, 1.0, best) > 0 and gains.size > 1:
+        settle(gas, False)
     velocity, reach = gas.members[0, VELOCITY], max(3 * math.exp(gas.members[0, SIGMA]), _NEAR)
     for _ in range(gains.size):
         for other in range(gains.size):
@@ -135,11 +137,16 @@ def _search_all(gas: Gas, expected: Array, rules: Rules) -> Start:
         gain, gains[first], prior = gains[first], -1.0, _prior(gas, expected[first])
         if member_of(gas, first) >= 0 or _relative(gas, first) >= 0:
             continue
-        accumulate(gas.channels[LEFT], gas.sums[0])
+        survey_residual(gas)
         start, threshold = search(gas, first, velocity - reach, velocity + reach, prior), rules.near
-        if gain > max(2 * start.gain, _BY_ITSELF):
+        alike = start_at(gas, first, velocity, math.exp(gas.members[0, SIGMA]), prior, False)
+        # Among other molecules' lines, the brightest near by need not be its own.
+        is_doubtful = start.rank < 2 * chance_rank(gas, 2 * reach, start)
+        if is_doubtful or alike.gain > max(start.gain - 5, _WORTH_A_FIT):
+            start = Start(alike.gain, alike[1], alike[2], alike[3], alike[4], start.rank)
+        if gain > max(2 * start.rank, _BY_ITSELF):
             apart = search(gas, first, -np.inf, np.inf, prior)
-            if apart.gain > max(2 * start.gain, _BY_ITSELF):
+            if apart.rank > max(2 * start.rank, _BY_ITSELF, 2 * chance_rank(gas, 600.0, apart)):
                 start, threshold = apart, rules.anywhere
         if start.gain > _WORTH_A_FIT:
             _join_family(gas, first, start, prior, rules, threshold)
@@ -189,7 +196,7 @@ def _settle_and_prune(gas: Gas) -> float:
 @inner
 def join_absent(gas: Gas, expected: Array, fallback: Start, rules: Rules) -> None:
     """Add each species that has no member, as thin gas of the likeliest velocity, width and temperature."""
-    present, forest, bands = gas.count[0], gas.forest, gas.sky.shape[1]
+    present, forest = gas.count[0], gas.forest
     for species in range(forest.family.size):
         if member_of(gas, species) >= 0:
             continue
@@ -206,14 +213,11 @@ def join_absent(gas: Gas, expected: Array, fallback: Start, rules: Rules) -> Non
         if model >= 0:
             cloud, log_temperature = gas.members[model, CLOUD], gas.members[model, TEMPERATURE]
         log_temperature = min(max(log_temperature, limits[0, TEMPERATURE]), limits[1, TEMPERATURE])
-        strongest = 1e-30
-        for group in range(species * bands, (species + 1) * bands):
-            if forest.first[group] < forest.first[group + 1]:
-                strongest = max(strongest, forest.bound[nearest_node(math.exp(log_temperature)), forest.first[group]])
+        strongest = strongest_line(gas, species, math.exp(log_temperature), velocity)[0]
         _join(
             gas,
             species,
-            Start(0.0, velocity, log_sigma, log_sigma + math.log(1e-3 / strongest), log_temperature),
+            Start(0.0, velocity, log_sigma, log_sigma + math.log(1e-3 / strongest), log_temperature, 0.0),
             prior,
             cloud,
             threshold,
@@ -231,6 +235,26 @@ def thin_column(gas: Gas, member: int) -> tuple[float, float, float]:
     power, overlap, area = share_sums(gas, member)
     column = math.exp(gas.members[member, COLUMN])
     return column * (1 + overlap / power), column * math.sqrt(gas.model.bands.sum_inflation / power), abs(area) / column
+
+
+@inner
+def _unmask(gas: Gas, expected: Array, rules: Rules) -> bool:
+    """Join the absent species whose lines a rough first fit took for unknown ones."""
+    present = gas.count[0]
+    survey_residual(gas)
+    for species in range(gas.gains.size):
+        relative, prior = _relative(gas, species), _prior(gas, expected[species])
+        if member_of(gas, species) < 0:
+            like = gas.members[max(relative, 0)]
+            velocity, sigma = like[VELOCITY], math.exp(like[SIGMA])
+            start = start_at(gas, species, velocity, sigma, prior, False)
+            if relative >= 0 and not start.gain > _WORTH_A_FIT:
+                start = search(gas, species, velocity - sigma, velocity + sigma, prior)
+            if start.gain > _WORTH_A_FIT and relative >= 0:
+                _join(gas, species, start, prior, like[CLOUD], rules.known)
+            elif start.gain > _WORTH_A_FIT:
+                _join_family(gas, species, start, prior, rules, rules.near)
+    return gas.count[0] > present
 
 
 @inner
@@ -265,18 +289,20 @@ def _is_new(gas: Gas, newest: int) -> bool:
 def _add_component(gas: Gas, species: int, rules: Rules, tolerance: float) -> bool:
     first, count = gas.members[member_of(gas, species)], gas.count[0]
     prior, reach = (first[TEMPERATURE], _OTHER_COMPONENT), max(5 * math.exp(first[SIGMA]), _NEAR_COMPONENT)
-    accumulate(gas.channels[LEFT], gas.sums[0])
+    survey_residual(gas)
     start = search(gas, species, first[VELOCITY] - reach, first[VELOCITY] + reach, prior)
     # One line alone might be any molecule's, unless the species has no other to show.
     has_several = gas.forest.probes[species, 1] >= 0 and gas.forest.lonely[species, 1] > 2.5 * math.exp(start.log_sigma)
-    if not start.gain > (_TWO_LINES if has_several else _TWO_LINES / 2):
+    if not start.gain > (_TWO_LINES if has_several else _TWO_LINES / 2) or start.rank < 2 * chance_rank(
+        gas, 2 * reach, start
+    ):
         return False
-    cost = robust_cost(gas, 0.03)
+    cost = robust_cost(gas, max(tolerance, EXACT))
     copy_members(gas.members, gas.saved[1], count)
     _join_family(gas, species, start, prior, rules, rules.anywhere)
     refresh(gas)
     settle(gas, True)
-    is_better = robust_cost(gas, 0.03) < cost - 30 * gas.model.bands.sum_inflation
+    is_better = robust_cost(gas, max(tolerance, EXACT)) < cost - 30 * gas.model.bands.sum_inflation
     if is_better and not _prune(gas) and _is_new(gas, count):
         return True
     gas.count[0] = copy_members(gas.saved[1], gas.members, count)
@@ -289,6 +315,9 @@ def find_members(gas: Gas, expected: Array, rules: Rules) -> Start:
     """Fit a pixel from nothing. Returns the best start that its first search found."""
     best, tolerance = _search_all(gas, expected, rules), LOOSEST
     if gas.count[0]:
+        tolerance = _settle_and_prune(gas)
+    if 0 < gas.count[0] < gas.gains.size and _unmask(gas, expected, rules):
+        refresh(gas)
         tolerance = _settle_and_prune(gas)
     if gas.count[0] < gas.gains.size and _promote(gas, expected, best, rules):
         refresh(gas)

@@ -36,9 +36,11 @@ CLOUD, THRESHOLD = SPECIES + 1, SPECIES + 2
 OBSERVED, PRECISION, TRUST, LEFT, ENVELOPE = range(5)
 # Rows of `Gas.sky`, for each band: 1 over the noise, and the continuum. Those of `Gas.assumed` follow.
 SENSITIVITY, CONTINUUM = range(2)
-BACKGROUND, DIMMING, SIGN = range(3)
+BACKGROUND, DIMMING, SIGN, TOLERANCE = range(4)
 # A line is left out below this signal-to-noise ratio, if it is also this much weaker than its species' strongest.
 _WEAKEST, _WEAKER = 0.1, 0.03
+# The trust in a masked channel, where the model can then still be read off.
+MASKED = 1e-5
 _MOST_LAGS = 1 << 15
 
 
@@ -60,9 +62,10 @@ class Gas(Record):
     channels: Array  # (row, channel) float32
     sums: Array  # (2, channel + 1) running sums
     sky: Array  # (row, band)
-    assumed: Array  # SIGN is that of the lines, or 0 for either
+    assumed: Array  # SIGN is that of the lines, or 0 for either; TOLERANCE that of the last mask
     probed: Array  # (row, PROBES) float32, for the search
-    peaks: Array  # (peak, 3)
+    peaks: Array  # (peak, 4)
+    chance: Array  # (band, octave of the width, 2): the mean and spread of its scores
     lags: Array  # (velocity, LANES) float32: sums of `Forest.templates`
     gains: Array  # (species,) of the first search
     vectors: Array  # (2 + file, member * parameter), for the errors
@@ -96,13 +99,14 @@ def new_gas(forest: Forest, bands: Bands, components: int, fits_size: bool) -> G
         channels=np.zeros((ENVELOPE + 1, channels), np.float32),
         sums=np.zeros((2, channels + 1)),
         sky=np.zeros((2, bands.file.size)),
-        assumed=np.zeros(3),
+        assumed=np.zeros(4),
         probed=np.zeros((6, PROBES), np.float32),
-        peaks=np.zeros((3, 3)),
+        peaks=np.zeros((4, 4)),
+        chance=np.zeros((bands.file.size, 12, 2)),
         lags=np.zeros((_MOST_LAGS, LANES), np.float32),
         gains=np.zeros(species),
         vectors=np.zeros((3 + bands.file.max(), most * size)),
-        finest=0.8 / bands.axis[:, 2].max(),
+        finest=0.8 * max(bands.sum_inflation / 4, 1.0) / bands.axis[:, 2].max(),
     )
 
 
@@ -141,16 +145,32 @@ def behind_line(gas: Gas, line: int) -> float:
 
 
 @inner
+def _is_in_band(gas: Gas, line: int, velocity: float, reach: float) -> bool:
+    (centre, density), edges, band = channel_of(gas, line, velocity), gas.model.bands.edges, gas.forest.band[line]
+    return bool(edges[band] - reach * density < centre < edges[band + 1] + reach * density)
+
+
+@inner
+def strongest_line(gas: Gas, species: int, kelvin: float, velocity: float) -> tuple[float, float]:
+    """About the largest `unit_opacity` among its lines in the bands, and the doubt in that line's frequency."""
+    forest, bands, node, strongest, doubt = gas.forest, gas.sky.shape[1], nearest_node(kelvin), 1e-30, 0.0
+    for group in range(species * bands, (species + 1) * bands):
+        for rank in range(forest.first[group], forest.first[group + 1]):
+            if _is_in_band(gas, forest.ranked[node, rank], velocity, 0.0):
+                if forest.bound[node, rank] > strongest:
+                    strongest, doubt = forest.bound[node, rank], forest.doubt[forest.ranked[node, rank]]
+                break
+    return strongest, doubt
+
+
+@inner
 def pick_lines(gas: Gas) -> None:
     """Give the model those that matter for the members as they are."""
     forest, lines, bands, count = gas.forest, gas.model.lines, gas.sky.shape[1], 0
     for member in range(gas.count[0]):
         own, species = gas.members[member], species_of(gas, member)
-        kelvin, sigma, strongest = math.exp(own[TEMPERATURE]), math.exp(own[SIGMA]), 0.0
-        node = nearest_node(kelvin)
-        for band in range(bands):
-            if forest.first[species * bands + band] < forest.first[species * bands + band + 1]:
-                strongest = max(strongest, forest.bound[node, forest.first[species * bands + band]])
+        kelvin, sigma = math.exp(own[TEMPERATURE]), math.exp(own[SIGMA])
+        node, (strongest, doubt) = nearest_node(kelvin), strongest_line(gas, species, kelvin, own[VELOCITY])
         for band in range(bands):
             height = filling(gas, band, own[SIZE]) * (kelvin + gas.sky[CONTINUUM, band] + gas.assumed[BACKGROUND])
             per_opacity = height * gas.sky[SENSITIVITY, band] * math.sqrt(1 + 2 * sigma * gas.model.bands.axis[band, 2])
@@ -159,8 +179,7 @@ def pick_lines(gas: Gas) -> None:
                 if not forest.bound[node, rank] >= least:
                     break
                 line = forest.ranked[node, rank]
-                (centre, density), edges = channel_of(gas, line, own[VELOCITY]), gas.model.bands.edges
-                if edges[band] - 8 * sigma * density < centre < edges[band + 1] + 8 * sigma * density:
+                if forest.doubt[line] <= max(sigma, doubt) and _is_in_band(gas, line, own[VELOCITY], 8 * sigma):
                     gas.picked[count], lines.offsets[count] = line, forest.offset[line]
                     gas.behind[count] = behind_line(gas, line)
                     count += 1
@@ -229,14 +248,13 @@ def share_row(gas: Gas, member: int) -> int:
 
 @inner
 def share_sums(gas: Gas, member: int) -> tuple[float, float, float]:
-    """After `share_out`: the member's power, its overlap with the residual, and its area in K km/s."""
+    """After `share_out`: the member's power and overlap with the residual, outside any mask; and its area in K km/s."""
     model, power, overlap, area = gas.model, zeros(), zeros(), zeros()
     for start in model.blocks[member, : model.block_count[member]]:
-        own, width = (
-            load(model.rows, (share_row(gas, member), start)),
-            1 / model.bands.axis[model.bands.band_of_block[start // LANES], 2],
-        )
-        power, overlap = power + own * own, overlap + own * load(model.rows, (RESIDUAL, start))
+        own, trust = load(model.rows, (share_row(gas, member), start)), load(gas.channels, (TRUST, start))
+        plain = np.square(trust / (trust * trust + 1e3 * MASKED * MASKED))
+        power, overlap = power + plain * own * own, overlap + plain * own * load(model.rows, (RESIDUAL, start))
+        width = 1 / model.bands.axis[model.bands.band_of_block[start // LANES], 2]
         area = area + width * own / np.maximum(load(model.rows, (WEIGHT, start)), 1e-30)
     return total(power), total(overlap), total(area)
 

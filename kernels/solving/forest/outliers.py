@@ -9,16 +9,27 @@ import math
 
 import numpy as np
 
-from ...compiling.lanes import LANES, add_to, load, store, total, zeros
-from ...jit import Array, inner
+from ...compiling.lanes import LANES, Lanes, add_to, load, store, total, zeros
+from ...jit import Array, formula, inner
+from ..model.bands import box_sigma
 from ..model.emitters import SIGMA
 from ..model.spectrum import DATA, DERIVATIVES, RESIDUAL, WEIGHT
-from .mixture import ENVELOPE, LEFT, OBSERVED, PRECISION, SIGN, TRUST, Gas
+from .mixture import ENVELOPE, LEFT, MASKED, OBSERVED, PRECISION, SIGN, TOLERANCE, TRUST, Gas
 
-# A masked channel keeps this weight, so that the model can still be read off there.
-MASKED = 1e-4
-LOOSEST = 0.3
+# Tolerances: the most, and that below which the model counts as exact.
+LOOSEST, EXACT = 0.3, 0.03
 _TIGHTEST, _SOFT_SIGMAS, _HARD_SIGMAS, _BRIGHT = 0.01, 3.0, 4.3, 5.0
+
+
+@formula
+def is_masked(gas: Gas, channel: int) -> bool:
+    return gas.channels[TRUST, channel] < 1.5 * MASKED
+
+
+@formula
+def _relative(doubt: Lanes) -> Lanes:
+    """About 1/sqrt(1 + doubt^2): where the model is inexact, its bright lines must not outweigh the faint ones."""
+    return (1.0 + doubt) / (1.0 + doubt + doubt * doubt)
 
 
 @inner
@@ -79,8 +90,9 @@ def weigh_down(gas: Gas, tolerance: float) -> None:
     for start in range(0, channels.shape[1], LANES):
         left = load(channels, (LEFT, start))
         misfit = above * np.maximum(left, 0.0) + below * np.minimum(left, 0.0)
-        scale = _SOFT_SIGMAS**2 + np.square(tolerance * load(channels, (ENVELOPE, start)))
-        store(channels, (TRUST, start), np.maximum(scale / (scale + np.square(misfit)), MASKED))
+        doubt = tolerance * load(channels, (ENVELOPE, start))
+        scale = _SOFT_SIGMAS**2 + np.square(doubt)
+        store(channels, (TRUST, start), np.maximum(_relative(doubt) * scale / (scale + np.square(misfit)), MASKED))
     apply_trust(gas)
 
 
@@ -112,9 +124,10 @@ def _stands_out(gas: Gas, centre: int, half: int, noise: float, tolerance: float
 
 
 @inner
-def _mask_at_scale(gas: Gas, first: int, last: int, half: int, tolerance: float) -> None:
+def _mask_at_scale(gas: Gas, band: int, half: int, tolerance: float) -> None:
     left, trust = gas.sums[0], gas.channels[TRUST]
-    noise = math.sqrt((2 * half + 1) * min(gas.model.bands.sum_inflation, 1 + 0.8 * half))
+    bands = gas.model.bands
+    first, last, noise = bands.edges[band], bands.edges[band + 1], box_sigma(bands, band, 2 * half + 1)
     level, centre = (_HARD_SIGMAS + 0.7 * (half == 0)) * noise, first + half
     while centre < last - half:
         if abs(left[centre + half + 1] - left[centre - half]) > level:
@@ -135,14 +148,15 @@ def _mask_at_scale(gas: Gas, first: int, last: int, half: int, tolerance: float)
 def mask_outliers(gas: Gas, tolerance: float, sigma: float) -> int:
     """Mask stretches of residual as wide as a line of this sigma, or narrower. Counts those under the model."""
     channels, bands, model = gas.channels, gas.model.bands, gas.model
+    gas.assumed[TOLERANCE] = tolerance
     accumulate(channels[LEFT], gas.sums[0])
     accumulate(channels[ENVELOPE], gas.sums[1])
     for start in range(0, channels.shape[1], LANES):
-        store(channels, (TRUST, start), 1.0)
+        store(channels, (TRUST, start), _relative(tolerance * (tolerance > EXACT) * load(channels, (ENVELOPE, start))))
     for band in range(bands.file.size):
         half = max(round(1.25 * sigma * bands.axis[band, 2] - 0.5), 1)
         while True:
-            _mask_at_scale(gas, bands.edges[band], bands.edges[band + 1], half, tolerance)
+            _mask_at_scale(gas, band, half, tolerance)
             if half == 0:
                 break
             half //= 4
@@ -150,5 +164,5 @@ def mask_outliers(gas: Gas, tolerance: float, sigma: float) -> int:
     masked, whole = 0, model.block_count.size - 1
     for start in model.blocks[whole, : model.block_count[whole]]:
         for i in range(start, start + LANES):
-            masked += (channels[TRUST, i] < 1) & (channels[ENVELOPE, i] > 0.5)
+            masked += is_masked(gas, i) & (channels[ENVELOPE, i] > 0.5)
     return masked

@@ -30,7 +30,7 @@ from .mixture import (
     share_row,
     species_of,
 )
-from .outliers import find_tolerance, mask_outliers, read_residual, trust_all
+from .outliers import find_tolerance, is_masked, mask_outliers, read_residual, trust_all
 from .results import BITS, COUNT, EACH, EVIDENCE_WEIGHT, describe_members, limit_absent
 
 
@@ -113,7 +113,7 @@ def draw_bands(gas: Gas, pixels: BandPixels, results: Array, spectra: Array, mas
         read_residual(gas)
         mask_outliers(gas, find_tolerance(gas), math.exp(gas.members[0, SIGMA]) if gas.count[0] else 3 * gas.finest)
         for i in range(masked.shape[1]):
-            masked[pixel, i], model.rows[WEIGHT, i] = gas.channels[TRUST, i] < 1, 1.0
+            masked[pixel, i], model.rows[WEIGHT, i] = is_masked(gas, i), 1.0
         share_out(gas)
         for member in range(gas.count[0]):
             for start in model.blocks[member, : model.block_count[member]]:

@@ -24,6 +24,7 @@ class Listed(NamedTuple):
     einstein_a: Array
     energy: Array
     weight: Array
+    doubt: Array
     seen: Array  # how well the band shows it: 1 over the noise, less if only some velocities put it there
     channel: Array  # km/s
 
@@ -39,12 +40,13 @@ def _probes(lines: Listed, opacity: Array) -> tuple[Array, Array, Array]:
     """The strongest separate lines at each template's temperature, taken in turn."""
     nodes = list(TEMPLATES)
     strength = opacity[nodes] * radiation_temperature(lines.frequency, NODES[nodes, None]) * lines.seen
+    strength /= 1 + np.square(lines.doubt / lines.channel)
     strength /= np.maximum(strength.max(axis=1, keepdims=True, initial=0), 1e-300)
     chosen, lonely, weights = np.full(PROBES, -1), np.full(PROBES, np.inf), np.zeros((PROBES, 2 * LANES), "f4")
     apart, count = np.full(lines.band.size, np.inf), 0
     for turn in range(len(nodes) * PROBES * bool(lines.band.size)):
         open_lines = strength[(turn + 1) % len(nodes)] * (apart > 2 * lines.channel)
-        if count < PROBES and open_lines[line := open_lines.argmax()] > 0.01:
+        if count < PROBES and open_lines[line := open_lines.argmax()] > 0.003:
             distance = np.where(lines.band == lines.band[line], np.abs(lines.offset - lines.offset[line]), np.inf)
             chosen[count], lonely[count] = line, apart[line]
             # Opacity evens out the lines, and an intruder on the strongest must not outweigh all others.
@@ -75,7 +77,7 @@ def plant_forest(listed: Sequence[Listed], log_q: Array, family: Array, log_rati
     chosen, lonely, weights = map(np.array, zip(*probes, strict=True))
     return Forest(
         first=np.cumsum(sizes),
-        **{name: getattr(whole, name) for name in Listed._fields[:6]},
+        **{name: getattr(whole, name) for name in Listed._fields[:7]},
         log_q=log_q,
         opacity=np.ascontiguousarray(np.hstack(tables), np.float32),
         ranked=ranked,

@@ -24,9 +24,11 @@ from .mixture import (
     COLUMN,
     LEFT,
     PARAMETERS,
+    PRECISION,
     SIGN,
     SIZE,
     TEMPERATURE,
+    TOLERANCE,
     TRUST,
     WIDTH,
     Gas,
@@ -35,7 +37,7 @@ from .mixture import (
     share_sums,
     species_of,
 )
-from .outliers import trust_all
+from .outliers import is_masked, trust_all
 from .searching import Start
 
 # Columns of a species' results. EVIDENCE and its WEIGHT are on 1/T, without any prior. From EACH on come the
@@ -43,6 +45,7 @@ from .searching import Start
 COUNT, BITS, NTOT, ERROR, ERROR_STAT, LIMIT, AREA, AREA_ERROR, TAU, CHI2, EVIDENCE, EVIDENCE_WEIGHT, EACH = range(13)
 # In ln N: beyond this error, a thick line gives a lower limit and a thin one leaves N free.
 _UNCERTAIN, _THICK = 0.7, 3.0
+_SEVERAL = 4
 
 
 @inner
@@ -90,29 +93,55 @@ def _variances(gas: Gas, at: Conditions, misfit: float) -> tuple[float, float]:
 
 
 @inner
+def _is_mostly_masked(gas: Gas, species: int) -> bool:
+    """Whether more of its lines are masked than chance explains: they are then its own, and brighter than the model."""
+    model, own, hidden, lines, everywhere, channels = gas.model, 0, 0, 0.0, 0, 1
+    for member in range(gas.count[0]):
+        for start in model.blocks[member, : model.block_count[member] * (species_of(gas, member) == species)]:
+            width = 4 * gas.shapes[member, SIGMA] * model.bands.axis[model.bands.band_of_block[start // LANES], 2] + 1
+            for i in range(start, start + LANES):
+                if abs(model.rows[share_row(gas, member), i]) > gas.channels[TRUST, i]:
+                    own, hidden, lines = own + 1, hidden + is_masked(gas, i), lines + 1 / width
+    if lines < _SEVERAL or hidden < 0.6 * own:
+        return False
+    for i in range(gas.channels.shape[1]):
+        everywhere, channels = everywhere + is_masked(gas, i), channels + (gas.channels[PRECISION, i] > 0)
+    return hidden / own > 0.6 + 0.4 * everywhere / channels
+
+
+@inner
 def _judge(gas: Gas, species: int, noise_freedom: float) -> tuple[float, float, bool]:
     """Its reduced chi-square, the factor by which a misfit raises variances, and whether the fit is poor.
 
     Channels count by the species' own power in them. A mask excuses data above the model, but not those below it.
     """
     model, channels, sign = gas.model, gas.channels, gas.assumed[SIGN]
-    kept = squares = chi2 = whole = short = height = width = 1e-30
+    kept = squares = chi2 = whole = short = height = width = weighed = weighed_chi2 = 1e-30
     for member in range(gas.count[0]):
         for start in model.blocks[member, : model.block_count[member] * (species_of(gas, member) == species)]:
             per_sigma = gas.shapes[member, SIGMA] * model.bands.axis[model.bands.band_of_block[start // LANES], 2]
             for i in range(start, start + LANES):
-                power, left = (model.rows[share_row(gas, member), i] / channels[TRUST, i]) ** 2, channels[LEFT, i]
+                own, left, trust = (
+                    np.float64(model.rows[share_row(gas, member), i]),
+                    channels[LEFT, i],
+                    channels[TRUST, i],
+                )
+                power = (own / trust) ** 2
                 whole, height, width = whole + power, height + power * power, width + power * per_sigma
-                if channels[TRUST, i] == 1:
+                if not is_masked(gas, i):
                     kept, squares, chi2 = kept + power, squares + power * power, chi2 + power * left * left
+                    weighed, weighed_chi2 = weighed + own * own, weighed_chi2 + (own * left * trust) ** 2
                 elif left * sign < 0:
                     short += power * left * left
-    freedom, reduced = kept * kept / squares / model.bands.square_inflation, chi2 / kept
-    # A misfit is shared by the channels of a line.
-    misfit = 1 + (reduced - 1) * max(2.5 * width / whole, 1.0) if is_poor_fit(reduced, freedom, noise_freedom) else 1.0
+    freedom, reduced, misfit = kept * kept / squares / model.bands.square_inflation, chi2 / kept, 1.0
+    if is_poor_fit(reduced, freedom, noise_freedom):
+        # A misfit is shared by the channels of a line.
+        sharing = max(2.5 * width / whole / model.bands.sum_inflation, 1.0)
+        misfit = max(weighed_chi2 / weighed, 1.0) * (1 + (sharing - 1) * (1 - 1 / reduced))
     reduced_all = (chi2 + short) / whole
-    is_poor = is_poor_fit(reduced_all, freedom, noise_freedom) and reduced_all - 1 > DOUBTFUL_SHARE * height / whole
-    return reduced, misfit, is_poor
+    share = max((reduced_all - 1) * whole / height, gas.assumed[TOLERANCE] ** 2)
+    is_poor = is_poor_fit(reduced_all, freedom, noise_freedom) and share > DOUBTFUL_SHARE
+    return reduced, misfit, is_poor or _is_mostly_masked(gas, species)
 
 
 @inner

@@ -58,6 +58,15 @@ def channel_at(bands: Bands, band: int, velocity: float) -> tuple[Any, Any]:
 
 
 @inner
+def box_sigma(bands: Bands, band: int, width: int) -> float:
+    """The noise of a sum of this many neighbouring channels of unit noise."""
+    variance = float(width)
+    for lag in range(1, min(bands.reach[band, CORRELATION] + 1, width)):
+        variance += 2 * (width - lag) * bands.taps[band, CORRELATION, lag]
+    return np.sqrt(max(variance, 0.1 * width))
+
+
+@inner
 def filtered(bands: Bands, band: int, kind: int, rows: Array, row: int, start: int) -> Lanes:
     """y_c = sum_k taps_|k| x_(c + k), for the block of rows[row] from this channel on."""
     taps = bands.taps

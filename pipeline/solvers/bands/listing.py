@@ -1,5 +1,6 @@
 """From a scene to the channels and the lines that a fit of whole bands uses."""
 
+import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
 
@@ -10,7 +11,9 @@ from ....kernels.physics.radiative import radio_frequency, radio_velocity
 from ....kernels.solving.forest.lines import Forest
 from ....kernels.solving.forest.planting import Listed, plant_forest
 from ...config.schema import Config
+from ...cubes.samples import runs
 from ...errors import InputError
+from ...notes import Notes
 from ...species.model import Species, Transition
 from ...spectra.line.bands import lines_within
 from ...spectra.noise.sampling import take_sample
@@ -18,7 +21,7 @@ from ...spectra.observation import Observation
 from ...spectra.scene import Scene
 from ..profiles.bands import BandLayout
 
-_FEWEST_CHANNELS = 5
+_FEWEST_CHANNELS, _GAP = 5, 64
 # In channels: hyperfine components that lie closer than this count as one.
 _MERGED = 0.2
 
@@ -28,17 +31,33 @@ def _pieces(observation: Observation, config: Config) -> Iterator[Array]:
     cube, ranges = observation.cube, config.lte.frequencies
     megahertz = radio_frequency(cube.axis, observation.line.reference) / (1 + cube.redshift) / 1e6
     used = np.any([(megahertz >= low) & (megahertz <= high) for low, high in ranges or [(0, np.inf)]], axis=0)
-    steps = np.diff(cube.axis)
+    sample, steps = take_sample(cube.samples, 20_000).planes, np.diff(cube.axis)
+    gaps = [run for run in runs(np.isnan(sample).all(axis=(1, 2))) if _GAP < run[1] - run[0] < used.size]
+    for start, stop in gaps:
+        used[start:stop] = False
     joints = np.flatnonzero(np.abs(np.diff(steps)) > 1e-5 * steps[1:]) + 1
-    for start, stop in itertools.pairwise([0, *(joints if joints.size < steps.size / 16 else ()), used.size]):
+    cuts = {0, *(joints if joints.size < steps.size / 16 else ()), *(stop for _, stop in gaps), used.size}
+    for start, stop in itertools.pairwise(sorted(cuts)):
         piece = np.zeros_like(used)
         piece[start:stop] = used[start:stop]
         if piece.sum() >= _FEWEST_CHANNELS:
             yield piece
 
 
+def _with_plausible_response(observation: Observation, notes: Notes) -> Observation:
+    """Lines that are too faint to see correlate the noise too, and would pass for smoothing."""
+    if observation.given_response or observation.response.max() > 0.45:
+        return observation
+    notes.assume(
+        f"{observation.cube.name}: its lines are taken as Hanning-smoothed, and the rest of the noise's correlation as "
+        "faint lines. If it was smoothed more, give `response`."
+    )
+    return dataclasses.replace(observation, given_response=(1.0, 2.0, 1.0))
+
+
 def band_layout(scene: Scene) -> BandLayout:
-    pieces = [(one, piece) for one in scene.observations for piece in _pieces(one, scene.config)]
+    observations = [_with_plausible_response(one, scene.grid.notes) for one in scene.observations]
+    pieces = [(one, piece) for one in observations for piece in _pieces(one, scene.config)]
     if not pieces:
         raise InputError(f"lte.frequencies: no file has {_FEWEST_CHANNELS} channels in these ranges, which are in MHz.")
     return BandLayout([one for one, _ in pieces], [piece for _, piece in pieces])
@@ -71,16 +90,19 @@ def _listed(
     for band, (observation, used) in enumerate(zip(layout.observations, layout.used, strict=True)):
         channels = np.flatnonzero(used)
         cube = observation.cube.cut(slice(channels[0], channels[-1] + 1))
-        width, tried = float(np.median(cube.widths)), np.linspace(*velocities, 41)
+        width, tried = float(np.median(cube.widths)), np.interp(np.linspace(-1, 1, 41) ** 3, (-1, 1), velocities)
         for line in lines_within(cube, species, velocities, config):
             frequencies, shares = _components(line, width)
             offsets = radio_velocity(frequencies, observation.line.reference)
             places = np.rint(np.interp(offsets[:, None] + tried, cube.axis, channels, left=-1, right=-1)).astype(int)
             seen = np.sqrt(0.02 + (used[places] & (places >= 0)).mean(axis=1)) * sensitivities[band]
             values = band, offsets, frequencies, line.einstein_a * shares, line.upper_energy - zero, line.upper_weight
-            rows.append(np.column_stack(np.broadcast_arrays(*values, seen, width)))
+            doubt = -radio_velocity(line.frequency + line._frequency_error, line.frequency)
+            rows.append(np.column_stack(np.broadcast_arrays(*values, doubt, seen, width)))
     table = np.concatenate(rows).T
-    return Listed(table[0].astype(np.int64), *table[1:])
+    lines = Listed(table[0].astype(np.int64), *table[1:])
+    # Where all frequencies are poor, there is nothing better to go by.
+    return lines._replace(doubt=lines.doubt * (lines.doubt > 3 * lines.doubt.min(initial=np.inf)))
 
 
 def forest_of(scene: Scene, layout: BandLayout, velocities: Sequence[tuple[float, float]], has_size: bool) -> Forest:

@@ -55,7 +55,7 @@ class BandProblem:
         span = min(max(high - low for low, high in velocities) * bands.axis[:, 2].max(), bands.velocity.size)
         return cls(
             layout=layout,
-            files=tuple(scene.observations.index(one) for one in layout.observations),
+            files=tuple([own.cube for own in scene.observations].index(one.cube) for one in layout.observations),
             bands=bands,
             forest=forest_of(scene, layout, velocities, limits.has_size),
             limits=limits,
