@@ -31,11 +31,11 @@ references: .venv/installed-test
 	PYTHONPATH=tests $(BIN)/python tests/project/kernel_needs.py
 
 validate: .venv/installed-test
-	for name in error_coverage varying_skies test_emcee; do \
+	for name in error_coverage varying_skies band_skies test_emcee; do \
 		PYTHONPATH=tests $(BIN)/python tests/validation/$$name.py || exit 1; done
 
 benchmark: .venv/installed-test
-	for name in thin profiles non_lte scaling; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+	for name in thin profiles non_lte bands scaling; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...jit import Array, inner
 from ...numerics.descent import advance, begin, least_chi2
-from ..model.emitters import SIGMA, VELOCITY
+from ..model.emitters import OPACITY, SIGMA, VELOCITY
 from ..model.products import normal_equations
 from ..model.spectrum import ALL
 from .mixture import CENTRE, CLOUD, COLUMN, TEMPERATURE, WIDTH, Gas, copy_members, evaluate_gas, pick_lines, species_of
@@ -16,6 +16,7 @@ from .outliers import EXACT, LOOSEST, find_tolerance, mask_outliers, read_residu
 _REACH = np.array([1.0, 0.5, 1.5, 0.5, 0.5])
 # In chi-square.
 ROUGH, _FINE = 1.0, 0.02
+_OPAQUE = 30.0
 _MOST_MASKS, _MOST_WARMINGS = 4, 3
 
 
@@ -93,10 +94,29 @@ def prior_precision(gas: Gas, index: int) -> float:
 
 
 @inner
+def _doubt_opacity(gas: Gas, member: int) -> float:
+    """A prior against extreme tau, since cold, opaque gas mimics any lines of equal height. Returns chi-square."""
+    model, bands, top = gas.model, gas.sky.shape[1], -1
+    for line in range(model.lines.first[member * bands], model.lines.first[(member + 1) * bands]):
+        top = line if model.terms[line, OPACITY, 0] > (model.terms[top, OPACITY, 0] if top >= 0 else _OPAQUE) else top
+    if top < 0:
+        return 0.0
+    terms, at, precision = model.terms[top, OPACITY], member * model.emitter.size, model.bands.sum_inflation / 2
+    excess = math.log(terms[0] / _OPAQUE)
+    for i in (COLUMN, TEMPERATURE):
+        gas.descent.slope[at + i] -= precision * excess * terms[1 + i] / terms[0]
+        for j in (COLUMN, TEMPERATURE):
+            gas.descent.curvature[at + i, at + j] += precision * (terms[1 + i] / terms[0]) * (terms[1 + j] / terms[0])
+    return precision * excess * excess
+
+
+@inner
 def linearise(gas: Gas) -> float:
     """Fill the descent's curvature and slope at the members, and return chi-square with the priors."""
     descent, size, chi2 = gas.descent, gas.model.emitter.size, evaluate_gas(gas)
     normal_equations(gas.model, gas.count[0], ALL, descent.curvature, descent.slope)
+    for member in range(gas.count[0]):
+        chi2 += _doubt_opacity(gas, member)
     fold(gas, descent.slope)
     fold_both(gas, descent.curvature)
     for i in range(descent.size[0]):

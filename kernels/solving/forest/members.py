@@ -115,11 +115,15 @@ def _prior(gas: Gas, expected: Array) -> tuple[float, float]:
 def _search_all(gas: Gas, expected: Array, rules: Rules) -> Start:
     """Join each species that a search finds, the plainest first. Returns the best start, even if it is too weak."""
     gains, best, first = gas.gains, Start(0.0, 0.0, 0.0, 0.0, 0.0, 0.0), 0
+    is_plain = False
     survey_residual(gas)
     for species in range(gains.size):
-        start = search(gas, species, -np.inf, np.inf, _prior(gas, expected[species]))
+        # Once one species is beyond doubt, the others need only be put in order.
+        is_plain = best.gain > 2 * _TWO_LINES and best.rank > 3 * _BY_ITSELF
+        reach = max(3 * math.exp(best.log_sigma), _NEAR) if is_plain else np.inf
+        start = search(gas, species, best.velocity - reach, best.velocity + reach, _prior(gas, expected[species]))
         gains[species] = start.rank
-        if start.rank > best.rank:
+        if start.rank > best.rank and not is_plain:
             best, first = start, species
     limits = gas.limits[first]
     if not (best.gain > _WORTH_A_FIT and best.rank > chance_rank(gas, limits[1, VELOCITY] - limits[0, VELOCITY], best)):
@@ -144,7 +148,7 @@ def _search_all(gas: Gas, expected: Array, rules: Rules) -> Start:
         is_doubtful = start.rank < 2 * chance_rank(gas, 2 * reach, start)
         if is_doubtful or alike.gain > max(start.gain - 5, _WORTH_A_FIT):
             start = Start(alike.gain, alike[1], alike[2], alike[3], alike[4], start.rank)
-        if gain > max(2 * start.rank, _BY_ITSELF):
+        if gain > max(2 * start.rank, _BY_ITSELF) or (is_plain and start.gain < _TWO_LINES):
             apart = search(gas, first, -np.inf, np.inf, prior)
             if apart.rank > max(2 * start.rank, _BY_ITSELF, 2 * chance_rank(gas, 600.0, apart)):
                 start, threshold = apart, rules.anywhere

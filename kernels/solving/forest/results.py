@@ -139,7 +139,8 @@ def _judge(gas: Gas, species: int, noise_freedom: float) -> tuple[float, float, 
         sharing = max(2.5 * width / whole / model.bands.sum_inflation, 1.0)
         misfit = max(weighed_chi2 / weighed, 1.0) * (1 + (sharing - 1) * (1 - 1 / reduced))
     reduced_all = (chi2 + short) / whole
-    share = max((reduced_all - 1) * whole / height, gas.assumed[TOLERANCE] ** 2)
+    # The tolerance is a median, and about half of the rms.
+    share = max((reduced_all - 1) * whole / height, (2 * gas.assumed[TOLERANCE]) ** 2)
     is_poor = is_poor_fit(reduced_all, freedom, noise_freedom) and share > DOUBTFUL_SHARE
     return reduced, misfit, is_poor or _is_mostly_masked(gas, species)
 

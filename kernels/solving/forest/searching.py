@@ -47,10 +47,10 @@ def _is_probe(gas: Gas, species: int, probe: int, sigma: float) -> bool:
     return line >= 0 and gas.forest.lonely[species, probe] > 2.5 * sigma and gas.forest.doubt[line] < sigma
 
 
-@inner
+@formula
 def _contrast(sums: Array, start: int, width: int, scale: float) -> float:
     """A box's signal-to-noise ratio, compressed; less if its flanks show it to be part of a wider line."""
-    score = (sums[start + width] - sums[start]) * scale
+    score = (sums[np.uint64(start + width)] - sums[np.uint64(start)]) * scale
     if abs(score) < 3:
         return score
     sign = math.copysign(1.0, score)
@@ -111,14 +111,15 @@ def _filter(gas: Gas, species: int, low: float, high: float, sigma: float) -> No
         line, band = forest.probes[species, probe], forest.band[forest.probes[species, probe]]
         origin, end = channel_of(gas, line, low), channel_of(gas, line, high)
         width = max(round(2.5 * sigma * origin[1]), 1)
-        scale, stride = 1 / box_sigma(bands, band, width), (end[0] - origin[0]) / (count - 1)
+        scale, stride = 1 / box_sigma(bands, band, width), max((end[0] - origin[0]) / (count - 1), 1e-6)
         chance = gas.chance[band, min(round(math.log2(width)), gas.chance.shape[1] - 1)]
         mean, inverse, spread = chance[0], 1 / chance[1], max(spread, chance[1])
         weights, ones = load(forest.templates, (species, probe, 0)), load(forest.templates, (species, probe, LANES))
-        for lag in range(count):
-            start = math.floor(origin[0] + lag * stride + 1 - width / 2)
-            if bands.edges[band] <= start <= bands.edges[band + 1] - width:
-                add_to(lags, (lag, 0), weights * ((_contrast(sums, start, width, scale) - mean) * inverse) + ones)
+        place = origin[0] + 1 - width / 2
+        first, last = math.ceil((bands.edges[band] - place) / stride), (bands.edges[band + 1] - width - place) / stride
+        for lag in range(max(first, 0), min(math.floor(last) + 1, count)):
+            score = (_contrast(sums, int(place + lag * stride), width, scale) - mean) * inverse
+            add_to(lags, (lag, 0), weights * score + ones)
     sign = gas.assumed[SIGN]
     for lag in range(count):
         for template in range(len(TEMPLATES)):
@@ -217,7 +218,9 @@ def _cost(gas: Gas, amount: float) -> float:
 def _best_amount(gas: Gas) -> tuple[float, float]:
     """(cost, N/sigma over 1e14), among those that fit one probe each, and that which fits all as thin lines."""
     probed, best, signal, power = gas.probed, (np.inf, 0.0), 0.0, 1e-60
-    tried = 0
+    tried, deepest = 0, 0.0
+    for probe in range(PROBES):
+        deepest = max(deepest, probed[_DEPTH, probe])
     for probe in range(PROBES + 1):
         if probe < PROBES:
             height, emission, inverse = probed[_HEIGHT, probe], probed[_EMISSION, probe], probed[_INVERSE_ERROR, probe]
@@ -230,7 +233,7 @@ def _best_amount(gas: Gas) -> tuple[float, float]:
             amount = signal / power
         if 0 < amount < 1e20:
             # Of two that fit alike, the thinner is the likelier.
-            cost = _cost(gas, amount) + 0.2 * min(amount * probed[_DEPTH, 0], 10.0)
+            cost = _cost(gas, amount) + 1.5 * math.log(1 + amount * deepest)
             best = (cost, amount) if cost < best[0] else best
     return best
 

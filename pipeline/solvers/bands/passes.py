@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ....kernels.jit import Array
+from ....kernels.numerics.quadrature import sum_along
 from ....kernels.solving.forest import members, results
 from ....kernels.solving.forest.mixture import TEMPERATURE
 from ....kernels.solving.forest.pixels import blank_results
@@ -22,7 +23,7 @@ from ....kernels.solving.neighbours.temperatures import (
     error_alone,
     unless_measured,
 )
-from ....kernels.solving.profiles.priors import Evidence, Prior, Warmth
+from ....kernels.solving.profiles.priors import WIDTHS_PER_SIGMA, Evidence, Prior, Warmth
 from ...cubes.pixel_table import PixelTable
 from ...spectra.observation import Observation
 from ...spectra.scene import Scene
@@ -93,7 +94,7 @@ class FirstFits:
             mine[rows, members.PRIOR_CENTRE] = np.where(
                 is_absent[rows] & ~is_lent, self.typical[species, 2], prior.centre
             )
-            mine[rows, members.PRIOR_WIDTH] = prior.width
+            mine[rows, members.PRIOR_WIDTH] = np.minimum(prior.width * WIDTHS_PER_SIGMA, weak.width)
             mine[rows, members.INFORMED] += is_lent | is_absent[rows]
             shapes = fits[:, species, _SHAPE[:2]][places[rows, 1:]]
             # The nearest few that have it.
@@ -113,7 +114,12 @@ def lent_by(fits: Array, places: Array) -> Lent:
     value, weight = (
         fits[places[:, 1:], column].astype(float) for column in (results.EVIDENCE, results.EVIDENCE_WEIGHT)
     )
-    return Lent(np.nan_to_num(value), weight * ~apart, brighter, np.ones_like(brighter))
+    # Noise that raises a temperature also raises its weight, so weights go by the signal-to-noise ratio instead.
+    power = np.where(
+        (weight > 0) & ~apart, np.square(fits[:, results.AREA] / fits[:, results.AREA_ERROR])[places[:, 1:]], 0.0
+    )
+    weight = power * np.nan_to_num(sum_along(weight * (power > 0)) / sum_along(power.astype(float)))[:, None]
+    return Lent(np.nan_to_num(value), weight, brighter, np.ones_like(brighter))
 
 
 @np.errstate(all="ignore")

@@ -63,7 +63,12 @@ def named_line(cube: Cube, lines: Sequence[Transition]) -> Transition | None:
     """The line that the header's rest frequency belongs to."""
     if not cube.named_frequency:
         return None
-    nearest = min(lines, key=lambda line: _naming_offset(cube, line))
+    readings = cube.named_frequency, cube.named_frequency * (1 + cube.redshift)
+    # A list may have a million lines.
+    near = [line for line in lines if line._parts or min(abs(line.frequency / one - 1) for one in readings) < 0.002]
+    if not near:
+        return None
+    nearest = min(near, key=lambda line: _naming_offset(cube, line))
     offset = radio_velocity(cube.named_near(nearest.frequency), nearest.frequency)
     is_near = _naming_offset(cube, nearest) < 300 and abs(nearest.hyperfine.offsets - offset).min() < _NAMING
     return nearest if is_near else None

@@ -229,6 +229,9 @@ def characterise(
         noisy=model.noisy,
         lag=1,
     )
+    if window.all():
+        typical = free & (2 * np.isfinite(quiet).sum(axis=(1, 2)) >= np.isfinite(planes).sum(axis=(1, 2)))
+        model = dataclasses.replace(model, free=typical if typical.sum() >= FEWEST_CHANNELS else free)
     if model.noisy and level is None and isinstance(response, Samples):
         levels = model.measure(held) * response.cut(rows=sample.rows, columns=sample.columns).planes()[0]
         if not (levels > 0).any():
