@@ -73,7 +73,7 @@ def main():
         tiled = [np.tile(band(gas, own, shape), (1, SIDE // MODELS, SIDE // MODELS)) for own in BANDS]
         paths = [write_band(folder / f"{i}.fits", tiled[i], BANDS[i], NOISE, random) for i in range(2)]
         names, config = (folder / f"out-{number}" for number in itertools.count()), config_for(paths)
-        seconds, directory = best_time(lambda: run(config, output=next(names)).directory, 2)
+        seconds, directory = best_time(lambda: run(config, output=next(names)).directory, 1)
 
         models = [[peer_model(one.species, own) for own in BANDS] for one in gas]
         data, start = np.concatenate([fits.getdata(path) for path in paths]), time.perf_counter()
@@ -101,7 +101,7 @@ def main():
 
         long = 200e9 + 0.5e6 * np.arange(100_000)
         few = [Emitter(one.species, *(value[0, 0] for value in one[1:5])) for one in gas]
-        path = write_band(folder / "long.fits", np.tile(band(few, long), (1, 24, 24)), long, NOISE, random)
+        path = write_band(folder / "long.fits", np.tile(band(few, long), (1, 16, 16)), long, NOISE, random)
         options = [
             part
             for name, (own, *_) in GAS.items()
@@ -109,7 +109,7 @@ def main():
         ]
         seconds, gigabytes = run_process([*COLDENS, "map", path, *options, "-o", folder / "long"])
         show(
-            "The same over 100,000 channels and 576 pixels",
+            "The same over 100,000 channels and 256 pixels",
             f"whole command {seconds:.0f} s and {gigabytes:.2f} GB, on two cores",
         )
 

@@ -13,7 +13,7 @@ from typing import Annotated
 import typer
 
 from ..errors import InputError, RunError, explain
-from . import batch, calc, catalogue, compiling, demo, inspect, lines, mapping, plot
+from . import batch, calc, catalogue, compiling, demo, inspect, lines, mapping, plot, simulate
 
 app = typer.Typer(
     help="Maps of molecular column density, optical depth and excitation temperature from radio cubes.",
@@ -32,7 +32,7 @@ app.command("plot")(plot.plot)
 app.command("lines")(lines.lines)
 app.add_typer(catalogue.app, name="catalogue")
 app.add_typer(calc.app, name="calc")
-app.command("simulate")(demo.simulate)
+app.command("simulate")(simulate.simulate)
 app.command("compile")(compiling.compile_kernels)
 
 

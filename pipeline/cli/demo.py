@@ -1,14 +1,12 @@
-"""`coldens demo` and `coldens simulate`."""
+"""`coldens demo`."""
 
 import logging
-import math
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from ..errors import InputError
-from .shared import Catalogue, Json, Overwrite, SpeciesName, TransitionName, print_json, print_table
+from .shared import Json, Overwrite, print_json, print_table, refuse_to_replace
 
 _SIZE = 48
 # Each example's species, transitions, central (N, T_ex, sigma, velocity, T_rot), noise and method.
@@ -17,11 +15,6 @@ _EXAMPLES: dict[str, tuple[str, tuple[str, ...], tuple[float, ...], float, str]]
     "n2hp": ("N2H+", ("1-0",), (1.6e13, 6.5, 0.16, 7.0), 0.04, "hyperfine-fit"),
     "nh3": ("NH3", ("(1,1)", "(2,2)"), (7e14, 7.5, 0.2, 7.0, 12.0), 0.04, "ammonia"),
 }
-
-
-def _refuse_to_replace(path: Path, overwrite: bool) -> None:
-    if path.exists() and not overwrite:
-        raise InputError(f"{path}: already exists. Pass --overwrite to replace it, or choose another place.")
 
 
 def _run_example(directory: Path, name: str) -> list[dict[str, Any]]:
@@ -91,7 +84,7 @@ def demo(
 
     for name in _EXAMPLES:
         for path in (directory / name, directory / f"{name}.toml", *directory.glob(f"{name}_[12][012].fits")):
-            _refuse_to_replace(path, overwrite)
+            refuse_to_replace(path, overwrite)
     directory.mkdir(parents=True, exist_ok=True)
     for *_, method in _EXAMPLES.values():
         ahead.expect(method, granted_cpus())
@@ -116,55 +109,3 @@ def demo(
     ]
     print_table(cells, ("species", "method", "map", "true", "recovered", "error", "within error"))
     print("\nReports:", *reports, sep="\n  ")
-
-
-def simulate(
-    file: Annotated[Path, typer.Argument(help="The FITS cube to write; its extensions hold the true maps.")],
-    species: SpeciesName = "C18O",
-    transition: TransitionName = None,
-    ntot: Annotated[float, typer.Option(min=0, help="Column density at the centre, cm^-2.")] = 2e15,
-    tex: Annotated[float, typer.Option(min=0.1, help="T_ex, K.")] = 10.0,
-    trot: Annotated[float | None, typer.Option(min=0.1, help="T_rot, K, for NH3 and H2CO doublets.")] = None,
-    sigma: Annotated[float, typer.Option(min=1e-3, help="Velocity dispersion, km/s.")] = 0.3,
-    velocity: Annotated[float, typer.Option(help="km/s.")] = 0.0,
-    continuum: Annotated[float, typer.Option(min=0, help="Behind the cloud, K; it is subtracted.")] = 0.0,
-    noise: Annotated[float, typer.Option(min=0, help="rms, K.")] = 0.1,
-    hanning: Annotated[bool, typer.Option("--hanning", help="Smooth the line and the noise along the band.")] = False,
-    size: Annotated[int, typer.Option(min=1, max=4096, help="Pixels along each side.")] = 32,
-    channels: Annotated[int | None, typer.Option(min=2, max=65536, help="Default: enough for the line.")] = None,
-    channel_width: Annotated[float, typer.Option(min=1e-3, help="km/s.")] = 0.1,
-    uniform: Annotated[
-        bool, typer.Option("--uniform", help="Make all pixels alike; by default N falls off from the centre.")
-    ] = False,
-    seed: Annotated[int, typer.Option(min=0, help="Of the noise.")] = 0,
-    catalogue: Catalogue = None,
-    overwrite: Overwrite = False,
-    as_json: Json = False,
-) -> None:
-    """Write a cube with known truth."""
-    from ..products.simulation import Cloud, Telescope, dense_core, simulate_cube
-    from ..species.library import get_species
-    from ..species.selection import select_line
-
-    _refuse_to_replace(file, overwrite)
-    if not file.parent.is_dir() or not math.isfinite(
-        ntot + tex + (trot or 0) + sigma + velocity + continuum + noise + channel_width
-    ):
-        raise InputError(f"{file}: its folder must exist, and every number must be finite.")
-    molecule = get_species(species, catalogue=catalogue)
-    line = select_line(
-        molecule, molecule.transition(transition) if transition else molecule.transitions[0], has_trot=trot is not None
-    )
-    cloud = Cloud(ntot, tex, sigma, velocity, trot or math.nan, continuum)
-    core = dense_core(cloud, size)
-    cloud = cloud if uniform else cloud._replace(ntot=core.ntot, velocity=core.velocity)
-    telescope = Telescope(channels or 0, channel_width, velocity, noise, hanning, seed)
-    truth = simulate_cube(file, line, cloud, (size, size), telescope if channels else telescope.covering(line, sigma))
-    largest = {name: float(truth[name].max()) for name in ("ntot", "tau", "tau_total")}
-    if as_json:
-        print_json({"file": file, "line": line.label, **largest})
-    else:
-        print(
-            f"Wrote {line.label} to {file}; at the centre N = {largest['ntot']:.4g} cm-2 and tau = "
-            f"{largest['tau']:.3g}."
-        )

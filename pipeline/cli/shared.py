@@ -46,3 +46,8 @@ def print_json(value: Any) -> None:
     from ..products.record import to_json
 
     print(to_json(value))
+
+
+def refuse_to_replace(path: Path, overwrite: bool) -> None:
+    if path.exists() and not overwrite:
+        raise InputError(f"{path}: already exists. Pass --overwrite to replace it, or choose another place.")

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,11 +14,12 @@ from ...kernels.numerics.correlation import smoothing_taps
 from ...kernels.physics.column import column_per_opacity
 from ...kernels.physics.constants import CMB_TEMPERATURE, ROOT_TWO_PI
 from ...kernels.physics.profiles import blend, blend_peak
-from ...kernels.physics.radiative import contrast, doppler_stretch
+from ...kernels.physics.radiative import contrast, doppler_stretch, escape_probability, radio_frequency, radio_velocity
+from ..solvers.base import line_suffix
 from ..species.selection import SpectralLine
 from ..workspace import even_pieces
 from .fitsmaps import beam_cards, card_images, create_image, velocity_cards
-from .registry import MAPS
+from .registry import MAPS, describe
 
 HANNING = np.array([2 / 3, 1 / 6])
 _PIXEL_ARCSEC, _BEAM_ARCSEC = 10.0, 30.0
@@ -86,6 +88,26 @@ def brightness(line: SpectralLine, cloud: Cloud, axis: Array) -> Array:
     return opaque * absorbed / stretch
 
 
+def band_brightness(gases: Sequence[tuple[Sequence[SpectralLine], Cloud]], reference: float, axis: Array) -> Array:
+    """The same for all lines of several species, whose opacities add. The axis is about the reference frequency."""
+    step, shape = axis[1] - axis[0], np.broadcast(*gases[0][1]).shape
+    nodes, weights = np.polynomial.legendre.leggauss(min(2 + math.ceil(2 * step / np.min(gases[0][1].sigma)), 32))
+    fine = (axis[:, None] + nodes * step / 2).ravel()
+    emission, depth = np.zeros((2, fine.size, *shape))
+    for line, cloud in ((line, cloud) for lines, cloud in gases for line in lines):
+        own, stretch = radio_velocity(radio_frequency(fine, reference), line.reference), doppler_stretch(cloud.velocity)
+        near = np.abs(own - np.mean(cloud.velocity)) < np.abs(line.offsets).max() + 12 * np.max(cloud.sigma)
+        along = (own[near].reshape(-1, *[1] * len(shape)) - cloud.velocity) * stretch
+        tau = total_depth(line, cloud) * blend(along, line.offsets, line.strengths, cloud.sigma)
+        depth[near] += tau
+        emission[near] += (
+            tau * contrast(line.constants.frequency, cloud.tex, CMB_TEMPERATURE, cloud.continuum * stretch) / stretch
+        )
+    return np.asarray(
+        np.tensordot(weights / 2, (emission * escape_probability(depth)).reshape(axis.size, nodes.size, *shape), (0, 1))
+    )
+
+
 def hanning_smoothed(signal: Array) -> Array:
     """Along the first axis, as a spectrometer that gives the noise of `draw_noise` smooths the line."""
     padded = np.concatenate([signal[:1], signal, signal[-1:]])
@@ -133,10 +155,52 @@ def sky_cards(shape: tuple[int, int]) -> list[tuple[str, Any]]:
     return cards + beam_cards((_BEAM_ARCSEC, _BEAM_ARCSEC, 0.0))
 
 
+def _rows_of(cloud: Cloud, rows: slice) -> Cloud:
+    return Cloud(*(np.asarray(value)[rows] if np.ndim(value) else value for value in cloud))
+
+
 def simulate_cube(
     path: Path, line: SpectralLine, cloud: Cloud, shape: tuple[int, int], telescope: Telescope
 ) -> dict[str, Array]:
     """Write the cube, with the true maps as extensions, and return those."""
+    return _write(
+        path,
+        lambda rows: brightness(line, _rows_of(cloud, rows), telescope.axis),
+        line.reference,
+        true_maps(line, cloud),
+        shape,
+        telescope,
+    )
+
+
+def simulate_band(
+    path: Path,
+    gases: Sequence[tuple[Sequence[SpectralLine], Cloud]],
+    reference: float,
+    shape: tuple[int, int],
+    telescope: Telescope,
+) -> dict[str, Array]:
+    """The same for several species. The true maps of the further ones end in _2, _3, ..."""
+
+    def signal(rows: slice) -> Array:
+        return band_brightness([(lines, _rows_of(cloud, rows)) for lines, cloud in gases], reference, telescope.axis)
+
+    truth = {
+        name + line_suffix(index): getattr(cloud, name)
+        for index, (_, cloud) in enumerate(gases)
+        for name in ("ntot", "tex", "sigma", "velocity")
+    }
+    return _write(path, signal, reference, truth, shape, telescope)
+
+
+def _write(
+    path: Path,
+    signal_of: Callable[[slice], Array],
+    reference: float,
+    known: dict[str, Array],
+    shape: tuple[int, int],
+    telescope: Telescope,
+) -> dict[str, Array]:
     from astropy.io import fits
 
     axis, sky = telescope.axis, sky_cards(shape)
@@ -145,22 +209,24 @@ def simulate_cube(
         ("BUNIT", "K"),
         *sky,
         *velocity_cards(axis[0], telescope.channel_width),
-        ("RESTFRQ", line.reference),
+        ("RESTFRQ", reference),
     ]
     store = create_image(
         path, (axis.size, *shape), ">f4", card_images([*cards, ("SPECSYS", "LSRK"), ("OBJECT", "simulated core")])
     )
     for top, bottom in even_pieces(shape[0], _BLOCK_SAMPLES // (axis.size * shape[1])):
-        part = Cloud(*(np.asarray(value)[top:bottom] if np.ndim(value) else value for value in cloud))
-        signal = brightness(line, part, axis)
+        signal = signal_of(slice(top, bottom))
         signal = hanning_smoothed(signal) if telescope.hanning else signal
         noise = draw_noise(
             np.random.default_rng([telescope.seed, top]), (axis.size, bottom - top, shape[1]), telescope.hanning
         )
         store.write((0, top, 0), (signal if signal.ndim == 3 else signal[:, None, None]) + telescope.noise * noise)
-    truth = {name: np.broadcast_to(values, shape).astype(np.float32) for name, values in true_maps(line, cloud).items()}
+    truth = {name: np.broadcast_to(values, shape).astype(np.float32) for name, values in known.items()}
     for name, values in truth.items():
         fits.append(
-            path, values, fits.Header([("EXTNAME", name.upper()), ("BUNIT", MAPS[name].unit), *sky]), verify=False
+            path,
+            values,
+            fits.Header([("EXTNAME", name.upper()), ("BUNIT", (describe(name) or MAPS["ntot"]).unit), *sky]),
+            verify=False,
         )
     return truth

@@ -50,6 +50,12 @@ class Rules(Record):
 
 
 @inner
+def _is_worth_a_fit(start: Start) -> bool:
+    """A bright line of an odd shape has a high rank, but a low gain."""
+    return start.gain > _WORTH_A_FIT or start.rank > _BY_ITSELF / 2
+
+
+@inner
 def _join(gas: Gas, species: int, start: Start, prior: tuple[float, float], cloud: float, threshold: float) -> None:
     own, limits = gas.members[gas.count[0]], gas.limits[species]
     values = (
@@ -126,7 +132,7 @@ def _search_all(gas: Gas, expected: Array, rules: Rules) -> Start:
         if start.rank > best.rank and not is_plain:
             best, first = start, species
     limits = gas.limits[first]
-    if not (best.gain > _WORTH_A_FIT and best.rank > chance_rank(gas, limits[1, VELOCITY] - limits[0, VELOCITY], best)):
+    if not (_is_worth_a_fit(best) and best.rank > chance_rank(gas, limits[1, VELOCITY] - limits[0, VELOCITY], best)):
         return best
     _join_family(gas, first, best, _prior(gas, expected[first]), rules, rules.anywhere)
     refresh(gas)
@@ -147,12 +153,12 @@ def _search_all(gas: Gas, expected: Array, rules: Rules) -> Start:
         # Among other molecules' lines, the brightest near by need not be its own.
         is_doubtful = start.rank < 2 * chance_rank(gas, 2 * reach, start)
         if is_doubtful or alike.gain > max(start.gain - 5, _WORTH_A_FIT):
-            start = Start(alike.gain, alike[1], alike[2], alike[3], alike[4], start.rank)
+            start = Start(alike.gain, alike[1], alike[2], alike[3], alike[4], alike.rank if is_doubtful else start.rank)
         if gain > max(2 * start.rank, _BY_ITSELF) or (is_plain and start.gain < _TWO_LINES):
             apart = search(gas, first, -np.inf, np.inf, prior)
             if apart.rank > max(2 * start.rank, _BY_ITSELF, 2 * chance_rank(gas, 600.0, apart)):
                 start, threshold = apart, rules.anywhere
-        if start.gain > _WORTH_A_FIT:
+        if _is_worth_a_fit(start):
             _join_family(gas, first, start, prior, rules, threshold)
             refresh(gas)
     return best

@@ -39,6 +39,7 @@ class BandPixels(Record):
     noise: Array  # (pixel, band) K
     continuum: Array  # (pixel, band) K
     noise_freedom: Array  # (pixel,)
+    levelled: Array  # (pixel,) a baseline was fitted in some band
     sign: Array  # (pixel,) of the lines; 0 for either
     conditions: Array  # (Conditions, pixel or 1)
     limits: Array  # (pixel, species, 2, PARAMETERS)
@@ -85,7 +86,8 @@ def fit_bands(gas: Gas, pixels: BandPixels, rules: Rules, wanted: Array, out: Ar
             continue
         best = find_members(gas, pixels.expected[pixel], rules)
         if gas.count[0]:
-            describe_members(gas, conditions_at(pixels.conditions, pixel), pixels.noise_freedom[pixel], out[pixel])
+            at = conditions_at(pixels.conditions, pixel)
+            describe_members(gas, at, pixels.noise_freedom[pixel], pixels.levelled[pixel], out[pixel])
         is_whole = True
         for own in out[pixel]:
             is_whole = is_whole and own[COUNT] > 0

@@ -49,12 +49,12 @@ _SEVERAL = 4
 
 
 @inner
-def _find_covariance(gas: Gas) -> bool:
+def _find_covariance(gas: Gas, is_levelled: bool) -> bool:
     """Leave H^-1 in the descent's `inverse`, J^T C J with the priors in `best_curvature`, and the gains' pulls."""
     descent, model, bands = gas.descent, gas.model, gas.model.bands
     prepare(gas)
     linearise(gas)
-    is_white = bands.baseline.shape[0] == 0
+    is_white = not is_levelled
     for band in range(bands.file.size):
         is_white = is_white and bands.reach[band, CORRELATION] == 0
     if is_white:
@@ -224,9 +224,9 @@ def _describe(gas: Gas, species: int, at: Conditions, noise_freedom: float, out:
 
 
 @inner
-def describe_members(gas: Gas, at: Conditions, noise_freedom: float, out: Array) -> None:
+def describe_members(gas: Gas, at: Conditions, noise_freedom: float, is_levelled: bool, out: Array) -> None:
     """Fill out (species, column) for the species that have members."""
-    is_solved = _find_covariance(gas)
+    is_solved = _find_covariance(gas, is_levelled)
     share_out(gas)
     for i in range(gas.vectors.shape[1]):
         gas.vectors[0, i] = 0.0

@@ -279,6 +279,8 @@ def search(gas: Gas, species: int, low: float, high: float, prior: tuple[float, 
     for i in range(peaks.shape[0]):
         if peaks[i, _SCORE] > 0.6 * best:
             velocity, sigma = _measure_probes(gas, species, peaks[i, _VELOCITY], peaks[i, _SIGMA], 0.0)
+            if peaks[i, _SCORE] > 5 and abs(sigma / peaks[i, _SIGMA] - 1) > 0.3:
+                velocity, sigma = _measure_probes(gas, species, velocity, sigma, 0.0)
             sigma = min(max(sigma, math.exp(limits[0, SIGMA])), math.exp(limits[1, SIGMA]))
             start = start_at(gas, species, min(max(velocity, low), high), sigma, prior, False)
             rank = start.gain / peaks[i, _SPREAD] + peaks[i, _SCORE] ** 2 / 2

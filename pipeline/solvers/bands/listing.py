@@ -32,7 +32,7 @@ def _pieces(observation: Observation, config: Config) -> Iterator[Array]:
     megahertz = radio_frequency(cube.axis, observation.line.reference) / (1 + cube.redshift) / 1e6
     used = np.any([(megahertz >= low) & (megahertz <= high) for low, high in ranges or [(0, np.inf)]], axis=0)
     sample, steps = take_sample(cube.samples, 20_000).planes, np.diff(cube.axis)
-    gaps = [run for run in runs(np.isnan(sample).all(axis=(1, 2))) if _GAP < run[1] - run[0] < used.size]
+    gaps = [run for run in runs(np.asarray(np.isnan(sample).all(axis=(1, 2)))) if _GAP < run[1] - run[0] < used.size]
     for start, stop in gaps:
         used[start:stop] = False
     joints = np.flatnonzero(np.abs(np.diff(steps)) > 1e-5 * steps[1:]) + 1

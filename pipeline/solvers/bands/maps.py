@@ -70,7 +70,7 @@ class BandFit:
             refitted = replace(problem, components=self.first.most).fit(patch, pixels, again)
             found[again, :, : refitted.shape[2]] = refitted[again]
         # A whole band nearly always has a blank channel somewhere, and the fit does not need it.
-        shared, maps = patch.bits & ~np.int16(flags.BLANK_CHANNELS), {}
+        shared, maps = patch.bits & ~np.int16(flags.BLANK_CHANNELS), Maps()
         for species, prefix in enumerate(self.prefixes):
             own = self._maps(found[:, species]) | {"flags": shared | found[:, species, results.BITS].astype(np.int16)}
             maps |= {prefix + name: values for name, values in own.items()}

@@ -80,11 +80,13 @@ class BandProblem:
         # The patch's conditions have any source size in their filling factor.
         conditions[Conditions._fields.index("filling")] = Conditions(*self.assumed.table(patch.tile)).filling
         at, kelvins = Conditions(*conditions), np.zeros((count, self.bands.velocity.size), np.float32)
-        noise, continuum = np.empty((2, count, len(readings)))
+        (noise, continuum), levelled = np.empty((2, count, len(readings))), np.zeros(count, bool)
         for band, (reading, used) in enumerate(zip(readings, self.layout.used, strict=True)):
             reading.samples.cut(hull(used)).fill_spectra(kelvins, self.layout.place(band).start)
             noise[:, band] = np.maximum(reading.rms, NOISE_FLOOR * np.abs(reading.moments[moments.PEAK]))
             levels, continuum[:, band] = reading.observation.noise.levels, at.continuum
+            if levels and levels.terms:
+                levelled |= levels.coefficients(patch.tile).any(axis=0)
             if self.measures_continuum and levels and levels.terms:
                 continuum[:, band] = np.fmax(reading.continuum(), 0.0) * (1 + self.assumed.redshift)
         limits = self.limits.table(patch.tile)
@@ -101,6 +103,7 @@ class BandProblem:
             noise=noise,
             continuum=continuum,
             noise_freedom=np.array(np.broadcast_to(np.minimum(readings[0].freedom, 1e9), count), float),
+            levelled=levelled,
             sign=np.where(may_absorb, 0.0, 1.0),
             conditions=conditions,
             limits=limits,

@@ -1,0 +1,1 @@
+"""From finished results to a paper's ratios and tables."""

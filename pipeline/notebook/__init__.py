@@ -1,0 +1,1 @@
+"""For use from Python: arrays as inputs, the stages as lazy functions, and plots."""
