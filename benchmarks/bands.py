@@ -25,7 +25,7 @@ GAS = {
     "SO2": ("spcat/c064002.cat", 100, 1.6e16),
 }
 BANDS = [start + 0.5e6 * np.arange(2200) for start in (219.7e9, 240.9e9)]
-MODELS, SIDE, NOISE, COMPARED = 16, 64, 0.3, 6
+MODELS, SIDE, NOISE, COMPARED = 16, 96, 0.3, 6
 
 
 def peer_fit(models, data, start):

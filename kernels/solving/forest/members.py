@@ -27,7 +27,7 @@ from .mixture import (
     strongest_line,
 )
 from .outliers import EXACT, LOOSEST, robust_cost, weigh_down
-from .searching import Start, chance_rank, search, start_at, survey_residual
+from .searching import Start, best_score, chance_rank, search, start_at, survey_residual
 
 # Columns of a pixel's expectations (species, column): the prior on ln T, whether that says more than the default, and
 # a velocity and ln sigma from other pixels, or NaN.
@@ -126,10 +126,13 @@ def _search_all(gas: Gas, expected: Array, rules: Rules) -> Start:
     for species in range(gains.size):
         # Once one species is beyond doubt, the others need only be put in order.
         is_plain = best.gain > 2 * _TWO_LINES and best.rank > 3 * _BY_ITSELF
-        reach = max(3 * math.exp(best.log_sigma), _NEAR) if is_plain else np.inf
-        start = search(gas, species, best.velocity - reach, best.velocity + reach, _prior(gas, expected[species]))
+        if is_plain:
+            reach = max(3 * math.exp(best.log_sigma), _NEAR)
+            gains[species] = best_score(gas, species, best.velocity - reach, best.velocity + reach) ** 2 / 2
+            continue
+        start = search(gas, species, -np.inf, np.inf, _prior(gas, expected[species]))
         gains[species] = start.rank
-        if start.rank > best.rank and not is_plain:
+        if start.rank > best.rank:
             best, first = start, species
     limits = gas.limits[first]
     if not (_is_worth_a_fit(best) and best.rank > chance_rank(gas, limits[1, VELOCITY] - limits[0, VELOCITY], best)):
@@ -149,11 +152,14 @@ def _search_all(gas: Gas, expected: Array, rules: Rules) -> Start:
             continue
         survey_residual(gas)
         start, threshold = search(gas, first, velocity - reach, velocity + reach, prior), rules.near
-        alike = start_at(gas, first, velocity, math.exp(gas.members[0, SIGMA]), prior, False)
         # Among other molecules' lines, the brightest near by need not be its own.
         is_doubtful = start.rank < 2 * chance_rank(gas, 2 * reach, start)
-        if is_doubtful or alike.gain > max(start.gain - 5, _WORTH_A_FIT):
-            start = Start(alike.gain, alike[1], alike[2], alike[3], alike[4], alike.rank if is_doubtful else start.rank)
+        if is_doubtful or start.gain < 2 * _TWO_LINES:
+            alike = start_at(gas, first, velocity, math.exp(gas.members[0, SIGMA]), prior, False)
+            if is_doubtful or alike.gain > max(start.gain - 5, _WORTH_A_FIT):
+                start = Start(
+                    alike.gain, alike[1], alike[2], alike[3], alike[4], alike.rank if is_doubtful else start.rank
+                )
         if gain > max(2 * start.rank, _BY_ITSELF) or (is_plain and start.gain < _TWO_LINES):
             apart = search(gas, first, -np.inf, np.inf, prior)
             if apart.rank > max(2 * start.rank, _BY_ITSELF, 2 * chance_rank(gas, 600.0, apart)):
@@ -300,6 +306,8 @@ def _add_component(gas: Gas, species: int, rules: Rules, tolerance: float) -> bo
     first, count = gas.members[member_of(gas, species)], gas.count[0]
     prior, reach = (first[TEMPERATURE], _OTHER_COMPONENT), max(5 * math.exp(first[SIGMA]), _NEAR_COMPONENT)
     survey_residual(gas)
+    if best_score(gas, species, first[VELOCITY] - reach, first[VELOCITY] + reach) < _TWO_LINES**0.5:
+        return False
     start = search(gas, species, first[VELOCITY] - reach, first[VELOCITY] + reach, prior)
     # One line alone might be any molecule's, unless the species has no other to show.
     has_several = gas.forest.probes[species, 1] >= 0 and gas.forest.lonely[species, 1] > 2.5 * math.exp(start.log_sigma)

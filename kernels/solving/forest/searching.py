@@ -262,22 +262,30 @@ def start_at(gas: Gas, species: int, velocity: float, sigma: float, prior: tuple
 
 
 @inner
-def search(gas: Gas, species: int, low: float, high: float, prior: tuple[float, float]) -> Start:
-    """The best start between two velocities, after `survey_residual`."""
-    limits, peaks = gas.limits[species], gas.peaks
+def best_score(gas: Gas, species: int, low: float, high: float) -> float:
+    """Run the filter at every width between two velocities, after `survey_residual`."""
+    limits, peaks, best = gas.limits[species], gas.peaks, 0.0
     low, high = max(low, limits[0, VELOCITY]), min(high, limits[1, VELOCITY])
-    found = Start(0.0, (low + high) / 2, 0.0, 0.0, prior[0], 0.0)
     for i in range(peaks.shape[0]):
         peaks[i, _SCORE] = 0.0
     sigma = min(max(gas.finest, math.exp(limits[0, SIGMA])), math.exp(limits[1, SIGMA]))
     while low <= high and sigma <= math.exp(limits[1, SIGMA]):
         _filter(gas, species, low, high, sigma)
         sigma *= 2
-    best = 0.0
     for i in range(peaks.shape[0]):
         best = max(best, peaks[i, _SCORE])
+    return best
+
+
+@inner
+def search(gas: Gas, species: int, low: float, high: float, prior: tuple[float, float]) -> Start:
+    """The best start between two velocities."""
+    limits, peaks, best = gas.limits[species], gas.peaks, best_score(gas, species, low, high)
+    low, high = max(low, limits[0, VELOCITY]), min(high, limits[1, VELOCITY])
+    found = Start(0.0, (low + high) / 2, 0.0, 0.0, prior[0], 0.0)
     for i in range(peaks.shape[0]):
-        if peaks[i, _SCORE] > 0.6 * best:
+        # Among peaks that may all be noise, the best is enough.
+        if peaks[i, _SCORE] >= (0.6 * best if best > 4 else best) > 0:
             velocity, sigma = _measure_probes(gas, species, peaks[i, _VELOCITY], peaks[i, _SIGMA], 0.0)
             if peaks[i, _SCORE] > 5 and abs(sigma / peaks[i, _SIGMA] - 1) > 0.3:
                 velocity, sigma = _measure_probes(gas, species, velocity, sigma, 0.0)
