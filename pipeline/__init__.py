@@ -9,16 +9,41 @@ from typing import TYPE_CHECKING, Any
 from .errors import InputError
 
 if TYPE_CHECKING:
-    from .api import Result, map_cubes, open_cube, read_maps, run, write_maps
+    from .api import Result, column_ratio, map_cubes, open_cube, read_maps, region_table, run, write_maps
+    from .notebook.plotting import plot_map, wcs_of
+    from .notebook.stages import column_density, hyperfine_optical_depth, measure_moments, measure_noise
     from .species.library import get_species
 
-__all__ = ["InputError", "Result", "get_species", "map_cubes", "open_cube", "read_maps", "run", "write_maps"]
+__all__ = [
+    "InputError",
+    "Result",
+    "column_density",
+    "column_ratio",
+    "get_species",
+    "hyperfine_optical_depth",
+    "map_cubes",
+    "measure_moments",
+    "measure_noise",
+    "open_cube",
+    "plot_map",
+    "read_maps",
+    "region_table",
+    "run",
+    "wcs_of",
+    "write_maps",
+]
+_HOMES = {
+    ".species.library": ("get_species",),
+    ".notebook.plotting": ("plot_map", "wcs_of"),
+    ".notebook.stages": ("column_density", "hyperfine_optical_depth", "measure_moments", "measure_noise"),
+}
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(".species.library" if name == "get_species" else ".api", __name__), name)
+    home = next((module for module, names in _HOMES.items() if name in names), ".api")
+    return getattr(importlib.import_module(home, __name__), name)
 
 
 def __dir__() -> list[str]:

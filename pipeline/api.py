@@ -5,19 +5,22 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from .analysis.ratios import write_ratio
+from .analysis.regions import TableSettings, tabulate_regions
 from .compute.running import load_run, run_config
 from .compute.schedulers import local_workspace
 from .config.keys import all_keys, set_key
-from .config.loading import input_paths, load_config, validate
+from .config.loading import input_paths, load_config, read_toml, validate, validate_section
 from .config.schema import Compute
 from .cubes.opening import in_kelvins, lacks_efficiency, normalise, open_stored
 from .errors import InputError
 from .mapping.checking import check_run
 from .mapping.planning import plan_maps
+from .notebook.arrays import is_data, stored_array, with_files
 from .notes import Notes
 from .products.dataset import lazy_dataset, record_of, stored_dataset
 from .products.directory import OutputDirectory
@@ -25,7 +28,29 @@ from .products.fingerprint import fingerprint
 from .products.finishing import file_names, finish
 from .products.fitsmaps import MapFiles
 from .products.record import make_record, read_record
-from .workspace import Tile
+from .workspace import Tile, temporary_folder
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from astropy.coordinates import SkyCoord
+    from astropy.io import fits
+    from astropy.table import Table
+    from astropy.units import Quantity
+    from spectral_cube import Projection, SpectralCube
+    from spectral_cube.lower_dimensional_structures import OneDSpectrum
+
+    Source: TypeAlias = (
+        str
+        | os.PathLike[str]
+        | xr.DataArray
+        | np.ndarray[Any, Any]
+        | fits.PrimaryHDU
+        | fits.ImageHDU
+        | fits.HDUList
+        | SpectralCube
+        | Projection
+        | OneDSpectrum
+    )
 
 PathLike = str | os.PathLike[str]
 _IN_MEMORY = "(in memory)"
@@ -50,6 +75,9 @@ class Result:
     summary: dict[str, Any]
     """Pixel and flag counts, medians and totals, as in provenance.json."""
 
+    def __fspath__(self) -> str:
+        return str(self.directory)
+
 
 def _absolute(path: PathLike) -> Path:
     return Path(os.path.abspath(os.path.expanduser(path)))
@@ -64,9 +92,20 @@ def run(
 ) -> Result:
     """Run a config, given as a TOML file or as its tables, and write the result.
 
-    `settings` overrides keys as `--set` does, and `output` the directory.
+    `settings` overrides keys as `--set` does, and `output` the directory. Arrays that stand for files are saved in its
+    folder `inputs`, so that the run can be repeated.
     """
     changes = dict(_dotted(settings or {})) | ({} if output is None else {"output.directory": _absolute(output)})
+    tables = config if isinstance(config, Mapping) else None
+
+    def inputs() -> Path:
+        base, own = (Path.cwd(), tables) if tables else (_absolute(config).parent, read_toml(_absolute(config)))  # type: ignore[arg-type]
+        given = changes.get("output.directory") or changes.get("directory")
+        return (
+            _absolute(given) if given else _absolute(base / own.get("output", {}).get("directory", "out"))
+        ) / "inputs"
+
+    changes, config = with_files(changes, inputs), with_files(tables, inputs) if tables else config
     loaded = load_config(config, changes) if isinstance(config, Mapping) else load_run(Path(config), changes)
     record = run_config(loaded, overwrite, None if isinstance(config, Mapping) else _absolute(config))
     return Result(Path(record["config"]["output"]["directory"]), record["summary"])
@@ -76,8 +115,8 @@ def _place_of(source: Any) -> Any:
     return source if isinstance(source, str | os.PathLike) else _IN_MEMORY
 
 
-def open_cube(source: Any, *, memory: str = "1 GB", **overrides: Any) -> Any:
-    """A path, SpectralCube or DataArray as a lazy DataArray (velocity, y, x) in K, on rising radio velocities.
+def open_cube(source: "Source", *, memory: str = "1 GB", **overrides: Any) -> "xr.DataArray":
+    """A file, or an object in memory, as a lazy DataArray (velocity, y, x) in K, on rising radio velocities.
 
     The overrides are the keys of [[lines]] that describe a file: `unit`, `rest_frequency`, `beam`,
     `efficiency`, `spectral_unit`, `velocity_convention`, `frame`, `hdu` and `columns`.
@@ -100,19 +139,31 @@ def open_cube(source: Any, *, memory: str = "1 GB", **overrides: Any) -> Any:
 
 def _dotted(tables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in tables.items():
-        if isinstance(value, Mapping) and prefix + key not in all_keys():
+        if isinstance(value, Mapping) and not is_data(value) and prefix + key not in all_keys():
             yield from _dotted(value, f"{prefix}{key}.")
         else:
             yield prefix + key, value
 
 
-def map_cubes(*cubes: Any, species: str | Sequence[str], **settings: Any) -> Any:
-    """Map paths, SpectralCubes or DataArrays to a lazy Dataset with one variable for each map.
+def map_cubes(
+    *cubes: "Source",
+    species: str | Sequence[str],
+    tex: "float | Quantity | Source | xr.Dataset | Result | None" = None,
+    method: str | None = None,
+    window: "tuple[float, float] | Sequence[tuple[float, float]] | Quantity | None" = None,
+    transition: str | Sequence[str] | None = None,
+    catalogue: PathLike | None = None,
+    **settings: Any,
+) -> "xr.Dataset":
+    """Map files, or objects in memory, to a lazy Dataset with one variable for each map.
 
     A setting is a config key, such as `tex=20 * u.K`, `window=(6, 13)` or `fit={"components": 2}`. A key
     of [[lines]] applies to every cube; `lines=[{...}, {...}]` gives each its own. Windows are found and
     cubes are aligned at once, on threads; the maps wait for `compute`.
     """
+    named = {"tex": tex, "method": method, "window": window, "transition": transition, "catalogue": catalogue}
+    settings = {key: value for key, value in named.items() if value is not None} | settings
+    settings = with_files(settings, lambda: temporary_folder() / _IN_MEMORY, cubes[0] if cubes else None)
     each = settings.pop("lines", [{}] * len(cubes))
     if not cubes or len(each) != len(cubes) or not all(isinstance(own, Mapping) for own in each):
         raise InputError("map_cubes needs one or more cubes, and `lines` as a list with one dict for each.")
@@ -136,7 +187,7 @@ def map_cubes(*cubes: Any, species: str | Sequence[str], **settings: Any) -> Any
     return lazy_dataset(maps, make_record(maps, inputs))
 
 
-def write_maps(maps: Any, directory: PathLike, *, overwrite: bool = False) -> Result:
+def write_maps(maps: "xr.Dataset", directory: PathLike, *, overwrite: bool = False) -> Result:
     """Compute a Dataset from `map_cubes` on Dask's current scheduler, and write it as a run would."""
     import dask.array as da
 
@@ -145,7 +196,7 @@ def write_maps(maps: Any, directory: PathLike, *, overwrite: bool = False) -> Re
     record.pop("request", None)
     whole = json.loads(maps.attrs["provenance"])
     repeatable = all(record[key] == whole[key] for key in ("shape", "maps"))
-    repeatable &= not any(line["file"].startswith(_IN_MEMORY) for line in record["config"]["lines"])
+    repeatable &= _IN_MEMORY not in json.dumps(record["config"])
     record["files"] = file_names(record, repeatable)
     parts = [
         da.asarray(maps[name].transpose(..., "y", "x").data).astype(np.float32)
@@ -168,6 +219,53 @@ def write_maps(maps: Any, directory: PathLike, *, overwrite: bool = False) -> Re
     return Result(path, record["summary"])
 
 
-def read_maps(directory: PathLike) -> Any:
+def read_maps(directory: PathLike) -> "xr.Dataset":
     """The maps of a finished run, as a lazy Dataset like that of `map_cubes`."""
     return stored_dataset(_absolute(directory), read_record(_absolute(directory)))
+
+
+def column_ratio(
+    first: PathLike, second: PathLike, directory: PathLike, *, scale: float = 1.0, overwrite: bool = False
+) -> Result:
+    """Write the first result's N over the second's, times `scale`, as `coldens ratio` does."""
+    sources, path = (_absolute(first), _absolute(second)), _absolute(directory)
+    return Result(path, write_ratio(sources, path, scale, overwrite, local_workspace(Compute(), None))["summary"])
+
+
+def region_table(
+    result: PathLike,
+    *,
+    regions: "Source | None" = None,
+    hdu: int | str | None = None,
+    rings: "float | Sequence[float] | Quantity | str | None" = None,
+    centre: "tuple[float, float] | SkyCoord | str | None" = None,
+    inclination: "float | Quantity" = 0.0,
+    angle: "float | Quantity" = 0.0,
+    velocities: "tuple[float, float] | Quantity | None" = None,
+    source_velocity: "float | Quantity | None" = None,
+    distance: "float | Quantity | str | None" = None,
+    abundance: float | None = None,
+) -> "Table":
+    """Mean N, molecules and mass in each region of a finished run, as `coldens table` writes them."""
+    directory = _absolute(result)
+    if is_data(regions):
+        like = path if (path := directory / "ntot_channels.fits").is_file() else None
+        regions = stored_array("regions", regions, temporary_folder(), like)
+    zones = {
+        "regions": regions,
+        "hdu": hdu,
+        "rings": rings,
+        "centre": centre,
+        "inclination": inclination,
+        "angle": angle,
+    }
+    given = {
+        "zones": zones,
+        "velocities": velocities,
+        "source_velocity": source_velocity,
+        "distance": distance,
+        "abundance": abundance,
+    }
+    return tabulate_regions(
+        directory, validate_section(TableSettings, given, Path.cwd(), "table"), local_workspace(Compute(), None)
+    )

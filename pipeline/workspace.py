@@ -79,7 +79,7 @@ def _lattice(shape: tuple[int, int], height: int, width: int) -> list[Tile]:
 
 
 @functools.cache
-def _temporary_folder() -> Path:
+def temporary_folder() -> Path:
     # Lazy arrays may point here for as long as the process lives.
     folder = tempfile.mkdtemp(prefix="coldens-")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
@@ -117,7 +117,7 @@ class Workspace:
 
     def scratch_file(self, size: int) -> Path:
         """A new file of this many bytes, which every worker can see."""
-        folder, self.needs_shared_files = self.scratch or _temporary_folder(), True
+        folder, self.needs_shared_files = self.scratch or temporary_folder(), True
         folder.mkdir(parents=True, exist_ok=True)
         if size > shutil.disk_usage(folder).free:
             raise InputError(

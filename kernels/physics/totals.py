@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .constants import ATOMIC_MASS, PARSEC, SOLAR_MASS
+from ..jit import Array
+from .constants import ATOMIC_MASS, KILOMETRE, PARSEC, SOLAR_MASS
 
 # Gas mass for each H2 molecule, in hydrogen masses, helium and metals included.
 MASS_PER_H2 = 2.8
@@ -33,3 +34,16 @@ def quotient(top: Any, top_error: Any, bottom: Any, bottom_error: Any) -> tuple[
     """A ratio and its error; NaN unless the divisor is positive."""
     bottom = np.where(bottom > 0, bottom, np.nan)
     return top / bottom, np.hypot(top_error, top * bottom_error / bottom) / bottom
+
+
+def shared_variance(errors: Array, correlation: Array) -> float:
+    """sum_ij e_i e_j rho(i - j): the variance of a sum over an image (y, x) of errors, for a centred (y, x) of rho."""
+    shape = np.add(errors.shape, correlation.shape).tolist()
+    middle = [-(size // 2) for size in correlation.shape]
+    padded = np.roll(np.pad(correlation, [(0, size) for size in errors.shape]), middle, (0, 1))
+    return float(np.sum(np.abs(np.fft.fft2(errors, shape)) ** 2 * np.fft.fft2(padded).real) / padded.size)
+
+
+def kinetic_energy(mass_times_squared_speed: Any) -> Any:
+    """E = sum m (v - v_0)^2 / 2 in erg, from solar masses (km/s)^2."""
+    return 0.5 * mass_times_squared_speed * SOLAR_MASS * KILOMETRE**2

@@ -13,7 +13,7 @@ from typing import Annotated
 import typer
 
 from ..errors import InputError, RunError, explain
-from . import batch, calc, catalogue, compiling, demo, inspect, lines, mapping, plot, simulate
+from . import analysis, batch, calc, catalogue, compiling, demo, inspect, lines, mapping, plot, simulate
 
 app = typer.Typer(
     help="Maps of molecular column density, optical depth and excitation temperature from radio cubes.",
@@ -29,6 +29,8 @@ app.command("run")(mapping.run)
 app.command("batch")(batch.batch)
 app.command("inspect")(inspect.inspect)
 app.command("plot")(plot.plot)
+app.command("ratio")(analysis.ratio)
+app.command("table")(analysis.table)
 app.command("lines")(lines.lines)
 app.add_typer(catalogue.app, name="catalogue")
 app.add_typer(calc.app, name="calc")

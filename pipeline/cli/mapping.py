@@ -39,6 +39,8 @@ def _print_result(directory: Path, as_json: bool) -> None:
         )
         if species_rows(record):
             print_table(species_rows(record), SPECIES_HEADING)
+    if "regions" in record:
+        print(f"Each region's values are in {directory / 'regions.ecsv'}")
     print(f"Maps are in {directory}" + (f"; open {directory / REPORT}" if REPORT in record["files"] else ""))
 
 

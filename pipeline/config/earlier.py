@@ -28,9 +28,9 @@ def temperature_files(key: str, path: Path) -> Temperature:
     """For `tex` or `trot`, given as a result's directory or as any map."""
     if path.is_dir() and not (path / "table.dat").is_file():
         if not (path / PROVENANCE).is_file():
-            raise InputError(f"physics.{key}: {path} holds no complete result of coldens. Give a result, or a map.")
+            raise InputError(f"{key}: {path} holds no complete result of coldens. Give a result, or a map.")
         if not (path := path / f"{key}.fits").is_file():
-            raise InputError(f"physics.{key}: the result in {path.parent} has no {path.name}.")
+            raise InputError(f"{key}: the result in {path.parent} has no {path.name}.")
     if not is_our_map(path):
         return Temperature(path)
     quantity, mark, component = path.stem.partition("_c")

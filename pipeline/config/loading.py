@@ -6,7 +6,7 @@ import re
 import tomllib
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
@@ -16,6 +16,7 @@ from .earlier import temperature_files
 from .keys import set_key, unknown_key
 from .schema import Config
 
+Table = TypeVar("Table", bound=BaseModel)
 LARGEST_CONFIG_MB = 1
 _STRING = re.compile(r"""'[^'\n]*'|#.*|"(?:\\\\|\\"(?=.*")|[^"\n])*\"""")
 _BACKSLASH = re.compile(r'\\(?:\\|"(?!$)|u[0-9A-Fa-f]{4})?')
@@ -61,8 +62,12 @@ def validate(raw: dict[str, Any], base: Path, origin: str) -> Config:
     """A config from its tables. Relative paths start at `base`; `origin` names it in messages."""
     if isinstance(raw.get("lines"), dict):
         raw = {**raw, "lines": [raw["lines"]]}
+    return validate_section(Config, raw, base, origin)
+
+
+def validate_section(kind: type[Table], raw: dict[str, Any], base: Path, origin: str) -> Table:
     try:
-        return Config.model_validate(raw, context={"base": base})
+        return kind.model_validate(raw, context={"base": base})
     except ValidationError as error:
         # A misspelt key also leaves one missing, and explains it.
         first = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
@@ -155,6 +160,7 @@ def stated_paths(config: Config) -> list[Path]:
 def input_paths(config: Config) -> list[Path]:
     """Every file that a run reads."""
     given = {key: path for key in ("tex", "trot") if isinstance(path := getattr(config.physics, key), Path)}
+    given |= {"tkin": config.source.tkin} if isinstance(config.source.tkin, Path) else {}
     implied = [file for key, path in given.items() for file in temperature_files(key, path) if file]
     stated = [path for path in stated_paths(config) if path in implied or path not in given.values()]
     # Of a folder of lists, a run names the files that it picks.

@@ -26,6 +26,7 @@ from .values import (
     word_or_path,
 )
 from .versions import CONFIG_VERSION, DEFAULTS
+from .zones import Stack
 
 MethodName = Literal[
     "auto",
@@ -227,6 +228,8 @@ class SourceSettings(Section):
     """* N(H2), cm^-2, for the `abundance` map."""
     h2_column_error: Annotated[float | Path, number_or_map("cm-2", least=0)] = 0.0
     """* Its error, cm^-2."""
+    tkin: Annotated[float | Path | None, number_or_map("K", above=0, results=True)] = None
+    """* Kinetic temperature, K, or an earlier result, for `sigma_nonthermal` and `mach`. Default: the run's own."""
 
 
 class Output(Section):
@@ -238,6 +241,8 @@ class Output(Section):
     """Whether to write the model and residual cubes of a profile fit."""
     mask: bool = False
     """Whether to write each line's mask."""
+    channels: bool = False
+    """Whether to write cubes of tau and of N in each channel."""
     dataset: Annotated[Literal["netcdf", "zarr"] | None, Word] = None
     """Also save all maps as one Dataset."""
 
@@ -287,6 +292,7 @@ class Config(Section):
     non_lte: NonLte = Field(default_factory=NonLte)
     lte: Lte = Field(default_factory=Lte)
     source: SourceSettings = Field(default_factory=SourceSettings)
+    stack: Stack = Field(default_factory=Stack)
     output: Output = Field(default_factory=Output)
     compute: Compute = Field(default_factory=Compute)
     molecule: Molecule | None = None

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import os
 import re
+import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -118,7 +119,7 @@ def _from_memory(name: str, found: in_memory.InMemory) -> Stored:
 
 
 def open_stored(source: Any, settings: LineSettings, workspace: Workspace) -> Stored:
-    """Find the data and axes of a path, a SpectralCube or a DataArray."""
+    """Find the data and axes of a path, or of an object in memory."""
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser().absolute()
         try:
@@ -131,9 +132,31 @@ def open_stored(source: Any, settings: LineSettings, workspace: Workspace) -> St
         return _from_memory("the DataArray", in_memory.from_data_array(source, settings.rest_frequency))
     if hasattr(source, "unitless_filled_data") and source.ndim == 3:
         return _from_memory("the SpectralCube", in_memory.from_spectral_cube(source))
+    if (hdu := as_hdu(source)) is not None:
+        path = workspace.scratch_file(0)
+        write_hdu(hdu, path)
+        return open_stored(path, settings, workspace)._replace(name=f"the {type(source).__name__}")
+    if isinstance(source, np.ndarray):
+        return _from_memory("the array", in_memory.from_array(source))
     raise InputError(
-        f"a cube must be a path, a SpectralCube or a DataArray, not a {type(source).__name__}. Save it as FITS."
+        f"a cube must be a path, an HDU, a DataArray or one of spectral-cube's objects, not a {type(source).__name__}."
     )
+
+
+def as_hdu(source: Any) -> Any:
+    """An HDU or HDUList as it is, or that of spectral-cube's spectrum or projection; else None."""
+    if hasattr(type(source), "hdu") and getattr(source, "ndim", 3) < 3:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return source.hdu
+    return source if hasattr(source, "writeto") else None
+
+
+def write_hdu(hdu: Any, path: Path) -> None:
+    with warnings.catch_warnings():
+        # Our reader has its own say on cards that break the standard.
+        warnings.simplefilter("ignore")
+        hdu.writeto(path, output_verify="ignore", overwrite=True)
 
 
 def _sky(stored: Stored, assumptions: list[str]) -> Sky:

@@ -19,6 +19,8 @@ _DS9_SYSTEMS = ("image", "physical", "wcs", "icrs", "fk5", "j2000", "fk4", "b195
 _WITHOUT_AREA = re.compile(
     r"(\w+ )?point|line|text|vector|ruler|compass|projection|segment|symbol|ann\b", re.IGNORECASE
 )
+# The package would turn a name such as 007 into a number.
+_NAME = re.compile(r"""\b(?:text|label)\s*=\s*(\{[^}]*\}|"[^"]*"|'[^']*')""")
 # A semicolon ends a statement, except in a comment or a text.
 _STATEMENT = re.compile(r"""(?:\{[^}]*\}|[^;#])*(?:#.*)?""")
 
@@ -28,6 +30,7 @@ class Shape(NamedTuple):
         Any  # of the `regions` package, in pixels; it is never marked as excluding, which versions treat differently
     )
     excludes: bool
+    name: str = ""
 
 
 def _own_system(sky: Sky) -> str:
@@ -85,7 +88,8 @@ def _shapes(statement: str, before: str, form: str, sky: Sky) -> list[Shape]:
         if hasattr(region, "to_pixel") and not sky.cards:
             raise ValueError("it is on the sky, and the cube has no sky coordinates")
         excludes, region.meta["include"] = statement.startswith("-") or not region.meta.get("include", True), True
-        shapes.append(Shape(region.to_pixel(sky.wcs) if hasattr(region, "to_pixel") else region, excludes))
+        name = found_name[1][1:-1] if (found_name := _NAME.search(statement)) else ""
+        shapes.append(Shape(region.to_pixel(sky.wcs) if hasattr(region, "to_pixel") else region, excludes, name))
     return shapes
 
 

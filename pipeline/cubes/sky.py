@@ -104,6 +104,31 @@ class Sky:
         return dataclasses.replace(self, shape=(len(y), len(x)), cards=cards, origin=origin)
 
 
+def stepped(cards: dict[str, Any], x: Array, y: Array) -> dict[str, Any]:
+    """The cards of a grid whose pixels lie at these evenly spaced places of the old one; else ValueError."""
+    cards = dict(cards)
+    for axis, name, places in ((1, "x", x), (2, "y", y)):
+        step = float(places[1] - places[0]) if places.size > 1 else 1.0
+        if not places.size or not step or np.abs(np.diff(places) - step).max(initial=0) > 1e-6:
+            raise ValueError(f"its pixels are not evenly spaced along {name}")
+        if f"CRPIX{axis}" not in cards:
+            continue
+        if step == 1:
+            cards[f"CRPIX{axis}"] -= float(places[0])
+            continue
+        if "A_ORDER" in cards:
+            raise ValueError("its distortion terms do not allow a step")
+        cards[f"CRPIX{axis}"] = (cards[f"CRPIX{axis}"] - 1 - float(places[0])) / step + 1
+        if any(cards.get(key) for key in ("PC1_2", "PC2_1", "CD1_1", "CD1_2")):
+            matrix = "CD" if any(key.startswith("CD1_") for key in cards) else "PC"
+            for row in (1, 2):
+                key = f"{matrix}{row}_{axis}"
+                cards[key] = step * cards.get(key, float(row == axis and matrix == "PC"))
+        else:
+            cards[f"CDELT{axis}"] *= step
+    return cards
+
+
 def _renumbered(header: Header, first: int, second: int) -> dict[str, Any]:
     cards: dict[str, Any] = {}
     axes = {first: 1, second: 2}

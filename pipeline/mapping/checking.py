@@ -17,6 +17,7 @@ from ..spectra.line.bands import open_bands
 from ..spectra.line.identify import CrowdedBand, OpenedLine, open_lines
 from ..spectra.line.redshift import with_redshift_resolved
 from ..spectra.signal.windows import check_window
+from ..spectra.stacking import check_stack
 from ..workspace import Workspace
 from .choosing import AT_ASSUMED_TEX, METHODS, OF_SEVERAL_LINES, pick_method
 from .crowding import crowding
@@ -89,6 +90,8 @@ def check_run(config: Config, sources: Sequence[Any] | None, workspace: Workspac
     run = _opened(config, sources or [line.file for line in config.lines], workspace, notes)
     config, lines, method = run.config, run.lines, run.config.method
     ahead.expect(method, workspace.workers)
+    if config.stack.is_wanted and config.fit.neighbours is None:
+        config = config.model_copy(update={"fit": config.fit.model_copy(update={"neighbours": False})})
     config = config.model_copy(update={"fit": resolved_fit(config, any(line.cube.is_map for line in lines), notes)})
     if config.physics.filling_factor == "fit" and method != "non-lte":
         raise InputError(f'physics.filling_factor: only method "non-lte" can fit it, and this run uses {method}.')
@@ -99,6 +102,12 @@ def check_run(config: Config, sources: Sequence[Any] | None, workspace: Workspac
             thick_line(lines, method in OF_SEVERAL_LINES)
         for line in lines:
             check_window(line)
+    if config.stack.is_wanted:
+        check_stack(config, lines)
+    if config.output.channels and (method == "lte" or lines[0].cube.is_map):
+        raise InputError(
+            "output.channels: it needs the cube of one line, and so neither a moment-0 map nor method lte."
+        )
     METHODS[method].check(config, lines, notes)
     if config.physics.approximation != "none" and method != "thin":
         raise InputError(

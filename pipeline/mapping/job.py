@@ -17,6 +17,7 @@ from ..solvers.peak import with_peak_tex
 from ..spectra.conditions import Assumed
 from ..spectra.observation import Observation
 from ..workspace import Tile
+from .derived import CHANNEL_CUBES, Turbulence, channel_cubes
 from .percentiles import drawn_names, percentile_maps
 
 # A pixel's share of the noise blocks, the moment sums and the conditions, for each line.
@@ -39,6 +40,8 @@ class Job:
     h2_column: tuple[Field, Field] | None
     names: tuple[str, ...]
     cubes: dict[str, int]  # each output cube's name, and its observation
+    is_thin: bool = False  # the method takes no account of opacity
+    turbulence: Turbulence | None = None
 
     def _solve(self, patch: Patch) -> Maps:
         if self.thick is not None:
@@ -53,7 +56,7 @@ class Job:
         middle, own = self.assumed.velocity, patch.readings[0].moments[moments.MOMENT1]
         # A method that gives its own W has no window, and so no moments.
         own = maps["velocity"] if "moment0" in maps else own
-        stretch = doppler_stretch(np.where(np.isnan(own), np.float32(middle), own))
+        stretch = doppler_stretch(np.where(np.isnan(own), np.float32(middle), own + np.float32(self.assumed.shift)))
         factors = {"ntot": stretch * stretch / doppler_stretch(middle), "sigma": stretch}
         bases = {name: name.rpartition("/")[2].split("_")[0] for name in maps}
         return maps | {name: maps[name] * factors[base] for name, base in bases.items() if base in factors}
@@ -118,6 +121,10 @@ class Job:
                 maps["abundance"], maps["abundance_error"] = quotient(
                     filling * maps["ntot"], filling * maps["ntot_error"], *h2
                 )
+            if self.turbulence:
+                maps |= self.turbulence.maps(patch, maps)
+            if CHANNEL_CUBES[0] in self.cubes:
+                maps |= channel_cubes(patch, maps, self.names, self.is_thin)
             planes = [
                 *(maps[name][None] for name in self.names),
                 *(self._cube(name, patch, maps) for name in self.cubes),
@@ -139,7 +146,7 @@ class Job:
                 + channels * (48 if draws else 12 if held else 0)
                 + span * (24 if observation.selectors else 7 * bool(observation.pixel_windows))
             )
-            total += 20 * channels * list(self.cubes.values()).count(index) + (
+            total += 32 * channels * list(self.cubes.values()).count(index) + (
                 20 * span if self.thick is not None else 0
             )
         return total + 64 * draws, min(most, max(64, 50_000 // draws)) if draws else most

@@ -23,6 +23,7 @@ from ..spectra.scene import Scene, set_scene
 from ..workspace import Task, Tile, Workspace
 from .checking import CheckedRun
 from .choosing import AT_ASSUMED_TEX, METHODS, OF_SEVERAL_LINES
+from .derived import CHANNEL_CUBES, Turbulence
 from .job import Job
 from .percentiles import PERCENTILES, drawn_names
 
@@ -88,6 +89,9 @@ def _lazy_maps(scene: Scene, lines: Sequence[OpenedLine], workspace: Workspace) 
         for index in range(count * config.output.mask)
         if not observations[index].cube.is_map
     }
+    cubes |= dict.fromkeys(CHANNEL_CUBES * config.output.channels, 0)
+    turbulence = Turbulence.of(scene, recipe)
+    names += Turbulence.NAMES * bool(turbulence)
     thick = thick_line(lines, config.method in OF_SEVERAL_LINES) if physics.tex == "peak" else None
     job = Job(
         observations=observations,
@@ -102,6 +106,8 @@ def _lazy_maps(scene: Scene, lines: Sequence[OpenedLine], workspace: Workspace) 
         h2_column=h2_column,
         names=tuple(dict.fromkeys(names)),
         cubes=cubes,
+        is_thin=config.method == "thin" or physics.tex == "minimum",
+        turbulence=turbulence,
     )
     return LazyMaps(scene, job, workspace.tiles(scene.grid.sky.shape, *job.appetite()))
 

@@ -1,7 +1,9 @@
 """Maps as an xarray Dataset: lazily from a run's tasks, or from the files of a result."""
 
+import functools
 import importlib.util
 import json
+import math
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,9 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from ...kernels.jit import Array
 from ..config.schema import LineSettings
 from ..cubes.cube import tiled_array
 from ..cubes.opening import open_stored
+from ..cubes.sky import Sky, stepped
 from ..errors import InputError
 from ..mapping.planning import LazyMaps
 from ..workspace import Workspace
@@ -22,11 +26,35 @@ from .registry import describe, line_of
 EXPORTS = {"netcdf": ("maps.nc", "h5netcdf"), "zarr": ("maps.zarr", "zarr")}
 
 
+def _world(sky: Sky, axis: int, x: Array, y: Array) -> Array:
+    return np.asarray(sky.wcs.all_pix2world(*np.meshgrid(x, y), 0)[axis])
+
+
+def _sky_coordinates(sky: Sky, chunks: Any) -> dict[str, Any]:
+    """Lazy, and named as the WCS names them: `ra` and `dec`, or `glon` and `glat`."""
+    import dask.array as da
+
+    y, x = (da.arange(size, chunks=(own,)) for size, own in zip(sky.shape, chunks, strict=True))
+    return {
+        sky.cards[f"CTYPE{axis + 1}"][:4].strip("-").lower(): (
+            ("y", "x"),
+            da.blockwise(functools.partial(_world, sky, axis), "yx", x, "x", y, "y", meta=np.empty((0, 0))),
+            {"units": "deg"},
+        )
+        for axis in range(2 * bool(sky.cards))
+    }
+
+
 def _assemble(arrays: Mapping[str, Any], record: Record) -> Any:
     import xarray as xr
 
     coordinates: dict[str, Any] = {axis: np.arange(size) for axis, size in zip("yx", record["shape"], strict=True)}
-    variables = {}
+    variables, placing = {}, {"wcs": card_images(record["wcs"].items())}
+    placing |= {"beam": record["beam_arcsec"]} if record["beam_arcsec"] else {}
+    if arrays:
+        coordinates |= _sky_coordinates(
+            Sky(tuple(record["shape"]), record["wcs"]), next(iter(arrays.values())).chunks[-2:]
+        )
     for name, array in arrays.items():
         entry, dimensions = describe(name), ["y", "x"]
         if cube := record["cubes"].get(name):
@@ -41,13 +69,11 @@ def _assemble(arrays: Mapping[str, Any], record: Record) -> Any:
         variables[name] = (
             dimensions,
             array.astype(np.int16) if name.rpartition("/")[2] == "flags" else array,
-            attributes,
+            attributes | placing,
         )
     species, transition = subject_of(record)
     attributes = {"species": species, "transition": transition, "method": record["method"]}
-    return xr.Dataset(
-        variables, coordinates, attributes | {"wcs": card_images(record["wcs"].items()), "provenance": to_json(record)}
-    )
+    return xr.Dataset(variables, coordinates, attributes | placing | {"provenance": to_json(record)})
 
 
 def lazy_dataset(maps: LazyMaps, record: Record) -> Any:
@@ -76,12 +102,17 @@ def record_of(dataset: Any) -> Record:
             "dimensions."
         )
     record = json.loads(dataset.attrs["provenance"])
-    for axis, name in ((1, "x"), (2, "y")):
-        pixels = dataset[name].values
-        if not pixels.size or (np.diff(pixels) != 1).any():
-            raise InputError(f"write_maps needs consecutive pixels along {name}. Slice the Dataset without a step.")
-        if record["wcs"]:
-            record["wcs"][f"CRPIX{axis}"] -= int(pixels[0])
+    if record["method"] == "ratio":
+        raise InputError("write_maps: a ratio is written by `column_ratio` alone. Use the Dataset's `to_netcdf`.")
+    x, y = (dataset[name].values for name in "xy")
+    try:
+        record["wcs"] = stepped(record["wcs"], x, y)
+    except ValueError as error:
+        raise InputError(f"write_maps: {error}. Slice the Dataset evenly.") from None
+    area = math.prod(abs(float(own[1] - own[0])) for own in (x, y) if own.size > 1)
+    record |= {key: max(record[key] / area, 1.0) for key in ("correlated_pixels", "noise_area") if key in record}
+    if "regions" in record:
+        record["regions"] = {key: [own[int(index)] for index in x] for key, own in record["regions"].items()}
     names = [str(name) for name, variable in dataset.items() if set(variable.dims) == {"y", "x"}]
     if bad := [name for name in names if not name.isidentifier() and name not in record["maps"]]:
         raise InputError(f"write_maps: '{bad[0]}' cannot name a file. Rename the variable.")

@@ -98,7 +98,7 @@ def _sky_axes(figure: Any, place: tuple[float, ...], sky: Sky, wcs: Any) -> Any:
     return axes
 
 
-def _draw_beam(axes: Any, sky: Sky, beam: Beam) -> None:
+def draw_beam(axes: Any, sky: Sky, beam: Beam) -> None:
     from matplotlib.patches import Polygon
 
     turn = np.linspace(0, 2 * np.pi, 40)
@@ -139,7 +139,7 @@ def _draw_map(
     )
     axes.set_facecolor("0.88")
     if wcs is not None and record["beam_arcsec"]:
-        _draw_beam(axes, sky, Beam(*record["beam_arcsec"]))
+        draw_beam(axes, sky, Beam(*record["beam_arcsec"]))
     figure.text(
         *box(figure, left + 2.1, top + 0.22, 0, 0)[:2], f"{title} ({unit})" if unit else title, ha="center", size=10
     )

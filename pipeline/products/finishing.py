@@ -12,7 +12,10 @@ from .fitsmaps import MapFiles
 from .ownership import EDITS_HEADING, PICTURE, REPORT, RUN_CONFIG, RUN_CONFIG_HEADING
 from .record import PROVENANCE, Record, to_json
 from .subfolders import further_species, within
+from .tables import REGIONS_TABLE, write_stacks
 from .totals import afterthoughts, summarise
+
+_SHOWN_STACKS = 8
 
 
 def file_names(record: Record, repeatable: bool = True) -> list[str]:
@@ -23,6 +26,7 @@ def file_names(record: Record, repeatable: bool = True) -> list[str]:
         *names,
         *([EXPORTS[output["dataset"]][0]] if "dataset" in output else []),
         *(f"{folder}/{PROVENANCE}" for folder in further_species(record) if within(folder, names)),
+        *[REGIONS_TABLE] * ("regions" in record),
         *[RUN_CONFIG] * repeatable,
         PROVENANCE,
     ]
@@ -31,12 +35,14 @@ def file_names(record: Record, repeatable: bool = True) -> list[str]:
 def _write_pictures(folder: Path, files: MapFiles, maps: LazyMaps | None) -> None:
     from . import figures, pixels
     from .band_figure import pixel_picture
-    from .report import render_report
+    from .report import render_report, stack_rows
 
     record, views = files.record, []
     single = math.prod(record["shape"]) == 1
     if maps:
         notable = {"": (0, 0)} if single else pixels.notable_pixels(files, record["summary"])
+        if "regions" in record:
+            notable = {name: (x, 0) for x, name in enumerate(record["regions"]["name"][:_SHOWN_STACKS])}
         for title, (x, y) in list(notable.items())[: 1 if "species" in record else None]:
             values = {name: files.image(name, slice(y, y + 1), slice(x, x + 1)).item() for name in record["maps"]}
             views.append(pixels.pixel_view(maps, x, y, title, values))
@@ -46,11 +52,13 @@ def _write_pictures(folder: Path, files: MapFiles, maps: LazyMaps | None) -> Non
         record["unknown_lines"] = [line._asdict() for line in bands.unknown]
     overview = (
         None
-        if single and spectra
+        if (single or "regions" in record) and spectra
         else figures.summary_figure(files, pixels.mean_view(maps) if maps and not bands else None)
     )
     (folder / PICTURE).write_bytes(overview or spectra or b"")
-    (folder / REPORT).write_text(render_report(record, figures.title_of(record), overview, spectra), "utf-8", "replace")
+    (folder / REPORT).write_text(
+        render_report(record, figures.title_of(record), overview, spectra, stack_rows(files)), "utf-8", "replace"
+    )
 
 
 def finish(folder: Path, files: MapFiles, maps: LazyMaps | None) -> None:
@@ -67,6 +75,8 @@ def finish(folder: Path, files: MapFiles, maps: LazyMaps | None) -> None:
             species["summary"] = summary
     if output["report"]:
         _write_pictures(folder, files, maps)
+    if "regions" in record:
+        write_stacks(folder, files)
     if "dataset" in output:
         export(folder, record, output["dataset"])
     if RUN_CONFIG in record["files"]:

@@ -33,6 +33,7 @@ _SHOWN = (
     "velocity",
     "sigma",
     "source_size",
+    "mach",
     "moment0",
     "chi2",
     "ntot_c2",
@@ -125,7 +126,7 @@ def _diagram(maps: LazyMaps, values: Mapping[str, float]) -> Diagram:
 def pixel_view(maps: LazyMaps, x: int, y: int, title: str, values: Mapping[str, float]) -> PixelView:
     with np.errstate(all="ignore"):
         patch, found = maps.job.evaluate(Tile(y, y + 1, x, x + 1), bool(maps.job.recipe.modelled))
-    spectra, title = [], f"{title} ({x}, {y})" if title else ""
+    spectra, title = [], f"{title} ({x}, {y})" if title and not maps.scene.config.stack.is_wanted else title
     if maps.scene.mixture:
         return PixelView(title, [], values, bands=band_view(maps, patch, found))
     for index, reading in enumerate(patch.readings):

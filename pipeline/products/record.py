@@ -19,6 +19,7 @@ from ..mapping.choosing import METHODS
 from ..mapping.planning import LazyMaps
 from ..species.model import Species
 from ..spectra.observation import Observation
+from ..spectra.stacking import StackedGrid
 from .registry import line_of
 
 Record = dict[str, Any]
@@ -129,6 +130,27 @@ def _correlated_pixels(maps: LazyMaps) -> float:
     return max(in_beam * max(along_row / beam_along_row, 1.0) ** 2 if along_row > 1 else in_beam, 1.0)
 
 
+def _noise_area(maps: LazyMaps) -> float:
+    """The same as the line-free channels show it, where they do: less than a beam's if the pixels are independent."""
+    noise = maps.scene.observations[0].noise
+    is_measured = noise.noisy and (noise.shared_pixels > 1 or noise.neighbourhood.inflation[0] < 1.3)
+    if not is_measured:
+        return _correlated_pixels(maps)
+    grid = maps.scene.grid
+    if grid.beam is None or not grid.sky.cards or noise.shared_pixels <= 1:
+        return max(noise.shared_pixels, 1.0) ** 2
+    shape = grid.sky.scale_matrix.T @ np.linalg.solve(grid.beam.covariance, grid.sky.scale_matrix)
+    return float(noise.shared_pixels**2 * shape[0, 0] / math.sqrt(np.linalg.det(shape)))
+
+
+def _regions(grid: StackedGrid) -> dict[str, list[Any]]:
+    return {
+        "name": grid.zones.names,
+        **{key: own.tolist() for key, own in grid.zones.columns.items()},
+        "pixels": grid.pixels.tolist(),
+    }
+
+
 def make_record(maps: LazyMaps, inputs: list[dict[str, Any]]) -> Record:
     scene, grid = maps.scene, maps.scene.grid
     cubes = {name: scene.observations[index].cube for name, index in maps.job.cubes.items()}
@@ -148,6 +170,8 @@ def make_record(maps: LazyMaps, inputs: list[dict[str, Any]]) -> Record:
         "wcs": grid.sky.cards,
         "beam_arcsec": grid.beam and list(grid.beam),
         "correlated_pixels": _correlated_pixels(maps),
+        "noise_area": _noise_area(maps),
+        **({"regions": _regions(grid)} if isinstance(grid, StackedGrid) else {}),
         "line_sign": maps.job.recipe.sign or (scene.observations[0].seen_sign * bool(maps.job.recipe.modelled)) or 1.0,
         "cards": _cards(maps),
         "maps": list(maps.job.names),

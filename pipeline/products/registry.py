@@ -30,6 +30,10 @@ MAPS = {
     "density": Entry("cm-3", "n(H2)", "Density of H2"),
     "velocity": Entry("km s-1", "velocity", "Fitted radio velocity"),
     "sigma": Entry("km s-1", "sigma", "Velocity dispersion of the optical depth"),
+    "sigma_nonthermal": Entry(
+        "km s-1", "non-thermal sigma", "`sigma`, or else `moment2`, less the thermal width at T_kin"
+    ),
+    "mach": Entry("", "Mach number", "That over the speed of sound for 2.37 u a particle, along the line of sight"),
     "ortho_para": Entry("", "ortho/para", "Ratio of ortho to para NH3, at one T_rot and T_ex"),
     "anomaly": Entry("", "anomaly", "A hyperfine group's strength over its LTE value; the group's name follows"),
     "lte_ratio": Entry("", "N / N(LTE)", "N over that from the first line in LTE, at `tex` or else at T_kin"),
@@ -48,11 +52,17 @@ MAPS = {
     "peak": Entry("K", "peak", "Strongest channel in the window"),
     "noise": Entry("K", "noise", "Noise of one channel in the window"),
     "continuum": Entry("K", "continuum", "Continuum that was taken out from under the line, if any pixel has one"),
+    "ratio": Entry("", "ratio", "From `coldens ratio`: the first N over the second"),
+    "ratio_error_stat": Entry("", "noise of the ratio", "The part of `ratio_error` that is noise"),
+    "ratio_upper_limit": Entry("", "upper limit", "On the ratio, where only the second is detected"),
+    "ratio_lower_limit": Entry("", "lower limit", "On the ratio, where only the first is detected"),
     "flags": Entry("", "flags", "Sum of the flag bits"),
     "model": Entry("K", "model", "Cube of the fitted profile"),
     "residual": Entry("K", "residual", "Cube of the data less the fitted profile"),
     "total_model": Entry("K", "model", "Cube of the model of all species together"),
     "total_residual": Entry("K", "residual", "Cube of the data less that"),
+    "tau_channels": Entry("", "tau", "Cube of the optical depth"),
+    "ntot_channels": Entry("cm-2", "N", "Cube of the column in each channel, whose sum is `ntot`"),
     "mask": Entry("", "mask", "Cube that is 1 where a sample is in the window and any mask"),
 }
 ENDINGS = {

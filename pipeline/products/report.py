@@ -6,6 +6,8 @@ from html import escape
 from typing import Any
 
 from ..mapping.choosing import AT_ASSUMED_TEX
+from .fitsmaps import MapFiles
+from .pixels import describe_values
 from .record import Record, subject_of
 from .registry import FLAGS, MAPS, describe
 
@@ -16,6 +18,7 @@ h2 { margin-top: 1.6em; border-bottom: 1px solid #ddd }
 table { border-collapse: collapse } td, th { padding: .2em 1.2em .2em 0; text-align: left; vertical-align: top }
 tr + tr { border-top: 1px solid #eee } .warnings { background: #fff4e0; padding: .6em 2em }
 """
+_LISTED_STACKS = 200
 # Each total's label, unit and pixels.
 _TOTALS = {
     "mean_ntot": ("mean N", "cm-2", "the pixels with N"),
@@ -157,6 +160,20 @@ def species_rows(record: Record) -> list[tuple[str, ...]]:
 SPECIES_HEADING = ("species", "pixels with N", "median N (cm-2)", "median T (K)")
 
 
+def stack_rows(files: MapFiles) -> list[tuple[str, str, str]]:
+    """Of the first regions of a stack."""
+    regions = files.record.get("regions", {"name": [], "pixels": []})
+    maps = {name: files.image(name)[0] for name in files.record["maps"] if regions["name"]}
+    return [
+        (
+            name,
+            str(regions["pixels"][x]),
+            "; ".join(" ".join(pair) for pair in describe_values({key: row[x] for key, row in maps.items()})),
+        )
+        for x, name in enumerate(regions["name"][:_LISTED_STACKS])
+    ]
+
+
 def _unknown_lines(record: Record) -> str:
     rows = [
         (f"{line['frequency_mhz']:.2f}", f"{line['peak_k']:.3g}", "; ".join(line["candidates"]))
@@ -191,7 +208,9 @@ def _constants(record: Record) -> str:
     )
 
 
-def render_report(record: Record, title: str, maps: bytes | None, pixels: bytes | None) -> str:
+def render_report(
+    record: Record, title: str, maps: bytes | None, pixels: bytes | None, stacks: Sequence[Sequence[str]]
+) -> str:
     summary = record["summary"]
     files = [
         (f"{name}.fits", entry.unit, entry.description.replace("`", ""))
@@ -201,6 +220,7 @@ def render_report(record: Record, title: str, maps: bytes | None, pixels: bytes 
     sections = {
         "Warnings": record["warnings"] and _list(record["warnings"], "warnings"),
         "Result": _table(summary_rows(summary)),
+        "Regions": stacks and _table(stacks, ("region", "spectra", "values")),
         "Further species": species_rows(record) and _table(species_rows(record), SPECIES_HEADING),
         "Maps": maps and _image(maps, "maps and mean spectrum"),
         "Spectra": pixels

@@ -26,10 +26,13 @@ def thick_tau(line: SpectralLine) -> float:
     return float(opacity.THICK_TAU * shares.max() / (shares @ shares))
 
 
-def too_thick(reading: Reading, tau: Array, sigmas: float) -> Array:
+def thin_is_low(line: SpectralLine, tau: Array, peak: Array, rms: Array, sigmas: float = _PEAK_BIAS) -> Array:
     """Whether tau is above `thick_tau` even if this much of the peak is noise."""
-    doubt = np.nan_to_num(sigmas * reading.rms / np.abs(reading.moments[moments.PEAK]))
-    return tau * (1 - doubt) > thick_tau(reading.observation.line)
+    return tau * (1 - np.nan_to_num(sigmas * rms / np.abs(peak))) > thick_tau(line)
+
+
+def too_thick(reading: Reading, tau: Array, sigmas: float) -> Array:
+    return thin_is_low(reading.observation.line, tau, reading.moments[moments.PEAK], reading.rms, sigmas)
 
 
 def thin_maps(patch: Patch, conditions: Array, sign: float, form: int, fit_peak: bool, bits: Array) -> Array:

@@ -48,6 +48,7 @@ class Assumed:
     trot: Inherited
     redshift: float = 0.0
     velocity: float = 0.0  # km/s from that redshift: the middle of the line
+    shift: float = 0.0  # km/s that stacking has taken off the axes
 
     @classmethod
     def of(cls, physics: Physics, line: LineSettings, frequency: float, grid: Grid) -> "Assumed":

@@ -31,12 +31,12 @@ class Inherited:
 
     @classmethod
     def of(cls, key: str, given: float | str | Path | None, frequency: float, grid: Grid) -> "Inherited":
-        """For the config's `tex` or `trot`, whatever it is."""
+        """For the config's `tex`, `trot` or `tkin`, whatever it is."""
         if not isinstance(given, Path):
             return cls(given if isinstance(given, float) else np.nan)
-        files = temperature_files(key, given)
-        value, error = (grid.field(f"physics.{key}", path or 0.0, "K", frequency) for path in files[:2])
-        marks = files.flags and grid.open_map(f"physics.{key}", files.flags)
+        files, name = temperature_files(key, given), f"{'source' if key == 'tkin' else 'physics'}.{key}"
+        value, error = (grid.field(name, path or 0.0, "K", frequency) for path in files[:2])
+        marks = files.flags and grid.open_map(name, files.flags)
         if brought := " and ".join(path.name for path in files[1:] if path):
             grid.notes.assume(f"`{key}` is from an earlier result, whose {brought} are passed on.")
         return cls(value, error, tuple((bit, Mask.of_flag(marks, bit, grid)) for bit in _PASSED_ON) if marks else ())

@@ -24,6 +24,7 @@ from .observation import Observation
 from .observing import Observer
 from .signal.searching import Velocities
 from .signal.windows import Leads, Wants, settle_windows
+from .stacking import OF_THE_INPUT, StackedGrid, stacked
 
 # km/s: from here on, the correction for the line's own motion is 1% or more.
 _FAST = 1500.0
@@ -89,6 +90,7 @@ def _assumed(config: Config, line: OpenedLine, grid: Grid) -> Assumed:
 def _moving(assumed: Assumed, first: Observation, aim: Velocities | None, notes: Notes, *, has_window: bool) -> Assumed:
     """With the line's own velocity, which a map without channels, or a whole band, does not show."""
     velocity = first.middle if has_window and not first.cube.is_map else sum(aim) / 2 if aim else 0.0
+    velocity += assumed.shift
     if abs(velocity) > _FAST:
         notes.assume(
             f"N allows for the dimming and the narrowing of a line at {velocity:.0f} km/s; moments are as observed."
@@ -97,10 +99,11 @@ def _moving(assumed: Assumed, first: Observation, aim: Velocities | None, notes:
 
 
 def set_scene(config: Config, lines: Sequence[OpenedLine], wants: Wants, workspace: Workspace, notes: Notes) -> Scene:
-    alignment, defaults = (
-        Alignment.of(config.sky, [line.cube for line in lines], workspace, notes),
-        DEFAULTS[config.version],
-    )
+    inputs, defaults = lines, DEFAULTS[config.version]
+    if config.stack.is_wanted:
+        lines, alignment = stacked(config, lines, workspace, notes)
+    else:
+        alignment = Alignment.of(config.sky, [line.cube for line in lines], workspace, notes)
     grid, given = alignment.grid, config.source.velocity
     assumed = _assumed(config, lines[0], grid)
     velocity = np.nan if given is None else grid.field("source.velocity", given, "km/s", smooth=False)
@@ -142,6 +145,10 @@ def set_scene(config: Config, lines: Sequence[OpenedLine], wants: Wants, workspa
             line.settings.model_copy(update={"correlation": own.correlation, "pixel_windows": None})
             for line, own in zip(given_lines, resolved, strict=True)
         ]
+    if isinstance(grid, StackedGrid):
+        kept = [{key: getattr(line.settings, key) for key in OF_THE_INPUT} for line in inputs]
+        resolved = [own.model_copy(update=keys) for own, keys in zip(resolved, kept, strict=True)]
+        assumed = replace(assumed, shift=grid.velocity)
     return Scene(
         config=config.model_copy(update={"lines": tuple(resolved)}),
         observations=tuple(observations),

@@ -6,7 +6,6 @@ import xarray as xr
 from astropy.io import fits
 from astropy.wcs import WCS
 from radio_beam import Beam
-from spectral_cube import SpectralCube
 
 from coldens.pipeline import InputError, get_species, map_cubes, open_cube, read_maps, run, write_maps
 from coldens.pipeline.cubes import sources
@@ -126,14 +125,14 @@ def test_astropy_objects_as_values_and_attributes(tmp_path):
 
 
 def test_objects_that_could_be_misread_are_refused(tmp_path):
-    cube = open_cube(path := c18o_cube(tmp_path / "cube.fits"))
+    cube = open_cube(c18o_cube(tmp_path / "cube.fits"))
     for source, settings, message in (
         (cube.assign_coords(velocity=cube["velocity"].values * 1000), {}, "unit of its velocities"),
         (cube, {"rest_frequency": 109780}, "already refer to"),
         (cube.to_dataset(), {}, "not a Dataset"),
-        (SpectralCube.read(path).moment0(), {}, "not a Projection"),
+        (cube.values, {}, "needs its velocities"),
         (cube, {"lines": {"noise": 0.1}}, "one dict for each"),
-        *((cube, {key: np.ones((12, 10))}, "path of a FITS file") for key in ("tex", "lines.mask", "noise")),
+        *((cube, {key: np.ones((10, 12))}, "cannot be lined up") for key in ("tex", "lines.mask", "noise")),
     ):
         with pytest.raises(InputError, match=message):
             map_cubes(source, species="C18O", **{"tex": 12} | settings)

@@ -36,7 +36,7 @@ LAYERS = [
     {"pipeline.methods"},
     {"pipeline.mapping"},
     {"pipeline.products"},
-    {"pipeline.compute"},
+    {"pipeline.compute", "pipeline.analysis", "pipeline.notebook"},
     {"pipeline.api"},
     {"pipeline.cli", "pipeline.__init__"},
     {"pipeline.__main__"},

@@ -1,4 +1,4 @@
-"""SpectralCubes and DataArrays."""
+"""SpectralCubes, DataArrays and plain arrays."""
 
 import math
 import warnings
@@ -11,6 +11,7 @@ from ....kernels.jit import Array
 from ...config.values import to_beam, to_number
 from ...errors import InputError
 from ..header import Header
+from ..sky import stepped
 
 
 class InMemory(NamedTuple):
@@ -49,8 +50,12 @@ def from_spectral_cube(cube: Any) -> InMemory:
     return InMemory(header, _Filled(cube), beams)
 
 
-def _cards_from(attributes: Mapping[str, Any]) -> dict[str, Any]:
+def cards_from(attributes: Mapping[str, Any]) -> dict[str, Any]:
     wcs = attributes.get("wcs", {})
+    if isinstance(wcs, str):
+        from astropy.io import fits
+
+        wcs = fits.Header.fromstring(wcs)
     values = dict(wcs.celestial.to_header() if hasattr(wcs, "celestial") else wcs)
     values |= {"BUNIT": str(attributes.get("units", "")), "SPECSYS": attributes.get("frame", "")}
     if (rest := attributes.get("rest_frequency")) is not None:
@@ -75,26 +80,45 @@ def _velocities(coordinate: Any) -> Array:
     return velocity
 
 
+def placed(cards: dict[str, Any], array: Any) -> dict[str, Any]:
+    """The cards for a DataArray or Dataset that may have been cut, coarsened or averaged."""
+    if {"x", "y"} - {*array.dims, *array.coords}:
+        # A mean along an axis lies nowhere in particular.
+        return {key: value for key, value in cards.items() if key.rstrip("12") not in ("CTYPE", "CRPIX", "CRVAL")}
+    if "CRPIX1" not in cards:
+        return cards
+    try:
+        return stepped(cards, *(np.atleast_1d(array[name].values) for name in "xy"))
+    except ValueError as error:
+        raise InputError(f"the {type(array).__name__} has sky coordinates, but {error}. Slice it evenly.") from None
+
+
+def from_array(array: Any) -> InMemory:
+    """A map, or a Quantity that is one, with no coordinates."""
+    if array.ndim != 2 or array.dtype.kind not in "biuf":
+        raise InputError(
+            f"a plain array must be a map of numbers, and this one has {array.ndim} axes. A cube or a spectrum "
+            "needs its velocities: give an HDU, a SpectralCube, or a DataArray as `open_cube` returns."
+        )
+    unit = array.unit.to_string() if hasattr(array, "unit") else ""
+    plain = np.ma.filled(np.ma.asarray(getattr(array, "value", array)).astype(np.float32), np.nan)
+    return InMemory(Header({"BUNIT": unit}), plain[None])
+
+
 def from_data_array(array: Any, rest_frequency: float | None) -> InMemory:
     """A DataArray like those of `open_cube`, also after slicing or arithmetic. `rest_frequency` is in MHz."""
+    array = array.rename({name: "velocity" for name in array.dims if str(name).startswith("channel")})
     if not set(array.dims) <= {"velocity", "y", "x"} or ("velocity" in array.dims and "velocity" not in array.coords):
         raise InputError(
             "a DataArray needs dimensions among (velocity, y, x) and a velocity coordinate, as `open_cube` gives."
         )
     try:
-        values = _cards_from(array.attrs)
+        values = cards_from(array.attrs)
     except (TypeError, ValueError) as error:
         raise InputError(f"the DataArray: its `wcs`, `beam` or `rest_frequency` is unusable: {error}.") from None
     if hasattr(array.data, "unit"):
         values["BUNIT"], array = array.data.unit.to_string(), array.copy(data=array.data.value)
-    for axis, name in ((1, "x"), (2, "y")):
-        if f"CRPIX{axis}" in values and name in array.coords:
-            pixels = np.atleast_1d(array[name].values)
-            if (np.diff(pixels) != 1).any():
-                raise InputError(
-                    f"a DataArray with a WCS needs consecutive pixels along {name}. Slice it without a step."
-                )
-            values[f"CRPIX{axis}"] -= float(pixels[0])
+    values = placed(values, array)
     velocity = _velocities(array["velocity"]) if "velocity" in array.dims else None
     own = values.get("RESTFRQ", 0) / 1e6
     if velocity is not None and own and rest_frequency and not math.isclose(own, rest_frequency, rel_tol=1e-9):

@@ -33,12 +33,19 @@ def _spaced(length: int, count: int) -> slice:
     return slice((length - 1) % step // 2 if step < 4 else step // 2, length, step)
 
 
+def strip_of(shape: tuple[int, ...], budget: int = _SAMPLES) -> tuple[slice, slice]:
+    """The rows and columns of a sample of a cube of this shape."""
+    channels, height, width = shape
+    strip = min(width, _WIDEST_STRIP)
+    return _spaced(height, max(max(budget // channels, 64) // strip, 2)), slice(
+        (width - strip) // 2, (width + strip) // 2
+    )
+
+
 def take_sample(samples: Samples, budget: int = _SAMPLES) -> Sample:
     """Strips through the middle of the map, or a lattice over all of it if those are mostly blank."""
     channels, height, width = samples.shape
-    pixels, strip = max(budget // channels, 64), min(width, _WIDEST_STRIP)
-    rows = _spaced(height, max(pixels // strip, 2))
-    columns = slice((width - strip) // 2, (width + strip) // 2)
+    pixels, (rows, columns) = max(budget // channels, 64), strip_of(samples.shape, budget)
     planes = samples.cut(rows=rows, columns=columns).array()
     for side in (math.isqrt(pixels), 4 * math.isqrt(pixels)):
         if (np.abs(planes[channels // 2]) > 0).sum() >= min(pixels, planes[0].size) / 4:
