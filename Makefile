@@ -35,7 +35,7 @@ validate: .venv/installed-test
 		PYTHONPATH=tests $(BIN)/python tests/validation/$$name.py || exit 1; done
 
 benchmark: .venv/installed-test
-	for name in thin profiles non_lte bands tables scaling; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+	for name in thin two_beams profiles non_lte bands tables scaling; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -20,6 +20,10 @@ class Notes:
     def choose(self, text: str) -> None:
         self._add(self.choices, logging.INFO, text)
 
+    def detail(self, text: str) -> None:
+        """A choice that only the report and `--verbose` show."""
+        self._add(self.choices, logging.DEBUG, text)
+
     def warn(self, text: str) -> None:
         self._add(self.warnings, logging.WARNING, text)
 

@@ -1,10 +1,10 @@
-"""Cubic interpolation on even grids."""
+"""Interpolation on even grids."""
 
 from typing import Any
 
 import numpy as np
 
-from ..jit import Array, formula
+from ..jit import Array, formula, kernel
 
 
 @formula
@@ -41,3 +41,25 @@ def hermite(t: Array, first: Array, second: Array, first_slope: Array, second_sl
     """The cubic with these values and slopes at t = 0 and 1."""
     rise = second - first
     return first + t * (rise + (1 - t) * ((1 - t) * (first_slope - rise) + t * (rise - second_slope)))
+
+
+@kernel
+def interpolate_planes(planes: Array, places: Array, out: Array) -> None:
+    """Bilinear. planes: (plane, y, x). places: (2, point) x and y. out: (plane, point).
+
+    The outer half of an edge pixel takes that pixel's value; beyond it, and next to a NaN, is NaN.
+    """
+    height, width = planes.shape[1], planes.shape[2]
+    for index in range(planes.shape[0]):
+        plane = planes[index]
+        for point in range(places.shape[1]):
+            x, y = places[0, point], places[1, point]
+            if not (-0.5 <= x <= width - 0.5 and -0.5 <= y <= height - 0.5):
+                out[index, point] = np.nan
+                continue
+            x, y = min(max(x, 0.0), width - 1.0), min(max(y, 0.0), height - 1.0)
+            left, top = np.uint64(x), np.uint64(y)
+            right, bottom = left + np.uint64(x > left), top + np.uint64(y > top)
+            upper = plane[top, left] + (x - left) * (plane[top, right] - plane[top, left])
+            lower = plane[bottom, left] + (x - left) * (plane[bottom, right] - plane[bottom, left])
+            out[index, point] = upper + (y - top) * (lower - upper)

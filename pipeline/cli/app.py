@@ -13,7 +13,8 @@ from typing import Annotated
 import typer
 
 from ..errors import InputError, RunError, explain
-from . import analysis, batch, calc, catalogue, compiling, demo, inspect, lines, mapping, plot, simulate
+from . import analysis, batch, calc, catalogue, compiling, demo, explore, inspect, lines, mapping, plot, simulate
+from .shared import Stopped
 
 app = typer.Typer(
     help="Maps of molecular column density, optical depth and excitation temperature from radio cubes.",
@@ -29,6 +30,7 @@ app.command("run")(mapping.run)
 app.command("batch")(batch.batch)
 app.command("inspect")(inspect.inspect)
 app.command("plot")(plot.plot)
+app.command("explore")(explore.explore)
 app.command("ratio")(analysis.ratio)
 app.command("table")(analysis.table)
 app.command("lines")(lines.lines)
@@ -62,12 +64,8 @@ class _StandardError(logging.Handler):
         print(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage(), file=sys.stderr)
 
 
-class _Stopped(BaseException):
-    pass
-
-
 def _stop(_signal: int, _frame: FrameType | None) -> None:
-    raise _Stopped
+    raise Stopped
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -89,7 +87,7 @@ def main(arguments: list[str] | None = None) -> None:
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2)
-    except _Stopped:
+    except Stopped:
         sys.exit("Stopped. Finished chunks are kept; repeat the command to carry on.")
     except (OSError, MemoryError, RunError) as error:
         sys.exit(f"error: {explain(error)}")

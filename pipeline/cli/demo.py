@@ -12,7 +12,7 @@ _SIZE = 48
 # Each example's species, transitions, central (N, T_ex, sigma, velocity, T_rot), noise and method.
 _EXAMPLES: dict[str, tuple[str, tuple[str, ...], tuple[float, ...], float, str]] = {
     "c18o": ("C18O", ("1-0",), (8e15, 12.0, 0.3, 7.0), 0.1, "thick"),
-    "n2hp": ("N2H+", ("1-0",), (1.6e13, 6.5, 0.16, 7.0), 0.04, "hyperfine-fit"),
+    "n2hp": ("N2H+", ("1-0",), (1.2e13, 6.5, 0.16, 7.0), 0.06, "hyperfine-fit"),
     "nh3": ("NH3", ("(1,1)", "(2,2)"), (7e14, 7.5, 0.2, 7.0, 12.0), 0.04, "ammonia"),
 }
 
@@ -24,12 +24,13 @@ def _run_example(directory: Path, name: str) -> list[dict[str, Any]]:
 
     from ...kernels.flags import BORROWED
     from ..api import run
-    from ..products.simulation import Cloud, Telescope, dense_core, simulate_cube
+    from ..products.simulation import Cloud, Telescope, crossing_filaments, dense_core, simulate_cube
     from ..species.library import get_species
     from ..species.selection import select_line
 
     species_name, transitions, centre, noise, method = _EXAMPLES[name]
     species, cloud, files, truths = get_species(species_name), dense_core(Cloud(*centre), _SIZE), [], []
+    cloud, *others = crossing_filaments(Cloud(*centre), _SIZE) if method == "hyperfine-fit" else [cloud]
     # No real cloud is smooth from pixel to pixel.
     rough = cloud.tex * np.exp(0.04 * np.random.default_rng(0).standard_normal(cloud.tex.shape))
     cloud = cloud._replace(tex=centre[1] if method == "thick" else rough)
@@ -37,10 +38,9 @@ def _run_example(directory: Path, name: str) -> list[dict[str, Any]]:
         line = select_line(species, species.transition(transition), has_trot=len(centre) > 4)
         files.append(f"{name}_{''.join(filter(str.isdigit, transition))}.fits")
         telescope = Telescope(0, 0.08, 7.0, noise, seed=seed).covering(line, 0.5)
-        truths.append(simulate_cube(directory / files[-1], line, cloud, (_SIZE, _SIZE), telescope))
+        truths.append(simulate_cube(directory / files[-1], line, cloud, (_SIZE, _SIZE), telescope, *others))
     config = {
         "species": species_name,
-        "method": method,
         "lines": [{"file": file} for file in files],
         "output": {"directory": name},
     }
@@ -51,7 +51,7 @@ def _run_example(directory: Path, name: str) -> list[dict[str, Any]]:
     good = fits.getdata(result.directory / "flags.fits") & ~BORROWED == 0
     for quantity in {
         "thick": ["ntot"],
-        "hyperfine-fit": ["ntot", "tau", "tex"],
+        "hyperfine-fit": ["ntot"],
         "ammonia": ["ntot", "tau", "tex", "trot"],
     }[method]:
         found, error = (fits.getdata(result.directory / f"{quantity}{ending}.fits")[good] for ending in ("", "_error"))
@@ -109,3 +109,4 @@ def demo(
     ]
     print_table(cells, ("species", "method", "map", "true", "recovered", "error", "within error"))
     print("\nReports:", *reports, sep="\n  ")
+    print(f"N2H+ has two filaments that cross. To click on its pixels: coldens explore {directory / 'n2hp'}")

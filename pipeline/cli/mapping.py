@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from ..errors import InputError
-from .shared import Catalogue, Json, Output, Overwrite, Settings, parse_settings, print_json, print_table
+from .shared import Catalogue, Json, Output, Overwrite, Settings, Verbose, parse_settings, print_json, print_table
 
 DryRun = Annotated[
     bool, typer.Option("--dry-run", help="Check the config and the files, print the config, and write nothing.")
@@ -18,7 +18,7 @@ PerFile = "Once for all files, or once for each."
 def _print_result(directory: Path, as_json: bool) -> None:
     from ..products.ownership import REPORT
     from ..products.pixels import describe_values
-    from ..products.record import read_record
+    from ..products.record import read_record, title_of
     from ..products.report import SPECIES_HEADING, flag_rows, species_rows, summary_rows
 
     record = read_record(directory)
@@ -31,14 +31,18 @@ def _print_result(directory: Path, as_json: bool) -> None:
             }
         )
         return
+    print(title_of(record))
     if "values" in summary:
         print_table(describe_values({name: value for name, value in summary["values"].items() if value is not None}))
     else:
-        print_table(
-            [*summary_rows(summary), *((f"flag {bit}", f"{count} {text}") for bit, text, count in flag_rows(summary))]
-        )
+        plain = [(f"flag {bit}", f"{count} {text}") for bit, text, count, remedy in flag_rows(summary) if not remedy]
+        print_table([*summary_rows(summary), *plain])
         if species_rows(record):
             print_table(species_rows(record), SPECIES_HEADING)
+    attention = [f"flag {bit}, {count}: {text}. {remedy}" for bit, text, count, remedy in flag_rows(summary) if remedy]
+    attention += [f"{len(record['warnings'])} warning(s) above"] * bool(record["warnings"])
+    if attention:
+        print("Needs attention:", *attention, sep="\n  ")
     if "regions" in record:
         print(f"Each region's values are in {directory / 'regions.ecsv'}")
     print(f"Maps are in {directory}" + (f"; open {directory / REPORT}" if REPORT in record["files"] else ""))
@@ -52,17 +56,15 @@ def _carry_out(
 
         _print_result(run(config, output=output, settings=settings, overwrite=overwrite).directory, as_json)
         return
-    import tomli_w
-
     from ..compute import running
-    from ..config.loading import stated_keys
+    from ..config.loading import stated_keys, to_toml
 
     loaded = running.load_run(config, settings | ({"output.directory": os.path.abspath(output)} if output else {}))
     checked = stated_keys(running.dry_run(loaded))
     if as_json:
         print_json(checked)
     else:
-        print(tomli_w.dumps(checked), end="")
+        print(to_toml(checked), end="")
 
 
 def run(
@@ -72,6 +74,7 @@ def run(
     overwrite: Overwrite = False,
     dry_run: DryRun = False,
     as_json: Json = False,
+    verbose: Verbose = False,
 ) -> None:
     """Run a config."""
     _carry_out(config, parse_settings(settings), output, overwrite, dry_run, as_json)
@@ -102,6 +105,7 @@ def map_files(
     overwrite: Overwrite = False,
     dry_run: DryRun = False,
     as_json: Json = False,
+    verbose: Verbose = False,
 ) -> None:
     """Map files without writing a config."""
     lines: list[dict[str, Any]] = [{"file": file, "window": window} for file in files]

@@ -1,5 +1,6 @@
 """Options and printing that several commands share."""
 
+import logging
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Annotated, Any
@@ -15,6 +16,15 @@ Settings = Annotated[
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+
+
+def _be_verbose(wanted: bool) -> bool:
+    if wanted:
+        logging.getLogger("coldens").setLevel(logging.DEBUG)
+    return wanted
+
+
+Verbose = Annotated[bool, typer.Option("--verbose", callback=_be_verbose, help="Also print the ranges of channels.")]
 SpeciesName = Annotated[str, typer.Option("--species", help="The molecule, such as C18O or N2H+.")]
 TransitionName = Annotated[str | None, typer.Option("--transition", help="Such as 1-0, (1,1) or 1_10-1_11.")]
 Catalogue = Annotated[
@@ -51,3 +61,7 @@ def print_json(value: Any) -> None:
 def refuse_to_replace(path: Path, overwrite: bool) -> None:
     if path.exists() and not overwrite:
         raise InputError(f"{path}: already exists. Pass --overwrite to replace it, or choose another place.")
+
+
+class Stopped(BaseException):
+    """By Ctrl-C, or by a queue."""

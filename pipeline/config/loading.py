@@ -18,6 +18,7 @@ from .schema import Config
 
 Table = TypeVar("Table", bound=BaseModel)
 LARGEST_CONFIG_MB = 1
+_NUMBERS = re.compile(r"\[\n((?: +[-+.\de]+,\n)+) *\]")
 _STRING = re.compile(r"""'[^'\n]*'|#.*|"(?:\\\\|\\"(?=.*")|[^"\n])*\"""")
 _BACKSLASH = re.compile(r'\\(?:\\|"(?!$)|u[0-9A-Fa-f]{4})?')
 
@@ -165,3 +166,10 @@ def input_paths(config: Config) -> list[Path]:
     stated = [path for path in stated_paths(config) if path in implied or path not in given.values()]
     # Of a folder of lists, a run names the files that it picks.
     return [path for path in dict.fromkeys([*stated, *implied]) if not (path == config.catalogue and path.is_dir())]
+
+
+def to_toml(tables: Mapping[str, Any]) -> str:
+    """With each list of numbers on one line."""
+    import tomli_w
+
+    return _NUMBERS.sub(lambda found: f"[{' '.join(found[1].split()).rstrip(',')}]", tomli_w.dumps(tables))

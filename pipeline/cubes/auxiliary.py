@@ -93,7 +93,10 @@ class Grid:
         cube = self.open_map(key, value, frequency)
         factor = _unit_factor(cube, unit) if cube.unit and unit else 1.0
         if factor is None:
-            self.notes.warn(f"{cube.name}: its unit '{cube.unit}' does not convert, so its values are taken as {unit}.")
+            self.notes.warn(
+                f"{cube.name}: its unit '{cube.unit}' does not convert, so its values are taken as {unit}. "
+                "Mend its BUNIT."
+            )
         elif unit and not cube.unit:
             self.notes.assume(f"{cube.name}: it has no BUNIT, so its values are taken as {unit}.")
         if smooth and self.beam and cube.beam is None:

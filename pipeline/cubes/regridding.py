@@ -8,10 +8,12 @@ import warnings
 import numpy as np
 
 from ...kernels.jit import Array
+from ...kernels.numerics.interpolation import interpolate_planes
 from ..errors import InputError
 from ..workspace import Workspace, even_pieces
 from .beams import NEARLY_EQUAL, Beam
 from .cube import Cube
+from .pixel_table import PixelTable
 from .samples import Samples
 from .sky import Sky
 from .sources import FileSource
@@ -101,46 +103,74 @@ def fits_within(cube: Cube, beam: Beam) -> bool:
     return all(beam.widths_over(own)[0] > 1 - NEARLY_EQUAL for own in beams_of(cube))
 
 
-def _smooth(plane: Array, covariance: Array) -> Array:
-    """Convolve with a Gaussian of this covariance (x, y; pixels), leaving out what was not observed."""
-    from scipy import fft
+class _Smoother:
+    """Convolves planes with a Gaussian of this covariance (x, y; pixels), leaving out what was not observed."""
 
-    # Among noise, an exact zero is padding.
-    valid = np.isfinite(plane) & ((plane != 0) | ~(plane < 0).any())
-    values, vectors = np.linalg.eigh(covariance)
-    (xx, xy), (_, yy) = (vectors * np.maximum(values, 0)) @ vectors.T
-    shape = [
-        fft.next_fast_len(n + math.ceil(6 * math.sqrt(s)) + 2, real=True)
-        for n, s in zip(plane.shape, (yy, xx), strict=True)
-    ]
-    ky, kx = fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1])
-    transfer = np.exp(-2 * np.pi**2 * (xx * kx**2 + 2 * xy * kx * ky + yy * ky**2))
-    total, weight = (
-        fft.irfft2(fft.rfft2(part, shape) * transfer, shape)[: plane.shape[0], : plane.shape[1]]
-        for part in (np.where(valid, plane, 0).astype(float), valid * 1.0)
-    )
-    return np.where(valid, total / np.where(valid, weight, 1), np.nan)
+    def __init__(self, shape: tuple[int, int], covariance: Array) -> None:
+        from scipy import fft
+
+        values, vectors = np.linalg.eigh(covariance)
+        (xx, xy), (_, yy) = (vectors * np.maximum(values, 0)) @ vectors.T
+        self.padded = [
+            fft.next_fast_len(n + math.ceil(6 * math.sqrt(s)) + 2, real=True)
+            for n, s in zip(shape, (yy, xx), strict=True)
+        ]
+        ky, kx = fft.fftfreq(self.padded[0])[:, None], fft.rfftfreq(self.padded[1])
+        transfer = np.exp(-2 * np.pi**2 * (xx * kx**2 + 2 * xy * kx * ky + yy * ky**2))
+        # Smaller numbers are slow in single precision.
+        self.transfer = np.where(transfer > 1e-12, transfer, 0).astype(np.float32)
+        self.valid, self.inverse_weight = np.zeros(0, bool), np.zeros(0)
+
+    def _convolved(self, plane: Array) -> Array:
+        from scipy import fft
+
+        spectrum = fft.rfft2(plane, self.padded)
+        spectrum *= self.transfer
+        return np.asarray(fft.irfft2(spectrum, self.padded, overwrite_x=True)[: plane.shape[0], : plane.shape[1]])
+
+    def smooth(self, plane: Array) -> None:
+        """In place. Most cubes have one footprint, whose weights are kept."""
+        if not np.array_equal(valid := np.isfinite(plane), self.valid):
+            self.valid, self.inverse_weight = (
+                valid,
+                1 / np.where(valid, self._convolved(valid.astype(np.float32)), np.float32(np.nan)),
+            )
+        np.copyto(plane, 0, where=~valid)
+        np.multiply(self._convolved(plane), self.inverse_weight, out=plane)
 
 
-def _store_planes(cube: Cube, target: Sky, beam: Beam | None, store: FileSource, start: int, stop: int) -> None:
-    planes = cube.samples.cut(slice(start, stop)).array()
-    if beam and cube.beam:
-        per_arcsec = np.linalg.inv(cube.sky.scale_matrix)
-        for channel, plane in enumerate(planes, start):
-            own = cube.beam if cube.channel_beams is None else Beam(*cube.channel_beams[channel])
-            if math.isfinite(own.major):
+def _places(sky: Sky, target: Sky) -> Array:
+    """(2, pixel of the target): its x and y in `sky`; NaN off that projection."""
+    from astropy.wcs.utils import pixel_to_pixel
+
+    y, x = np.indices(target.shape).reshape(2, -1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return np.array(pixel_to_pixel(target.wcs, sky.wcs, x, y))
+
+
+def _store_planes(
+    cube: Cube, where: tuple[slice, slice] | Samples, beam: Beam | None, store: FileSource, start: int, stop: int
+) -> None:
+    """where: the target's rows and columns, or `_places`."""
+    planes, smoothers = cube.samples.cut(slice(start, stop)).array(), dict[Beam, _Smoother]()
+    for channel, plane in enumerate(planes, start):
+        # Among noise, an exact zero is padding.
+        if not plane.all() and (plane < 0).any():
+            plane[plane == 0] = np.nan
+        own = cube.beam if cube.channel_beams is None else Beam(*cube.channel_beams[channel])
+        if beam and own and math.isfinite(own.major):
+            if own not in smoothers:
+                per_arcsec = np.linalg.inv(cube.sky.scale_matrix)
                 added = beam.turned(-cube.north).covariance - own.turned(-cube.north).covariance
-                plane[:] = _smooth(plane, per_arcsec @ added @ per_arcsec.T)
-    if same := _same_grid_cut(cube.sky, target):
-        planes = planes[:, same[0], same[1]]
+                smoothers = {own: _Smoother(cube.sky.shape, per_arcsec @ added @ per_arcsec.T)}
+            smoothers[own].smooth(plane)
+    if isinstance(where, Samples):
+        moved = np.empty((len(planes), *store.shape[1:]), np.float32)
+        interpolate_planes(planes, where.planes(), moved.reshape(len(planes), -1))
+        store.write((start, 0, 0), moved)
     else:
-        from reproject import reproject_interp
-
-        if (planes < 0).any():
-            planes[(planes == 0) & (planes < 0).any(axis=(1, 2), keepdims=True)] = np.nan
-        shape = (len(planes), *target.shape)
-        planes = reproject_interp((planes, cube.sky.wcs), target.wcs, shape_out=shape, return_footprint=False)
-    store.write((start, 0, 0), planes)
+        store.write((start, 0, 0), planes[:, where[0], where[1]])
 
 
 def on_same_grid(cube: Cube, target: Sky) -> bool:
@@ -157,9 +187,18 @@ def regrid(cube: Cube, target: Sky, beam: Beam | None, workspace: Workspace) -> 
         return dataclasses.replace(cube.cut(rows=same[0], columns=same[1]), sky=target)
     shape = (cube.axis.size, *target.shape)
     store = FileSource.native(workspace.scratch_file(4 * math.prod(shape)), shape)
-    plane_bytes = 24 * (cube.samples.pixels + math.prod(target.shape))
+    plane_bytes = 8 * (cube.samples.pixels + math.prod(target.shape))
     pieces = even_pieces(shape[0], min(workspace.task_bytes // plane_bytes, math.ceil(shape[0] / workspace.workers)))
-    tasks = [functools.partial(_store_planes, cube, target, beam, store, *piece) for piece in pieces]
+    where = _same_grid_cut(cube.sky, target) or PixelTable.create(2, target.shape, workspace)
+    if isinstance(where, PixelTable):
+        for tile in workspace.tiles(target.shape, 400):
+            where.write(tile, _places(cube.sky, target.cut(tile.rows, tile.columns)).astype(np.float32))
+    tasks = [
+        functools.partial(
+            _store_planes, cube, where.samples if isinstance(where, PixelTable) else where, beam, store, *piece
+        )
+        for piece in pieces
+    ]
     workspace.run(tasks, f"Aligning {cube.name}", lambda *_: None)
     beams = cube.channel_beams if beam is None else None
     return dataclasses.replace(

@@ -138,17 +138,23 @@ def _needs_thick(maps: LazyMaps, workspace: Workspace) -> bool:
     return any(found)
 
 
-def plan_maps(run: CheckedRun, workspace: Workspace, notes: Notes) -> LazyMaps:
-    """Find windows, align the files and set up the method."""
-    config, lines, reason, mixture = run
-    method, physics = METHODS[config.method], config.physics
+def plan_scene(run: CheckedRun, workspace: Workspace, notes: Notes) -> Scene:
+    """Align the files, and find windows and noise."""
+    config, lines, _, mixture = run
+    method = METHODS[config.method]
     wants = dataclasses.replace(method.wants, gap=20.0) if (config.fit.components or 1) > 1 else method.wants
     if wants.fitted_if_split and any(needs_group(one) for line in lines for one in line.transitions):
         wants = dataclasses.replace(wants, fitted=True)
     # A line that joins may be of the other spin species, which a given ratio does not allow.
-    wants = dataclasses.replace(wants, every_line=False) if physics.ortho_para_ratio else wants
+    wants = dataclasses.replace(wants, every_line=False) if config.physics.ortho_para_ratio else wants
     scene = dataclasses.replace(set_scene(config, lines, wants, workspace, notes), mixture=mixture)
-    maps = _lazy_maps(method.adjust(scene) if method.adjust else scene, lines, workspace)
+    return method.adjust(scene) if method.adjust else scene
+
+
+def plan_maps(run: CheckedRun, workspace: Workspace, notes: Notes) -> LazyMaps:
+    """Set up the method on that scene."""
+    (config, lines, reason, _), physics, scene = run, run.config.physics, plan_scene(run, workspace, notes)
+    maps = _lazy_maps(scene, lines, workspace)
     if (
         reason
         and config.method == "thin"

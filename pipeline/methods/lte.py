@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from ..config.schema import Config
 from ..errors import InputError
 from ..notes import Notes
-from ..solvers.bands.maps import BandFit
+from ..solvers.bands.maps import BandFit, prefixes_of
 from ..solvers.bands.passes import MOST_PIXELS, fit_first
 from ..solvers.bands.problem import WEAK_PRIOR, BandProblem
 from ..solvers.base import Method, Recipe
@@ -69,7 +69,7 @@ def _note(scene: Scene, problem: BandProblem) -> None:
 def recipe(scene: Scene) -> Recipe:
     problem = BandProblem.of(scene)
     _note(scene, problem)
-    prefixes = ("", *(f"{one.folder}/" for one in scene.mixture[1:]))
+    prefixes = prefixes_of(scene.mixture)
     solve, priors = BandFit(problem, fit_first(scene, problem), prefixes), scene.config.fit.priors
     low, high = priors.tex or priors.trot or WEAK_PRIOR
     facts = [

@@ -1,5 +1,6 @@
 """What there is to show of one pixel's whole bands: each species' model, the lines that matter, and those unknown."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +9,11 @@ from ...kernels.jit import Array
 from ...kernels.physics.constants import FWHM_PER_SIGMA
 from ...kernels.physics.radiative import radio_frequency, radio_velocity
 from ..cubes.samples import runs
-from ..mapping.planning import LazyMaps
+from ..solvers.bands.maps import prefixes_of
 from ..solvers.base import Maps, Patch, line_suffix
 from ..species.library import built_in_names, get_species
 from ..species.model import Species, Transition
+from ..spectra.scene import Scene
 
 _PANELS, _LISTED, _CANDIDATES = 8, 40, 3
 # In units of the noise: a fainter feature is not listed.
@@ -87,19 +89,19 @@ def _unknown(bands: list[Band], library: list[Species], velocity: float, sigma: 
     return sorted(found)
 
 
-def band_view(maps: LazyMaps, patch: Patch, found: Maps) -> BandView:
-    """For a patch of one pixel that was solved with its models."""
-    mixture, prefixes, bands = maps.scene.mixture, maps.job.recipe.prefixes, []
+def band_view(scene: Scene, patch: Patch, found: Maps, values: Mapping[str, float]) -> BandView:
+    """For a patch of one pixel, and its `drawn_maps`."""
+    mixture, prefixes, bands = scene.mixture, prefixes_of(scene.mixture), []
     for index, reading in enumerate(patch.readings):
         suffix, observation = line_suffix(index), reading.observation
         models = np.array([found[f"{prefix}model{suffix}"][:, 0] for prefix in prefixes])
         frequency = radio_frequency(observation.cube.axis, observation.line.reference)
         noise = float(np.fmax(reading.rms[0], 1e-30))
         bands.append(Band(frequency, reading.samples.planes()[:, 0], models, found[f"masked{suffix}"][:, 0], noise))
-    shapes = [(float(found[f"{prefix}velocity"][0]), float(found[f"{prefix}sigma"][0])) for prefix in prefixes]
+    shapes = [(values[f"{prefix}velocity"], values[f"{prefix}sigma"]) for prefix in prefixes]
     each = [_panels(one.species, i, bands, *shapes[i]) for i, one in enumerate(mixture) if np.isfinite(shapes[i][0])]
     panels = [own[rank] for rank in range(_PANELS) for own in each if rank < len(own)][:_PANELS]
-    shape = next((own for own in shapes if np.isfinite(own[0])), (maps.scene.assumed.velocity, 2.0))
+    shape = next((own for own in shapes if np.isfinite(own[0])), (scene.assumed.velocity, 2.0))
     named = [one.species.name for one in mixture]
     library = (
         [get_species(name) for name in built_in_names() if name not in named]

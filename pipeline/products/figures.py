@@ -9,18 +9,19 @@ import math
 import textwrap
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...kernels import flags
 from ...kernels.jit import Array
 from ..cubes.beams import Beam
 from ..cubes.samples import runs
 from ..cubes.sky import Sky
 from .fitsmaps import MapFiles
 from .pixels import Diagram, PixelView, Spectrum, describe_values
-from .record import Record, subject_of
-from .registry import MAPS, describe
+from .record import Record, title_of
+from .registry import GRAVEST_FIRST, MAPS, describe
 from .totals import fallback_temperature, overview_slices
 
 _PANELS = (
@@ -48,7 +49,8 @@ _STYLE: Any = {
     "font.family": "DejaVu Sans",
 }
 _MOST_SPECTRA = 4
-_COLUMN_INCHES, _MAP_INCHES, _SPECTRUM_INCHES = 4.4, 3.5, 2.4
+_COLUMN_INCHES, _SPECTRUM_INCHES = 4.4, 2.4
+_CLASS_COLOURS = [f"C{index % 10}" for index in (0, 1, 3, 2, 4, 5, 6, 8, 9, *range(7))]
 
 
 @contextlib.contextmanager
@@ -99,26 +101,54 @@ def _sky_axes(figure: Any, place: tuple[float, ...], sky: Sky, wcs: Any) -> Any:
 
 
 def draw_beam(axes: Any, sky: Sky, beam: Beam) -> None:
+    """In a margin of its own, beside the map."""
     from matplotlib.patches import Polygon
 
     turn = np.linspace(0, 2 * np.pi, 40)
     half_maximum = math.sqrt(2 * math.log(2)) * np.linalg.cholesky(beam.covariance)
     outline = np.linalg.solve(sky.scale_matrix, half_maximum @ [np.cos(turn), np.sin(turn)]).T
-    axes.add_patch(
-        Polygon(
-            outline - outline.min(axis=0) + 0.03 * min(sky.shape),
-            facecolor=(1, 1, 1, 0.25),
-            edgecolor="#d1342f",
-            linewidth=1.0,
+    size, gap = np.ptp(outline, axis=0), 0.02 * min(sky.shape)
+    if size[0] < sky.shape[1] and size[1] < sky.shape[0]:
+        corner = np.array([-0.5 - gap - size[0], gap - 0.5])
+        axes.add_patch(
+            Polygon(outline - outline.min(axis=0) + corner, facecolor="0.55", edgecolor="0.2", linewidth=0.6)
         )
-    )
+        axes.set_xlim(left=corner[0] - gap)
 
 
-def _draw_map(
-    figure: Any, left: float, top: float, name: str, image: Array, step: int, record: Record, wcs: Any
-) -> None:
-    sky = Sky((record["shape"][0], record["shape"][1]), record["wcs"])
+class _Panel(NamedTuple):
+    """The inches of a map, and how many lie side by side."""
+
+    width: float
+    height: float
+    columns: int
+
+    @classmethod
+    def of(cls, shape: Sequence[int]) -> "_Panel":
+        ratio = shape[0] / shape[1]
+        if ratio < 0.3:
+            return cls(11.6, min(max(11.6 * ratio, 0.9), 2.4), 1)
+        if ratio < 0.6:
+            return cls(5.1, 5.1 * ratio, 2)
+        return cls(1.6, min(1.6 * ratio, 6.0), 4) if ratio > 2.2 else cls(3.0, 2.65, 3)
+
+
+def _colour_scale(name: str, image: Array) -> tuple[Array, dict[str, Any], str, list[str] | None]:
+    """The image to draw, its options, the title, and the names of its classes if it has any."""
+    from matplotlib.colors import ListedColormap
+
     entry = describe(name) or MAPS["flags"]
+    if name in ("flags", "components"):
+        kinds, names = (
+            _classes(image) if name == "flags" else (image - 1, [str(n + 1) for n in range(int(np.nanmax(image)))])
+        )
+        colours = ListedColormap(_CLASS_COLOURS[: len(names)])
+        return (
+            kinds,
+            {"cmap": colours, "vmin": -0.5, "vmax": len(names) - 0.5},
+            "gravest flag" if name == "flags" else entry.label,
+            names,
+        )
     title, unit = entry.label, _pretty(entry.unit)
     if name == "density":
         image, title = np.log10(image), f"log {title}"
@@ -126,26 +156,49 @@ def _draw_map(
     low, high = np.percentile(known, [1, 99.5]) if known.size else (0.0, 1.0)
     if (largest := max(abs(low), abs(high))) > 1e4:
         power = math.floor(math.log10(largest))
-        image = image / 10.0**power
-        low = low / 10.0**power
-        high = high / 10.0**power
+        image, low, high = image / 10.0**power, low / 10.0**power, high / 10.0**power
         unit = f"10{str(power).translate(_RAISED)} {unit}"
-    axes = _sky_axes(figure, box(figure, left + 0.6, top + 0.3, 3.0, 2.65), sky, wcs)
+    options = {"cmap": "RdYlBu_r" if name in ("velocity", "moment1") else "viridis", "vmin": low, "vmax": high}
+    return image, options, f"{title} ({unit})" if unit else title, None
+
+
+def _classes(bits: Array) -> tuple[Array, list[str]]:
+    """Each mapped pixel's gravest flag, as an index into those that occur."""
+    gravest = np.select([bits & flag > 0 for flag in GRAVEST_FIRST], GRAVEST_FIRST, 0)
+    is_mapped = bits & (flags.UNOBSERVED | flags.UNDETECTED) == 0
+    found = np.union1d(gravest[is_mapped], [0])
+    return np.where(is_mapped, np.searchsorted(found, gravest), np.nan), [str(flag or "none") for flag in found]
+
+
+def _draw_map(
+    figure: Any,
+    corner: tuple[float, float],
+    name: str,
+    image: Array,
+    undetected: Array,
+    step: int,
+    record: Record,
+    wcs: Any,
+) -> None:
+    sky, panel = Sky((record["shape"][0], record["shape"][1]), record["wcs"]), _Panel.of(record["shape"])
+    (image, options, title, classes), (left, top) = _colour_scale(name, image), corner
+    axes = _sky_axes(figure, box(figure, left + 0.6, top + 0.3, panel.width, panel.height), sky, wcs)
     extent = (-step / 2, (image.shape[1] - 0.5) * step, -step / 2, (image.shape[0] - 0.5) * step)
-    colours = "RdBu_r" if name in ("velocity", "moment1") else "viridis"
-    aspect = "equal" if 0.1 < sky.shape[0] / sky.shape[1] < 10 else "auto"
-    shown = axes.imshow(
-        image, origin="lower", extent=extent, vmin=low, vmax=high, cmap=colours, interpolation="nearest", aspect=aspect
-    )
-    axes.set_facecolor("0.88")
+    aspect = "equal" if 0.04 < sky.shape[0] / sky.shape[1] < 12 else "auto"
+    placing = {"origin": "lower", "extent": extent, "interpolation": "nearest", "aspect": aspect}
+    if undetected.any():
+        axes.imshow(np.where(undetected, 0.82, np.nan), cmap="gray", vmin=0, vmax=1, **placing)
+    shown = axes.imshow(image, **options, **placing)
     if wcs is not None and record["beam_arcsec"]:
         draw_beam(axes, sky, Beam(*record["beam_arcsec"]))
-    figure.text(
-        *box(figure, left + 2.1, top + 0.22, 0, 0)[:2], f"{title} ({unit})" if unit else title, ha="center", size=10
+    figure.text(*box(figure, left + 0.6 + panel.width / 2, top + 0.22, 0, 0)[:2], title, ha="center", size=10)
+    bar = figure.colorbar(
+        shown, cax=figure.add_axes(box(figure, left + panel.width + 0.68, top + 0.3, 0.13, panel.height))
     )
-    figure.colorbar(shown, cax=figure.add_axes(box(figure, left + 3.68, top + 0.3, 0.13, 2.65))).locator.set_params(
-        nbins=5
-    )
+    if classes:
+        bar.set_ticks(range(len(classes)), labels=classes)
+    else:
+        bar.locator.set_params(nbins=5 if panel.height > 1.5 else 3)
 
 
 def _draw_spectrum(axes: Any, spectrum: Spectrum) -> None:
@@ -161,6 +214,8 @@ def _draw_spectrum(axes: Any, spectrum: Spectrum) -> None:
     axes.plot(spectrum.velocity, spectrum.data, drawstyle="steps-mid", color="0.15", linewidth=0.7)
     if spectrum.model is not None:
         axes.plot(spectrum.velocity, spectrum.model, color="#d1342f", linewidth=1.0)
+    for component in spectrum.components.values() if len(spectrum.components) > 1 else ():
+        axes.plot(spectrum.velocity, component, "--", linewidth=0.8)
     axes.set(xlim=spectrum.velocity[[0, -1]], xlabel="radio velocity (km/s)", ylabel="T (K)")
     axes.locator_params(nbins=5)
     axes.text(0.02, 0.96, spectrum.label, transform=axes.transAxes, va="top")
@@ -210,21 +265,24 @@ def summary_figure(files: MapFiles, mean: PixelView | None) -> bytes:
             values[fallback_temperature(record, name, files.image("flags", rows, columns))] = np.nan
         if len(images) < 6 and (name == "ntot" or np.fmax.reduce(values, None) > np.fmin.reduce(values, None)):
             images[name] = values
-    top, width = 0.35 + _MAP_INCHES * math.ceil(len(images) / 3), 3 * _COLUMN_INCHES
+    bits = files.image("flags", rows, columns) if "flags" in record["maps"] else np.zeros((1, 1), int)
+    if "components" in record["maps"] and ((counts := files.image("components", rows, columns)) > 1).any():
+        images["components"] = counts
+    if "flags" in record["maps"]:
+        images["flags"] = bits
+    panel, width = _Panel.of(record["shape"]), 3 * _COLUMN_INCHES
+    top = 0.5 + (panel.height + 0.85) * math.ceil(len(images) / panel.columns)
     with drawing(width, top + _SPECTRUM_INCHES * bool(mean and mean.spectra), image) as figure:
         figure.text(*box(figure, width / 2, 0.25, 0, 0)[:2], title_of(record), ha="center", size=12)
+        figure.text(
+            *box(figure, width / 2, 0.45, 0, 0)[:2],
+            "Grey is undetected; white is unobserved, or has no value.",
+            ha="center",
+        )
         wcs = Sky(tuple(record["shape"]), record["wcs"]).wcs
         for index, (name, values) in enumerate(images.items()):
-            _draw_map(
-                figure,
-                index % 3 * _COLUMN_INCHES,
-                0.35 + index // 3 * _MAP_INCHES,
-                name,
-                values,
-                rows.step,
-                record,
-                wcs,
-            )
+            corner = index % panel.columns * width / panel.columns, 0.5 + index // panel.columns * (panel.height + 0.85)
+            _draw_map(figure, corner, name, values, bits & flags.UNDETECTED > 0, rows.step, record, wcs)
         if mean and mean.spectra:
             _draw_row(figure, top, width, mean._replace(title=f"{mean.title}; the window is shaded"), _MOST_SPECTRA)
     return image.getvalue()
@@ -249,9 +307,3 @@ def pixel_figure(views: Sequence[PixelView], every_line: bool = False) -> bytes:
                 *box(figure, width - 3, index * _SPECTRUM_INCHES + 0.3, 0, 0)[:2], "\n".join(lines), va="top", size=8.5
             )
     return image.getvalue()
-
-
-def title_of(record: Record) -> str:
-    target = next((f"{value}: " for key, value, _ in record["cards"] if key == "OBJECT"), "")
-    names = [one["name"] for one in record.get("species", ())] or [" ".join(subject_of(record))]
-    return f"{target}{', '.join(names)}, method {record['method']}"

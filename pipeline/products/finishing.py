@@ -3,14 +3,13 @@
 import math
 from pathlib import Path
 
-import tomli_w
-
+from ..config.loading import to_toml
 from ..mapping.planning import LazyMaps
 from ..notes import Notes
 from .dataset import EXPORTS, export
 from .fitsmaps import MapFiles
 from .ownership import EDITS_HEADING, PICTURE, REPORT, RUN_CONFIG, RUN_CONFIG_HEADING
-from .record import PROVENANCE, Record, to_json
+from .record import PROVENANCE, Record, title_of, to_json
 from .subfolders import further_species, within
 from .tables import REGIONS_TABLE, write_stacks
 from .totals import afterthoughts, summarise
@@ -43,9 +42,8 @@ def _write_pictures(folder: Path, files: MapFiles, maps: LazyMaps | None) -> Non
         notable = {"": (0, 0)} if single else pixels.notable_pixels(files, record["summary"])
         if "regions" in record:
             notable = {name: (x, 0) for x, name in enumerate(record["regions"]["name"][:_SHOWN_STACKS])}
-        for title, (x, y) in list(notable.items())[: 1 if "species" in record else None]:
-            values = {name: files.image(name, slice(y, y + 1), slice(x, x + 1)).item() for name in record["maps"]}
-            views.append(pixels.pixel_view(maps, x, y, title, values))
+        viewer = pixels.PixelViewer(maps.scene, files.maps)
+        views = [viewer.view(x, y, title) for title, (x, y) in list(notable.items())[: 1 if viewer.problem else None]]
     spectra = pixel_picture(views, every_line=single)
     bands = next((view.bands for view in views if view.bands), None)
     if bands:
@@ -53,11 +51,11 @@ def _write_pictures(folder: Path, files: MapFiles, maps: LazyMaps | None) -> Non
     overview = (
         None
         if (single or "regions" in record) and spectra
-        else figures.summary_figure(files, pixels.mean_view(maps) if maps and not bands else None)
+        else figures.summary_figure(files, pixels.mean_view(maps.scene) if maps and not bands else None)
     )
     (folder / PICTURE).write_bytes(overview or spectra or b"")
     (folder / REPORT).write_text(
-        render_report(record, figures.title_of(record), overview, spectra, stack_rows(files)), "utf-8", "replace"
+        render_report(record, title_of(record), overview, spectra, stack_rows(files)), "utf-8", "replace"
     )
 
 
@@ -81,5 +79,5 @@ def finish(folder: Path, files: MapFiles, maps: LazyMaps | None) -> None:
         export(folder, record, output["dataset"])
     if RUN_CONFIG in record["files"]:
         heading = RUN_CONFIG_HEADING + EDITS_HEADING * (not maps)
-        (folder / RUN_CONFIG).write_text(heading + tomli_w.dumps(record["config"]), "utf-8", "replace")
+        (folder / RUN_CONFIG).write_text(heading + to_toml(record["config"]), "utf-8", "replace")
     (folder / PROVENANCE).write_text(to_json(record) + "\n")

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...kernels.jit import Array
-from ..cubes.samples import EVERYTHING
+from ..cubes.samples import EVERYTHING, Samples
 from ..cubes.sources import FileSource
 from ..workspace import Tile
 from .record import Record, subject_of
@@ -157,6 +157,10 @@ class MapFiles:
             source.read(EVERYTHING, tile.rows, tile.columns)[self._order(name)] for name, source in self.sources.items()
         ]
         return np.concatenate(parts, dtype=np.float32)
+
+    @property
+    def maps(self) -> dict[str, Samples]:
+        return {name: Samples.of(self.sources[name], self.sources[name].shape) for name in self.record["maps"]}
 
     def image(self, name: str, rows: slice = EVERYTHING, columns: slice = EVERYTHING) -> Array:
         return self.sources[name].read(EVERYTHING, rows, columns)[0].astype(np.int16 if name == "flags" else np.float32)

@@ -9,14 +9,19 @@ from ...kernels import flags
 from ...kernels.jit import Array
 from ...kernels.physics.column import total_column
 from ...kernels.physics.partition import log_partition
-from ..mapping.planning import LazyMaps
-from ..solvers.base import line_suffix
+from ..cubes.samples import Samples
+from ..solvers.bands.maps import prefixes_of
+from ..solvers.bands.problem import BandProblem
+from ..solvers.base import Patch, line_suffix
 from ..spectra.noise.sampling import take_sample
 from ..spectra.observation import Observation
+from ..spectra.scene import Scene
 from ..workspace import Tile
 from .band_view import BandView, band_view
 from .fitsmaps import MapFiles
-from .registry import describe, flags_in_words
+from .registry import GRAVEST_FIRST, describe, flags_in_words
+from .rounding import with_error
+from .stored_fits import band_models, components_of
 from .totals import overview_slices
 
 _MEAN_SAMPLES = 4_000_000
@@ -36,21 +41,9 @@ _SHOWN = (
     "mach",
     "moment0",
     "chi2",
-    "ntot_c2",
-    "velocity_c2",
+    *(f"{name}_c{number}" for number in range(2, 7) for name in ("ntot", "velocity")),
 )
 _OF_FURTHER_SPECIES = ("ntot", "ntot_limit", "trot", "velocity", "sigma")
-_TROUBLE = (
-    flags.NO_SOLUTION,
-    flags.SIGNAL_LEFT_OUT,
-    flags.CONTRADICTED,
-    flags.POOR_FIT,
-    flags.AT_BOUND,
-    flags.LOWER_LIMIT,
-    flags.TAU_UNCONSTRAINED,
-    flags.TEMPERATURE_ASSUMED,
-    flags.UNDETECTED,
-)
 
 
 class Spectrum(NamedTuple):
@@ -58,7 +51,11 @@ class Spectrum(NamedTuple):
     velocity: Array
     data: Array
     window: Array
-    model: Array | None = None
+    components: Mapping[str, Array]
+
+    @property
+    def model(self) -> Array | None:
+        return np.sum(list(self.components.values()), axis=0) if self.components else None
 
 
 class Diagram(NamedTuple):
@@ -78,7 +75,7 @@ class PixelView(NamedTuple):
     bands: BandView | None = None
 
 
-def _shown(observation: Observation, data: Array, window: Array, model: Array | None = None) -> Spectrum:
+def _shown(observation: Observation, data: Array, window: Array, components: Mapping[str, Array]) -> Spectrum:
     """The window and as much again on each side."""
     span = observation.span
     margin = max(span.stop - span.start, 20)
@@ -88,13 +85,13 @@ def _shown(observation: Observation, data: Array, window: Array, model: Array | 
         observation.cube.axis[near],
         data[near],
         window[near],
-        None if model is None else model[near],
+        {name: own[near] for name, own in components.items()},
     )
 
 
-def mean_view(maps: LazyMaps) -> PixelView:
+def mean_view(scene: Scene) -> PixelView:
     """Of an even sample of the pixels, so that its cost does not grow with the cube."""
-    spectra, count, cubes = [], 0, [o for o in maps.scene.observations if not o.cube.is_map][:4]
+    spectra, count, cubes = [], 0, [o for o in scene.observations if not o.cube.is_map][:4]
     for observation in cubes:
         samples, budget = observation.cube.samples, _MEAN_SAMPLES // len(cubes)
         rows = slice(0, None, -(-samples.pixels * samples.shape[0] // budget))
@@ -105,13 +102,15 @@ def mean_view(maps: LazyMaps) -> PixelView:
         )
         seen = np.abs(planes) > 0
         count = int(seen.any(axis=0).sum())
-        spectra.append(_shown(observation, np.where(seen, planes, 0).sum(axis=1) / max(count, 1), observation.window))
+        spectra.append(
+            _shown(observation, np.where(seen, planes, 0).sum(axis=1) / max(count, 1), observation.window, {})
+        )
     return PixelView(f"Mean of {count} spectra", spectra, {})
 
 
-def _diagram(maps: LazyMaps, values: Mapping[str, float]) -> Diagram:
+def _diagram(scene: Scene, values: Mapping[str, float]) -> Diagram:
     rows = []
-    for index, observation in enumerate(maps.scene.observations[: maps.scene.own]):
+    for index, observation in enumerate(scene.observations[: scene.own]):
         line, suffix, trot = observation.line.constants, line_suffix(index), values["trot"]
         model = values["ntot"] / total_column(
             1.0, 1.0, line.energy, line.scale * np.exp(log_partition(line.log_q, trot)), trot
@@ -123,22 +122,33 @@ def _diagram(maps: LazyMaps, values: Mapping[str, float]) -> Diagram:
     return Diagram(*np.array(sorted(rows)).T)
 
 
-def pixel_view(maps: LazyMaps, x: int, y: int, title: str, values: Mapping[str, float]) -> PixelView:
-    with np.errstate(all="ignore"):
-        patch, found = maps.job.evaluate(Tile(y, y + 1, x, x + 1), bool(maps.job.recipe.modelled))
-    spectra, title = [], f"{title} ({x}, {y})" if title and not maps.scene.config.stack.is_wanted else title
-    if maps.scene.mixture:
-        return PixelView(title, [], values, bands=band_view(maps, patch, found))
-    for index, reading in enumerate(patch.readings):
-        observation, model = reading.observation, found.get(f"model{line_suffix(index)}")
-        if not observation.cube.is_map:
-            window = observation.window.copy()
-            window[observation.span] &= True if reading.chosen is None else reading.chosen[:, 0]
-            spectra.append(
-                _shown(observation, reading.samples.planes()[:, 0], window, None if model is None else model[:, 0])
-            )
-    has_diagram = "line_model" in values and np.isfinite(values["ntot"])
-    return PixelView(title, spectra, values, _diagram(maps, values) if has_diagram else None)
+class PixelViewer:
+    """Spectra come from the inputs, as the run prepared them; values and models come from the maps."""
+
+    def __init__(self, scene: Scene, maps: Mapping[str, Samples]) -> None:
+        self.scene, self.maps = scene, maps
+        self.problem = BandProblem.of(scene) if scene.mixture else None
+
+    @np.errstate(all="ignore")
+    def view(self, x: int, y: int, title: str) -> PixelView:
+        scene, tile, spectra = self.scene, Tile(y, y + 1, x, x + 1), []
+        values = {name: samples.tile(tile).planes().item() for name, samples in self.maps.items()}
+        patch = Patch.of(tile, scene.observations, [0.0] * len(scene.observations), scene.assumed, 0.0, hold=True)
+        title = f"{title} ({x}, {y})" if title and not scene.config.stack.is_wanted else title
+        if self.problem:
+            models = band_models(self.problem, prefixes_of(scene.mixture), patch, values)
+            return PixelView(title, [], values, bands=band_view(scene, patch, models, values))
+        for index, reading in enumerate(patch.readings):
+            if not (observation := reading.observation).cube.is_map:
+                window = observation.window.copy()
+                window[observation.span] &= True if reading.chosen is None else reading.chosen[:, 0]
+                spectra.append(
+                    _shown(
+                        observation, reading.samples.planes()[:, 0], window, components_of(scene, patch, values, index)
+                    )
+                )
+        has_diagram = "line_model" in values and np.isfinite(values["ntot"])
+        return PixelView(title, spectra, values, _diagram(scene, values) if has_diagram else None)
 
 
 def notable_pixels(files: MapFiles, summary: Mapping[str, object]) -> dict[str, tuple[int, int]]:
@@ -156,7 +166,12 @@ def notable_pixels(files: MapFiles, summary: Mapping[str, object]) -> dict[str, 
     mapped, sound = np.isfinite(column), bits.ravel() & ~flags.BORROWED == 0
     if (typical := np.flatnonzero(mapped & sound if (mapped & sound).any() else mapped)).size:
         found["Typical pixel"] = median_of(typical, column)
-    if (flagged := next((hits for flag in _TROUBLE if (hits := np.flatnonzero(bits & flag)).size), None)) is not None:
+    if (
+        flagged := next(
+            (hits for flag in (*GRAVEST_FIRST[:-1], flags.UNDETECTED) if (hits := np.flatnonzero(bits & flag)).size),
+            None,
+        )
+    ) is not None:
         found["Flagged pixel"] = median_of(flagged, column)
     return (
         {title: place for place, title in {place: title for title, place in reversed(found.items())}.items()}
@@ -169,11 +184,15 @@ def describe_values(values: Mapping[str, float]) -> list[tuple[str, str]]:
     """(label, value with error and unit) of what is known in a pixel."""
     rows = []
     folders = dict.fromkeys(name.rpartition("/")[0] + "/" for name in values if "/" in name)
-    for name in (*_SHOWN, *(folder + own for folder in folders for own in _OF_FURTHER_SPECIES)):
+    # The plain maps are those of the strongest component, which need not be the first.
+    first = ("ntot_c1", "velocity_c1") * (values.get("components", 0) > 1)
+    shown = [name for name in (*_SHOWN, *first) if "_c" not in name or first]
+    for name in (
+        *sorted(shown, key=lambda name: name.partition("_c")[2]),
+        *(folder + own for folder in folders for own in _OF_FURTHER_SPECIES),
+    ):
         if (entry := describe(name)) and np.isfinite(value := values.get(name, np.nan)):
-            error = values.get(f"{name}_error", np.nan)
-            digits = ".3f" if name.endswith("velocity") else ".4g"
-            rows.append(
-                (entry.label, f"{value:{digits}}{f' +- {error:.2g}' if error > 0 else ''} {entry.unit}".strip())
-            )
+            stem, mark, number = name.partition("_c")
+            error = values.get(f"{stem}_error{mark}{number}", np.nan)
+            rows.append((entry.label, f"{with_error(value, error)} {entry.unit}".strip()))
     return [*rows, ("flags", flags_in_words(int(values["flags"])))] if "flags" in values else rows

@@ -24,7 +24,7 @@ from .registry import line_of
 
 Record = dict[str, Any]
 OUTPUT_VERSION = 1
-_LIBRARIES = ("numpy", "numba", "astropy", "dask", "scipy", "reproject", "spectral_cube", "distributed")
+_LIBRARIES = ("numpy", "numba", "astropy", "dask", "scipy", "spectral_cube", "distributed")
 _QUOTED_TEMPERATURES = (5.0, 10.0, 20.0, 50.0, 150.0)
 
 
@@ -207,3 +207,9 @@ def read_record(directory: Path) -> Record:
     if version != OUTPUT_VERSION:
         raise InputError(f"{directory}: its format is version {version}, which a newer coldens wrote. Upgrade coldens.")
     return record
+
+
+def title_of(record: Record) -> str:
+    target = next((f"{value}: " for key, value, _ in record["cards"] if key == "OBJECT"), "")
+    names = [one["name"] for one in record.get("species", ())] or [" ".join(subject_of(record))]
+    return f"{target}{', '.join(names)}, method {record['method']}"

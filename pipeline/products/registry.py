@@ -89,6 +89,36 @@ FLAGS = {
     flags.SIGNAL_LEFT_OUT: "there is signal near the line that N leaves out",
     flags.CONTRADICTED: "the data contradict an assumption of the method",
 }
+GRAVEST_FIRST = (
+    flags.NO_SOLUTION,
+    flags.SIGNAL_LEFT_OUT,
+    flags.CONTRADICTED,
+    flags.POOR_FIT,
+    flags.SECOND_COMPONENT,
+    flags.AT_BOUND,
+    flags.LOWER_LIMIT,
+    flags.PARAMETER_FREE,
+    flags.MASER,
+    flags.TAU_UNCONSTRAINED,
+    flags.TEMPERATURE_ASSUMED,
+    flags.BLANK_CHANNELS,
+    flags.BORROWED,
+)
+# What answers each flag that puts N in doubt.
+REMEDIES = {
+    flags.TAU_UNCONSTRAINED: 'Give `tex`, or use fit.estimate = "posterior".',
+    flags.LOWER_LIMIT: 'Check `tex` and `filling_factor`; for a thick line use method "thick", or a rarer species.',
+    flags.NO_SOLUTION: "Check `tex`, `trot`, `continuum` and `window`.",
+    flags.AT_BOUND: "Widen [fit.bounds], `window`, or the ranges in [non_lte].",
+    flags.POOR_FIT: "Look at the spectra; raise `fit.components`, or set `baseline`.",
+    flags.BLANK_CHANNELS: "Look at the spectra; `window` can avoid those channels.",
+    flags.TEMPERATURE_ASSUMED: "Give the best `tex` or `trot` that you have.",
+    flags.SECOND_COMPONENT: "Raise `fit.components`.",
+    flags.MASER: "Narrow the ranges in [non_lte], or leave that line out.",
+    flags.PARAMETER_FREE: "Add a line, or hold a parameter: `tex`, `non_lte.tkin` or `non_lte.density`.",
+    flags.SIGNAL_LEFT_OUT: "Set `source.velocity` to say which line is meant, or `window` to take in more.",
+    flags.CONTRADICTED: "Try `fit.anomalies`, a rarer species, or for warm NH3 `non_lte.rates`.",
+}
 _NAME = re.compile(rf"(.+?)({'|'.join(ENDINGS)})?(?:_c(\d))?(?:_(\d+))?")
 
 

@@ -5,11 +5,13 @@ from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any
 
+from ...kernels import flags
 from ..mapping.choosing import AT_ASSUMED_TEX
 from .fitsmaps import MapFiles
 from .pixels import describe_values
 from .record import Record, subject_of
-from .registry import FLAGS, MAPS, describe
+from .registry import FLAGS, MAPS, REMEDIES, describe
+from .rounding import with_error
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 1100px; margin: 2em auto; padding: 0 1em }
@@ -34,21 +36,32 @@ def summary_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
     rows = [("pixels with N", f"{summary['mapped']} of {summary['pixels']}, {summary['unflagged']} without flags")]
     over = summary.get("median_over", {})
     for name, value in summary.get("median", {}).items():
-        text = f"{value:.4g} {MAPS[name].unit}".strip()
+        text = f"{value:.3g} {MAPS[name].unit}".strip()
         rows.append((f"median {MAPS[name].label}", f"{text}, over {over.get(name, 'the pixels with N')}"))
     totals = summary.get("totals", {})
+    if totals.get("mean_ntot") == totals.get("field_mean_ntot"):
+        totals = {name: value for name, value in totals.items() if name not in ("mean_ntot", "detected_mass_solar")}
     for name, (label, unit, pixels) in _TOTALS.items():
         if name in totals:
             error, noise = totals[f"{name}_error"] or 0, totals[f"{name}_error_stat"] or 0
-            spread = f" +- {error:.2g}" * (error > 0) + f" (noise alone {noise:.2g})" * (error > 1.01 * noise)
-            rows.append((label, f"{totals[name]:.4g}{spread} {unit}".strip() + f", over {pixels}"))
+            text = f"{with_error(totals[name], error)} {unit}".strip() + f" (noise alone {noise:.2g})" * (
+                error > 1.01 * noise
+            )
+            rows.append((label, f"{text}, over {pixels}"))
     return rows
 
 
-def flag_rows(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
+def _remedy(bit: int, counts: dict[str, int]) -> str:
+    """The temperature behind an upper limit is always assumed."""
+    is_routine = bit == flags.TEMPERATURE_ASSUMED and counts[str(bit)] <= counts[str(flags.UNDETECTED)]
+    return "" if is_routine else REMEDIES.get(bit, "")
+
+
+def flag_rows(summary: dict[str, Any]) -> list[tuple[str, str, str, str]]:
+    """Each one's bit, meaning, pixels and remedy."""
     counts = summary["flags"]
     return [
-        (str(bit), text, f"{counts[str(bit)]} ({counts[str(bit)] / summary['pixels']:.1%})")
+        (str(bit), text, f"{counts[str(bit)]} ({counts[str(bit)] / summary['pixels']:.1%})", _remedy(bit, counts))
         for bit, text in FLAGS.items()
         if counts.get(str(bit))
     ]
@@ -224,10 +237,11 @@ def render_report(
         "Further species": species_rows(record) and _table(species_rows(record), SPECIES_HEADING),
         "Maps": maps and _image(maps, "maps and mean spectrum"),
         "Spectra": pixels
-        and "<p>The window is shaded, and any fitted model is red.</p>" * ("species" not in record)
+        and "<p>The window is shaded, any fitted model is red, and its components are dashed.</p>"
+        * ("species" not in record)
         + _image(pixels, "spectra of single pixels"),
         "Unknown lines": _unknown_lines(record),
-        "Flags": _table(flag_rows(summary), ("bit", "meaning", "pixels"))
+        "Flags": _table(flag_rows(summary), ("bit", "meaning", "pixels", "what answers it"))
         if flag_rows(summary)
         else "<p>No pixel has a flag.</p>",
         "Assumptions and choices": _list([*record["assumptions"], *record["choices"]] or ["None beyond the config."]),

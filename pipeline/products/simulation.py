@@ -52,6 +52,24 @@ def dense_core(centre: Cloud, size: int) -> Cloud:
     )
 
 
+def crossing_filaments(centre: Cloud, size: int) -> tuple[Cloud, Cloud]:
+    """Two that fade into the noise, each with a velocity gradient, and that blend where they cross."""
+    y, x = (np.mgrid[:size, :size] - (size - 1) / 2) / size
+    first, second = (
+        np.exp(-0.5 * (across / 0.1) ** 2 - 0.5 * (along / 0.4) ** 2)
+        for across, along in ((y - 0.35 * x, x), (x + 0.25 * y, y))
+    )
+    return (
+        Cloud(centre.ntot * first, centre.tex * (0.85 + 0.15 * first), centre.sigma, centre.velocity + 0.8 * x),
+        Cloud(
+            0.7 * centre.ntot * second,
+            centre.tex * (0.75 + 0.15 * second),
+            1.3 * centre.sigma,
+            centre.velocity + 0.9 + 0.6 * y,
+        ),
+    )
+
+
 def total_depth(line: SpectralLine, cloud: Cloud) -> Array:
     per_opacity = np.vectorize(lambda tex, trot: column_per_opacity(line.constants, tex, trot))(cloud.tex, cloud.trot)
     return cloud.ntot / (per_opacity * ROOT_TWO_PI * cloud.sigma)
@@ -160,17 +178,15 @@ def _rows_of(cloud: Cloud, rows: slice) -> Cloud:
 
 
 def simulate_cube(
-    path: Path, line: SpectralLine, cloud: Cloud, shape: tuple[int, int], telescope: Telescope
+    path: Path, line: SpectralLine, cloud: Cloud, shape: tuple[int, int], telescope: Telescope, *others: Cloud
 ) -> dict[str, Array]:
-    """Write the cube, with the true maps as extensions, and return those."""
-    return _write(
-        path,
-        lambda rows: brightness(line, _rows_of(cloud, rows), telescope.axis),
-        line.reference,
-        true_maps(line, cloud),
-        shape,
-        telescope,
-    )
+    """Write the cube, with the true maps as extensions, and return those. Other clouds add to its spectra and its N."""
+
+    def signal(rows: slice) -> Array:
+        return np.sum([brightness(line, _rows_of(own, rows), telescope.axis) for own in (cloud, *others)], axis=0)
+
+    truth = true_maps(line, cloud) | {"ntot": sum((own.ntot for own in others), cloud.ntot)}
+    return _write(path, signal, line.reference, truth, shape, telescope)
 
 
 def simulate_band(

@@ -168,7 +168,8 @@ def afterthoughts(files: MapFiles, summary: dict[str, Any]) -> list[str]:
         if against > 0.02:
             warnings.append(
                 f"{against:.0%} of the pixels are over 5 sigma from zero with the sign that the line does not have. "
-                "Sidelobes or baselines outweigh the noise, so errors are too small and faint detections may be false."
+                "Sidelobes or baselines outweigh the noise, so errors are too small and faint detections may be false. "
+                "Set `baseline`, or raise `detection`."
             )
     if (wanting := summary["flags"][str(flags.SECOND_COMPONENT)]) > 0.1 * summary["detected"]:
         warnings.append(

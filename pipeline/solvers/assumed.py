@@ -122,7 +122,7 @@ def assumed_recipe(scene: Scene, sign: float, by_channel: bool, form: int = colu
     if first.seen_sign == -sign:
         scene.grid.notes.warn(
             f"{first.cube.name}: its line is in {'absorption' if sign > 0 else 'emission'}, which method "
-            f"{scene.config.method} cannot map."
+            f"{scene.config.method} cannot map. Check `method`, `tex` and `continuum`."
         )
     fit_peak = physics.peak == "fitted" or (physics.peak == "auto" and by_channel)
     # Any opacity raises N, so the least column is the thin one.

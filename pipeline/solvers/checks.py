@@ -65,7 +65,8 @@ def note_one_line(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> 
     """For methods that map one line."""
     if sum(len(line.transitions) for line in lines) > 1 + (config.physics.tex == "peak"):
         notes.warn(
-            f"method {config.method} takes N from {lines[0].cube.name} alone; the other lines get moment maps only."
+            f"method {config.method} takes N from {lines[0].cube.name} alone; the other lines get moment maps only. "
+            'To use all, set method = "rotation-diagram".'
         )
     if config.physics.trot is None and (lines[0].species._metastable or lines[0].transitions[0]._doublet):
         notes.warn(

@@ -46,7 +46,7 @@ def _target_beam(sky: SkySettings, cubes: Sequence[Cube], notes: Notes) -> Beam 
         elif not cube.beam.matches(beam) and not smoothing_needed(cube, beam):
             notes.warn(
                 f"{cube.name}: its beam of {cube.beam} cannot be smoothed to {beam}, so ratios assume a "
-                "source larger than both."
+                "source larger than both. Method lte allows for each beam, given `source_size`."
             )
     return beam
 

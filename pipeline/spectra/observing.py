@@ -60,7 +60,8 @@ def _channels(line: OpenedLine, drift: Velocities, notes: Notes) -> _Channels:
             covered[0][0] < cube.axis[0] - cube.widths[0] or covered[-1][1] > cube.axis[-1] + cube.widths[-1]
         ):
             notes.warn(
-                f"{cube.name}: the window reaches past its band, {cube.describe_band()}; any line out there is missed."
+                f"{cube.name}: the window reaches past its band, {cube.describe_band()}; any line out there is "
+                "missed. Check `window`."
             )
     free, watched = (cubes[0].select(ranges or ()) for ranges in (settings.noise_window, settings.flag_window))
     return _Channels(np.array(windows), np.array(fitted), free, watched)

@@ -127,7 +127,8 @@ def test_the_stages_are_lazy_and_give_the_maps_of_a_run(tmp_path):
     expected = mapped(path, species="C18O", tex=12, method="thin", window=(-2, 2), noise_window=FREE)
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with Client(processes=False, protocol="tcp", n_workers=1, silence_logs=40, **loopback) as client:
-        found = client.compute(moments.drop_vars("flags").merge(column)).result()
+        found = moments.drop_vars("flags").merge(column).compute()
+        assert client.run(lambda dask_worker: dask_worker.state.executed_count).popitem()[1] > 10
     assert len(column["ntot"].chunks[0]) > 1 and wcs_of(column).wcs.compare(wcs_of(cube).wcs)
     for name in ("noise", "moment0", "moment0_error", "peak", "ntot", "ntot_error", "ntot_limit", "tau", "flags"):
         np.testing.assert_allclose(found[name], expected[name], rtol=2e-4, err_msg=name)

@@ -37,7 +37,7 @@ LAYERS = [
     {"pipeline.mapping"},
     {"pipeline.products"},
     {"pipeline.compute", "pipeline.analysis", "pipeline.notebook"},
-    {"pipeline.api"},
+    {"pipeline.api", "pipeline.explore"},
     {"pipeline.cli", "pipeline.__init__"},
     {"pipeline.__main__"},
 ]
@@ -97,7 +97,10 @@ def test_demo_runs_when_installed_elsewhere(origin, tmp_path):
         )
         subprocess.run([*pip, "wheel", "--no-deps", "-w", tmp_path, copy], check=True, capture_output=True)
         (package,) = tmp_path.glob("*.whl")
-        wanted = {f"coldens/{path.relative_to(ROOT)}" for path in (*SOURCES.values(), *ROOT.glob("pipeline/**/*.toml"))}
+        wanted = {
+            f"coldens/{path.relative_to(ROOT)}"
+            for path in (*SOURCES.values(), *ROOT.glob("pipeline/**/*.toml"), *ROOT.glob("pipeline/explore/page.*"))
+        }
         assert wanted <= set(zipfile.ZipFile(package).namelist())
     subprocess.run(
         [*pip, "install", "--no-deps", "--target", tmp_path / "site", package], check=True, capture_output=True

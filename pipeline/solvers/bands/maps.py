@@ -1,5 +1,6 @@
 """The maps of a fit of whole bands. Those of each further species have its folder before their names."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +10,8 @@ from ....kernels.jit import Array
 from ....kernels.physics.flux import gaussian_filling_factor
 from ....kernels.solving.forest import results
 from ....kernels.solving.forest.mixture import PARAMETERS
+from ....kernels.solving.forest.pixels import BandPixels
+from ...species.mixtures import Ingredient
 from ..base import Maps, Patch, line_suffix, with_errors
 from .limits import KEYS
 from .passes import FirstFits
@@ -24,6 +27,21 @@ _TOTALS = {
     "moment0": results.AREA,
     "moment0_error": results.AREA_ERROR,
 }
+
+
+def prefixes_of(mixture: Sequence[Ingredient]) -> tuple[str, ...]:
+    return ("", *(f"{one.folder}/" for one in mixture[1:]))
+
+
+def drawn_maps(problem: BandProblem, prefixes: Sequence[str], patch: Patch, pixels: BandPixels, fits: Array) -> Maps:
+    """(channel, pixel) for each file: each species' model, their sum, and what is masked."""
+    maps = Maps()
+    for file, (models, masked) in enumerate(problem.drawn(patch, pixels, fits)):
+        models[..., patch.marked(flags.UNOBSERVED)] = np.nan
+        drawn = {f"{prefix}model": model for prefix, model in zip(prefixes, models, strict=True)}
+        drawn |= {"total_model": models.sum(axis=0), "masked": masked}
+        maps |= {name + line_suffix(file): values for name, values in drawn.items()}
+    return maps
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,11 +93,6 @@ class BandFit:
             own = self._maps(found[:, species]) | {"flags": shared | found[:, species, results.BITS].astype(np.int16)}
             maps |= {prefix + name: values for name, values in own.items()}
         patch.bits[:] = maps["flags"]
-        for file, (models, masked) in enumerate(
-            problem.drawn(patch, pixels, found) if pixels and patch.wants_models else ()
-        ):
-            models[..., patch.marked(flags.UNOBSERVED)] = np.nan
-            drawn = {f"{prefix}model": model for prefix, model in zip(self.prefixes, models, strict=True)}
-            drawn |= {"total_model": models.sum(axis=0), "masked": masked}
-            maps |= {name + line_suffix(file): values for name, values in drawn.items()}
-        return maps
+        return maps | (
+            drawn_maps(problem, self.prefixes, patch, pixels, found) if pixels and patch.wants_models else {}
+        )

@@ -128,7 +128,10 @@ def _default_location(search: Search, notes: Notes) -> Location:
 def _group(search: Search, location: Location, is_first: bool, wants: Wants, notes: Notes) -> str:
     settings, cube, first = search.line.settings, search.line.cube, search.line.transitions[0]
     if settings.group == "all" and settings.window and not wants.fitted and too_narrow_for_all(first, settings.window):
-        notes.warn(f'{cube.name}: the window is too narrow for all hyperfine groups, so with group "all" N is too low.')
+        notes.warn(
+            f'{cube.name}: the window is too narrow for all hyperfine groups, so with group "all" N is too low. '
+            "Widen `window`, or set `group`."
+        )
     if len(search.line.transitions) > 1 and settings.window and not (settings.group or wants.fitted):
         for transition in search.line.transitions:
             if too_narrow_for_all(transition, settings.window):
@@ -175,7 +178,8 @@ def _found_window(search: Search, location: Location, group: str, notes: Notes) 
     foreign = relative[np.abs(relative - offsets[:, None]).min(axis=0) > 0.01]
     if (cube.select(location.around(foreign)) & selected).sum() > 0.3 * selected.sum():
         notes.warn(
-            f"{cube.name}: other hyperfine groups reach into the window of the {group} one, so N may be too high."
+            f"{cube.name}: other hyperfine groups reach into the window of the {group} one, so N may be too high. "
+            "Narrow `window`."
         )
     return cube.ranges_of(selected)
 
@@ -191,7 +195,7 @@ def _band(search: Search, line: OpenedLine, group: str, covered: Ranges, left_ou
 def _report_found(search: Search, band: Band, others: Others, notes: Notes) -> None:
     name, settings = band.cube.name, search.line.settings
     own = "each pixel has its own channels within" if settings.pixel_windows else "the window is"
-    notes.choose(f"{name}: {own} {describe_ranges(band.window)}.")
+    notes.detail(f"{name}: {own} {describe_ranges(band.window)}.")
     if band.is_cut_off():
         notes.warn(
             f"{name}: the line runs to the edge of the band, so N misses its wings. "
@@ -203,7 +207,9 @@ def _report_found(search: Search, band: Band, others: Others, notes: Notes) -> N
     listed = others.near | others.rivals | (not search.aim and band.other_signal())
     if listed.any():
         ranges = search.line.cube.ranges_of(listed)
-        shown = describe_ranges(ranges[:4]) + f" and {len(ranges) - 4} more places" * (len(ranges) > 4)
+        shown = describe_ranges(ranges[:2]) + f" and {len(ranges) - 2} more place(s)" * (len(ranges) > 2)
+        if len(ranges) > 2:
+            notes.detail(f"{name}: all other signal lies at {describe_ranges(ranges)}.")
         doubt = " The brightest line was taken, but may be another molecule's." * bool(others.rivals.any())
         advice = "" if search.aim else " Set `source.velocity` to say which is wanted, or `window` to take in more."
         notes.warn(f"{name}: there is also signal at {shown}, which the window leaves out.{doubt}{advice}")

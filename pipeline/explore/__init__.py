@@ -1,0 +1,1 @@
+"""`coldens explore`: a page on loopback that shows any pixel of one result."""
