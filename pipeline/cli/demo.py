@@ -12,7 +12,7 @@ _SIZE = 48
 # Each example's species, transitions, central (N, T_ex, sigma, velocity, T_rot), noise and method.
 _EXAMPLES: dict[str, tuple[str, tuple[str, ...], tuple[float, ...], float, str]] = {
     "c18o": ("C18O", ("1-0",), (8e15, 12.0, 0.3, 7.0), 0.1, "thick"),
-    "n2hp": ("N2H+", ("1-0",), (1.2e13, 6.5, 0.16, 7.0), 0.06, "hyperfine-fit"),
+    "n2hp": ("N2H+", ("1-0",), (1.6e13, 6.5, 0.16, 7.0), 0.04, "hyperfine-fit"),
     "nh3": ("NH3", ("(1,1)", "(2,2)"), (7e14, 7.5, 0.2, 7.0, 12.0), 0.04, "ammonia"),
 }
 
@@ -32,8 +32,9 @@ def _run_example(directory: Path, name: str) -> list[dict[str, Any]]:
     species, cloud, files, truths = get_species(species_name), dense_core(Cloud(*centre), _SIZE), [], []
     cloud, *others = crossing_filaments(Cloud(*centre), _SIZE) if method == "hyperfine-fit" else [cloud]
     # No real cloud is smooth from pixel to pixel.
-    rough = cloud.tex * np.exp(0.04 * np.random.default_rng(0).standard_normal(cloud.tex.shape))
-    cloud = cloud._replace(tex=centre[1] if method == "thick" else rough)
+    rough = np.exp(0.06 * np.random.default_rng(0).standard_normal((2, _SIZE, _SIZE)))
+    others = [other._replace(tex=other.tex * rough[1]) for other in others]
+    cloud = cloud._replace(tex=centre[1] if method == "thick" else cloud.tex * rough[0])
     for seed, transition in enumerate(transitions):
         line = select_line(species, species.transition(transition), has_trot=len(centre) > 4)
         files.append(f"{name}_{''.join(filter(str.isdigit, transition))}.fits")

@@ -93,7 +93,7 @@ async function loadMap() {
 
 function drawSpectra(panels) {
   const traces = [], layout = { shapes: [], annotations: [], height: 230 * panels.length + 60, hovermode: false };
-  Object.assign(layout, { margin: { t: 45, r: 10, b: 40, l: 55 }, legend: { orientation: "h", y: 1, yref: "container" } });
+  Object.assign(layout, { margin: { t: 45, r: 10, b: 40, l: 55 }, legend: { orientation: "h", y: 1.02, yanchor: "bottom" } });
   panels.forEach((panel, index) => {
     const n = index ? index + 1 : "", axes = { xaxis: `x${n}`, yaxis: `y${n}` };
     const x = Float64Array.from(numbers(panel.x), (value) => value + panel.origin), data = numbers(panel.data);
@@ -133,7 +133,7 @@ async function select(x, y) {
   for (const [label, text] of answer.values) {
     const row = child(element("values"), "div", "");
     child(row, "b", label);
-    row.append(text.replace("+-", "\u00b1"));
+    row.append(text.replace("+-", "\u00b1").replace(" s-1", "/s").replace("cm-2", "cm\u207b\u00b2"));
   }
   await drawSpectra(answer.panels);
   element("place").textContent = `Pixel (${answer.pixel.join(", ")})  ${answer.place}`;

@@ -5,6 +5,7 @@ No label goes through Matplotlib's maths parser, which is slow and would read us
 
 import contextlib
 import io
+import itertools
 import math
 import textwrap
 import warnings
@@ -50,7 +51,9 @@ _STYLE: Any = {
 }
 _MOST_SPECTRA = 4
 _COLUMN_INCHES, _SPECTRUM_INCHES = 4.4, 2.4
-_CLASS_COLOURS = [f"C{index % 10}" for index in (0, 1, 3, 2, 4, 5, 6, 8, 9, *range(7))]
+_SOUND_COLOURS = {"none": "#1f77b4", str(flags.BORROWED): "#a6cee3"}
+_DOUBT_COLOURS = ("#d62728", "#ff7f0e", "#9467bd", "#8c564b", "#e377c2", "#bcbd22", "black")
+_COUNT_COLOURS = ("C0", "C1", "C2", "C4", "C5", "C6")
 
 
 @contextlib.contextmanager
@@ -142,7 +145,8 @@ def _colour_scale(name: str, image: Array) -> tuple[Array, dict[str, Any], str, 
         kinds, names = (
             _classes(image) if name == "flags" else (image - 1, [str(n + 1) for n in range(int(np.nanmax(image)))])
         )
-        colours = ListedColormap(_CLASS_COLOURS[: len(names)])
+        others = itertools.cycle(_DOUBT_COLOURS if name == "flags" else _COUNT_COLOURS)
+        colours = ListedColormap([_SOUND_COLOURS.get(own) or next(others) for own in names])
         return (
             kinds,
             {"cmap": colours, "vmin": -0.5, "vmax": len(names) - 0.5},

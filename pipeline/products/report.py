@@ -33,7 +33,9 @@ _TOTALS = {
 
 def summary_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
     """The headline figures, for the report and for the terminal."""
-    rows = [("pixels with N", f"{summary['mapped']} of {summary['pixels']}, {summary['unflagged']} without flags")]
+    sound = summary.get("sound", summary["unflagged"])
+    doubtless = f"{sound} without flags" + " other than 4096" * (sound > summary["unflagged"])
+    rows = [("pixels with N", f"{summary['mapped']} of {summary['pixels']}, {doubtless}")]
     over = summary.get("median_over", {})
     for name, value in summary.get("median", {}).items():
         text = f"{value:.3g} {MAPS[name].unit}".strip()

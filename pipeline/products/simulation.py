@@ -242,7 +242,9 @@ def _write(
         fits.append(
             path,
             values,
-            fits.Header([("EXTNAME", name.upper()), ("BUNIT", (describe(name) or MAPS["ntot"]).unit), *sky]),
+            fits.Header(
+                [("EXTNAME", name.upper()), ("TRUTH", True), ("BUNIT", (describe(name) or MAPS["ntot"]).unit), *sky]
+            ),
             verify=False,
         )
     return truth

@@ -145,6 +145,7 @@ def summarise(files: MapFiles) -> dict[str, Any]:
     seen = np.flatnonzero(patterns)
     summary: dict[str, Any] = {"pixels": math.prod(shape), "mapped": field.mapped_pixels, "unflagged": int(patterns[0])}
     summary["flags"] = {str(bit): int(patterns[seen[seen & bit != 0]].sum()) for bit in FLAGS}
+    summary["sound"] = int(patterns[0] + patterns[flags.BORROWED])
     summary["detected"] = int(patterns[seen[seen & (flags.UNOBSERVED | flags.UNDETECTED) == 0]].sum())
     if field.mapped_pixels:
         summary |= _medians(files) | {"brightest_pixel": list(brightest[1:])}

@@ -116,7 +116,11 @@ def open_fits(name: Path, wanted: int | str | None, workspace: Workspace) -> Ima
                 header.values = {k: v for k, v in inherited.values.items() if k not in own} | header.values
                 header.history = inherited.history + header.history
             table = next(filter(None, map(_beam_table, hdus)), None)
-            if wanted is None and (others := [other.name for other in hdus[index + 1 :] if _is_image(other)]):
+            if wanted is None and (
+                others := [
+                    other.name for other in hdus[index + 1 :] if _is_image(other) and "TRUTH" not in other.header
+                ]
+            ):
                 header.doubts.append(f"its first image is used, and not {', '.join(others[:4])}; `hdu` picks another")
             if isinstance(hdu, fits.CompImageHDU):
                 for applied in ("BSCALE", "BZERO", "BLANK"):

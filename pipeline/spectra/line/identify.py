@@ -107,7 +107,8 @@ def _found_transitions(cube: Cube, species: Species, several: bool) -> list[Tran
 def no_line(cube: Cube, species: Species) -> InputError:
     if not cube.rest_frequency:
         return InputError(
-            f'{cube.name}: it has no rest frequency to tell which line it holds. Set `transition`, such as "1-0".'
+            f'{cube.name}: it has no rest frequency to tell which line it holds. Set `transition`, such as "1-0" '
+            "(--transition 1-0)."
         )
     centre = radio_frequency(cube.axis.mean(), cube.rest_frequency)
     nearest = min(species.transitions, key=lambda line: abs(line.frequency - centre))
