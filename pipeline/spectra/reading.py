@@ -169,8 +169,15 @@ class Reading:
     def window_spectra(self) -> Array:
         """(pixel, channel of the window's span) K; NaN for what is left out."""
         span = self.observation.span
-        counted = self.observation.window[span, None] if self.chosen is None else self.chosen
-        return np.ascontiguousarray(np.where(counted, self.samples.cut(span).planes(), np.float32(np.nan)).T)
+        samples, window = self.samples.cut(span), self.observation.window[span]
+        if self.chosen is not None:
+            samples = Samples.in_memory(
+                np.where(self.chosen, samples.planes(), np.float32(np.nan)).reshape(samples.shape)
+            )
+        # NumPy's own transposing is ten times slower where a plane's size is a power of two.
+        spectra = samples.spectra()
+        spectra[:, ~window] = np.nan
+        return spectra
 
     def measured(self, fit_peak: bool, spectra: Array | None = None) -> Measured:
         """With `spectra`, a part of `window_spectra`, the peak is the highest among those."""
