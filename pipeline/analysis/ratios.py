@@ -46,9 +46,8 @@ class _Side(NamedTuple):
     bits: Array
 
 
-def _constants(record: Record) -> LineConstants:
+def _constants(line: Record) -> LineConstants:
     """Good enough for slopes."""
-    line = record["lines"][0]
     kelvins, values = np.log([(float(kelvin), q) for kelvin, q in line["partition_function"].items()]).T
     log_q = np.polynomial.Polynomial.fit(kelvins, values, 3)(np.log(TABLE_TEMPERATURES))
     keys = "reference_frequency_hz", "einstein_a", "hyperfine_fraction", "upper_energy_k", "upper_weight"
@@ -59,6 +58,9 @@ def _constants(record: Record) -> LineConstants:
 def _by_tex(result: Finished, tile: Tile, noise: Array, systematic: Array) -> Array:
     """Its size is all of the error that the noise of W and the calibration do not explain."""
     record, physics = result.record, result.record["config"]["physics"]
+    if not (line := next((own for own in record["lines"] if own["species"] == subject_of(record)[0]), None)):
+        # The files of a fit of whole bands may all refer to other species' lines.
+        return np.zeros(tile.size)
     column, tex, error, tau = (result.image(name, tile) for name in ("ntot", "tex", "tex_error", "tau"))
     numbers = {key: value for key, value in physics.items() if isinstance(value, float)}
     own_trot = (
@@ -67,7 +69,7 @@ def _by_tex(result: Finished, tile: Tile, noise: Array, systematic: Array) -> Ar
     at = Conditions(
         tex, 0, 0, own_trot, numbers.get("background", CMB_TEMPERATURE), numbers.get("continuum", 0.0), 1.0, 0, 0, 0
     )
-    slope = column_slope_with_tex(_constants(record), at, np.nan_to_num(tau) * (record["method"] != "thin"))
+    slope = column_slope_with_tex(_constants(line), at, np.nan_to_num(tau) * (record["method"] != "thin"))
     rest = column * np.hypot(
         result.image("moment0_error", tile) / result.image("moment0", tile), physics["calibration_error"]
     )

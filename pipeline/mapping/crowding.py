@@ -1,5 +1,6 @@
 """Whether one species' band needs method `lte`: a trial fit of its brightest spectra shows it."""
 
+import contextlib
 import dataclasses
 from collections.abc import Sequence
 
@@ -11,6 +12,7 @@ from ...kernels.solving.model.emitters import SIGMA, VELOCITY
 from ..config.schema import Config, LineSettings, SourceSettings
 from ..cubes.samples import Samples
 from ..cubes.sky import Sky
+from ..errors import InputError
 from ..methods import lte
 from ..notes import SilentNotes
 from ..solvers.bands.problem import BandProblem
@@ -74,4 +76,9 @@ def _trouble(line: OpenedLine, config: Config, own: Ingredient) -> str | None:
 def crowding(config: Config, lines: Sequence[OpenedLine], own: Ingredient) -> str | None:
     """The reason for `lte`, or None. Only files with several lines of the species are tried."""
     busy = [line for line in lines if len(lines_in_band(line.cube, own.species.transitions)) > 1]
-    return next(filter(None, (_trouble(line, config, own) for line in busy if line.cube.axis.size >= 32)), None)
+    for line in (line for line in busy if line.cube.axis.size >= 32):
+        # What the trial cannot fit is left to the method that was picked.
+        with contextlib.suppress(InputError):
+            if trouble := _trouble(line, config, own):
+                return trouble
+    return None

@@ -1,7 +1,6 @@
 """Arrays where a config takes a file. Each is written to one, named by its content, so that all else stays the same."""
 
 import hashlib
-import os
 import shutil
 import uuid
 from collections.abc import Callable, Mapping
@@ -103,4 +102,4 @@ def with_files(tables: Any, folder: Callable[[], Path], like: Any = None, key: s
         return {name: with_files(value, folder, like, f"{key}.{name}".lstrip(".")) for name, value in tables.items()}
     if isinstance(tables, list | tuple) and any(isinstance(part, Mapping) for part in tables):
         return [with_files(part, folder, like, key) for part in tables]
-    return os.fspath(tables) if hasattr(tables, "summary") else tables
+    return tables

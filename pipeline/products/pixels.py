@@ -26,6 +26,9 @@ from .totals import overview_slices
 
 _MEAN_SAMPLES = 4_000_000
 _SHOWN = (
+    "ratio",
+    "ratio_upper_limit",
+    "ratio_lower_limit",
     "ntot",
     "ntot_limit",
     "tau",
@@ -185,7 +188,7 @@ def describe_values(values: Mapping[str, float]) -> list[tuple[str, str]]:
     rows = []
     folders = dict.fromkeys(name.rpartition("/")[0] + "/" for name in values if "/" in name)
     # The plain maps are those of the strongest component, which need not be the first.
-    first = ("ntot_c1", "velocity_c1") * (values.get("components", 0) > 1)
+    first = ("ntot_c1", "velocity_c1") if values.get("components", 0) > 1 else ()
     shown = [name for name in (*_SHOWN, *first) if "_c" not in name or first]
     for name in (
         *sorted(shown, key=lambda name: name.partition("_c")[2]),

@@ -173,7 +173,7 @@ def test_the_terminal_leads_with_the_result_and_keeps_ranges_for_verbose(cli, tm
 def test_values_are_rounded_to_their_errors():
     cases = {
         (7.01234, 0.0341): "7.012 +- 0.034",
-        (1.234e14, 4.46e13): "(1.23 +- 0.45)e+14",
+        (1.234e14, 4.46e13): "1.23e+14 +- 4.5e+13",
         (1234.0, 346.0): "1230 +- 350",
         (0.5, 0.0999): "0.50 +- 0.10",
         (12.3456, None): "12.35",
@@ -184,6 +184,5 @@ def test_values_are_rounded_to_their_errors():
 @given(st.floats(-1e20, 1e20), st.floats(1e-4, 10))
 def test_rounding_loses_little_of_an_error(value, share):
     error = share * max(abs(value), 1e-9)
-    pair, _, power = with_error(value, error).strip("(").partition(")")
-    shown = [float(part + power) for part in pair.split(" +- ")]
+    shown = list(map(float, with_error(value, error).split(" +- ")))
     assert shown == pytest.approx([value, error], abs=0.051 * error)

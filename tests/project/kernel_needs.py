@@ -27,19 +27,28 @@ from support.data import DATA, ROOT
 
 @contextlib.contextmanager
 def recorded():
-    """The kernels that Python calls, with their signatures, in order."""
+    """The kernels that Python calls, with their signatures, in order; None for one that a kernel calls."""
     calls, compile_one = [], cache.SharedCache.load_overload
 
     def load(self, signature, context):
-        # On a cold cache, compiling one kernel also loads those that it calls.
-        if not any(frame.function == "get_call_template" for frame in inspect.stack(0)):
-            calls.append((self.dispatcher, tuple(signature)))
+        is_nested = any(frame.function == "get_call_template" for frame in inspect.stack(0))
+        calls.append(None if is_nested else (self.dispatcher, tuple(signature)))
         return compile_one(self, signature, context)
 
     for kernel in cache.KERNELS:
         kernel._reset_overloads()
     with mock.patch.object(cache.SharedCache, "load_overload", load):
         yield calls
+
+
+def calls_of(function):
+    """On a cold cache, compiling one kernel loads those that it calls, which hides them; then it takes a second run."""
+    for _ in range(2):
+        with recorded() as calls:
+            function()
+        if None not in calls:
+            break
+    return list(filter(None, calls))
 
 
 def example(method):
@@ -85,10 +94,8 @@ def found_needs():
     listed = {"uses": {}, "kernels": {}, "records": {}}
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         for use, function in uses():
-            with recorded() as calls:
-                function()
             keys = []
-            for kernel, signature in calls:
+            for kernel, signature in calls_of(function):
                 key, plain = (
                     signatures.name_of(kernel),
                     [signatures.to_plain(kind, listed["records"]) for kind in signature],
