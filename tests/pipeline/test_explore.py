@@ -68,8 +68,8 @@ def test_clicking_and_moving_in_a_browser(server, result):
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=shutil.which("chromium"), chromium_sandbox=False).new_page()
         faults, requests = [], []
-        page.on("pageerror", faults.append)
-        page.on("dialog", faults.append)
+        page.on("pageerror", lambda error: faults.append(error))
+        page.on("dialog", lambda dialog: faults.append(dialog))
         page.on("request", lambda request: requests.append(request.url))
         page.goto(server.address)
         expect(page.locator("#place")).to_contain_text("Pixel", timeout=60_000)

@@ -1,4 +1,4 @@
-"""Do the errors hold? Simulates each method's lines with noise, and prints the tables of docs/validation.md.
+"""Do the errors hold? Simulates each method's lines with noise, and prints the tables behind docs/validation.md.
 
 Run it with `make validate`. The non-LTE cases need LAMDA files in ../shared/data.
 """
