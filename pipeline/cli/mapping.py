@@ -57,9 +57,10 @@ def _carry_out(
         _print_result(run(config, output=output, settings=settings, overwrite=overwrite).directory, as_json)
         return
     from ..compute import running
-    from ..config.loading import stated_keys, to_toml
+    from ..config.loading import load_config, stated_keys, to_toml
 
-    loaded = running.load_run(config, settings | ({"output.directory": os.path.abspath(output)} if output else {}))
+    load = running.load_run if isinstance(config, Path) else load_config
+    loaded = load(config, settings | ({"output.directory": os.path.abspath(output)} if output else {}))
     checked = stated_keys(running.dry_run(loaded))
     if as_json:
         print_json(checked)

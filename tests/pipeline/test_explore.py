@@ -186,3 +186,9 @@ def test_rounding_loses_little_of_an_error(value, share):
     error = share * max(abs(value), 1e-9)
     shown = list(map(float, with_error(value, error).split(" +- ")))
     assert shown == pytest.approx([value, error], abs=0.051 * error)
+
+
+def test_a_dry_run_of_map_prints_its_config_and_writes_nothing(cli, tmp_path):
+    c18o_cube(tmp_path / "a.fits")
+    outcome = cli("map", "a.fits", "--species", "C18O", "--tex", 12, "--dry-run")
+    assert tomllib.loads(outcome.out)["method"] == "thin" and not (tmp_path / "out").exists()
