@@ -50,7 +50,7 @@ class BandView(NamedTuple):
 
 
 def _near(species: Species, frequency: float, reach: float) -> list[Transition]:
-    return [line for line in species.transitions if abs(line._nearest(frequency) / frequency - 1) * 3e5 < reach]
+    return [line for line in species.transitions if abs(radio_velocity(line._nearest(frequency), frequency)) < reach]
 
 
 def _panels(species: Species, index: int, bands: list[Band], velocity: float, sigma: float) -> list[Panel]:
