@@ -9,13 +9,13 @@ demo: .venv/installed
 test: .venv/installed-test
 	$(BIN)/pytest -n auto --maxprocesses 4
 
-# mypy needs the two folders under their installed name.
+# mypy needs the checkout under its installed name.
 lint: .venv/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	folder=$$(mktemp -d) && ln -s "$(CURDIR)" "$$folder/coldens" && cd "$$folder" && \
 	"$(CURDIR)/$(BIN)/mypy" --config-file coldens/pyproject.toml --explicit-package-bases \
-		coldens/pipeline coldens/kernels; status=$$?; rm -r "$$folder"; exit $$status
+		coldens/__init__.py coldens/pipeline coldens/kernels; status=$$?; rm -r "$$folder"; exit $$status
 
 # Each ">=" in pyproject.toml becomes "==".
 test-oldest:

@@ -15,8 +15,8 @@ import numpy as np
 import coldens.kernels
 import coldens.pipeline
 from coldens.pipeline import get_species
-from coldens.pipeline.products.fitsmaps import card_images, create_image
-from coldens.pipeline.products.simulation import sky_cards, velocity_cards
+from coldens.pipeline.results.fits_maps import card_images, create_image
+from coldens.pipeline.simulate import sky_cards, velocity_cards
 
 THREADS = 2
 CHANNELS, CHANNEL_WIDTH = 1000, 0.05

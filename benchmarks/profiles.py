@@ -22,7 +22,7 @@ from pyspeckit.spectrum.models import ammonia, ammonia_constants, n2hp
 from pyspeckit.spectrum.units import SpectroscopicAxis
 
 from coldens.pipeline import run
-from coldens.pipeline.products.simulation import sky_cards, velocity_cards
+from coldens.pipeline.simulate import sky_cards, velocity_cards
 
 SIDE, NOISE = 256, 0.1
 # Both use pyspeckit's hyperfine tables, but only coldens averages its model over each channel.

@@ -9,12 +9,12 @@ from astropy.io import fits
 from common import THREADS, best_process, best_time, show, thin_command, thin_config, workplace, write_line_cube
 
 from coldens.pipeline import run
-from coldens.pipeline.compute.schedulers import open_workspace
 from coldens.pipeline.config.loading import load_config
-from coldens.pipeline.mapping.checking import check_run
-from coldens.pipeline.mapping.planning import plan_maps
+from coldens.pipeline.engine.schedulers import open_workspace
+from coldens.pipeline.engine.workspace import Tile
+from coldens.pipeline.methods.planning.checking import check_run
+from coldens.pipeline.methods.planning.plan import plan_maps
 from coldens.pipeline.notes import Notes
-from coldens.pipeline.workspace import Tile
 
 CHUNKS = 500
 

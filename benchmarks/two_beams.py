@@ -10,8 +10,8 @@ from reproject import reproject_interp
 from spectral_cube import SpectralCube
 
 from coldens.pipeline import get_species, run
-from coldens.pipeline.products.fitsmaps import card_images, create_image
-from coldens.pipeline.products.simulation import sky_cards, velocity_cards
+from coldens.pipeline.results.fits_maps import card_images, create_image
+from coldens.pipeline.simulate import sky_cards, velocity_cards
 
 SIDE, CHANNELS, WINDOW = 256, slice(300, 700), (-3.0, 3.0)
 

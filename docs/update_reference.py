@@ -8,7 +8,7 @@ from pathlib import Path
 
 from coldens.pipeline.config.keys import all_keys
 from coldens.pipeline.config.loading import to_plain
-from coldens.pipeline.products.registry import ENDINGS, FLAGS, MAPS
+from coldens.pipeline.results.registry import ENDINGS, FLAGS, MAPS
 
 _TITLES = {
     "": "Top level",

@@ -4,6 +4,7 @@ Frequencies and rotational constants are in Hz, temperatures and energies in K, 
 moments in debye and columns in cm^-2. Only the names below are public.
 """
 
+from .integrals.opacity import optical_depth_from_ratio
 from .physics.ammonia import (
     doublet_opacity_ratio,
     rotational_temperature,
@@ -45,7 +46,6 @@ from .physics.radiative import (
     radiation_temperature,
 )
 from .physics.strengths import hyperfine_levels, hyperfine_strengths, line_strength, wigner_6j
-from .solving.integrals.opacity import optical_depth_from_ratio
 
 __all__ = [
     "ammonia_levels",

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 from .errors import InputError
 
 if TYPE_CHECKING:
-    from .api import Result, column_ratio, map_cubes, open_cube, read_maps, region_table, run, write_maps
-    from .notebook.plotting import plot_map, wcs_of
-    from .notebook.stages import column_density, hyperfine_optical_depth, measure_moments, measure_noise
+    from .api.maps import Result, column_ratio, map_cubes, open_cube, read_maps, region_table, run, write_maps
+    from .api.stages import column_density, hyperfine_optical_depth, measure_moments, measure_noise
     from .species.library import get_species
+    from .views.plot_map import plot_map, wcs_of
 
 __all__ = [
     "InputError",
@@ -34,15 +34,15 @@ __all__ = [
 ]
 _HOMES = {
     ".species.library": ("get_species",),
-    ".notebook.plotting": ("plot_map", "wcs_of"),
-    ".notebook.stages": ("column_density", "hyperfine_optical_depth", "measure_moments", "measure_noise"),
+    ".views.plot_map": ("plot_map", "wcs_of"),
+    ".api.stages": ("column_density", "hyperfine_optical_depth", "measure_moments", "measure_noise"),
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    home = next((module for module, names in _HOMES.items() if name in names), ".api")
+    home = next((module for module, names in _HOMES.items() if name in names), ".api.maps")
     return getattr(importlib.import_module(home, __name__), name)
 
 

@@ -23,7 +23,7 @@ def ratio(
     as_json: Json = False,
 ) -> None:
     """Map the first result's N over the second's, on a common beam and grid."""
-    from ..api import column_ratio
+    from ..api.maps import column_ratio
 
     result = column_ratio(first, second, output, scale=scale, overwrite=overwrite)
     summary = result.summary
@@ -62,8 +62,8 @@ def table(
     as_json: Json = False,
 ) -> None:
     """Write mean N, molecules and mass by region, ring or label, as ECSV."""
-    from ..api import region_table
-    from ..products.tables import write_table
+    from ..api.maps import region_table
+    from ..results.tables import write_table
 
     target = output or directory / "table.ecsv"
     refuse_to_replace(target, overwrite)

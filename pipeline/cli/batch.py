@@ -63,10 +63,10 @@ def batch(
     as_json: Json = False,
 ) -> None:
     """Map many sources, here or as a job array. Finished ones are skipped."""
-    from ..compute import arrays
-    from ..compute import batch as batches
-    from ..config.tables import read_sources
+    from ..config.source_tables import read_sources
     from ..config.versions import CONFIG_VERSION
+    from ..runs import batch as batches
+    from ..runs import job_array
 
     directory = Path(os.path.abspath(output))
     if (table is not None) + (pattern is not None) != (template is not None) or (settings and not template):
@@ -79,7 +79,7 @@ def batch(
     if status and array:
         raise InputError("--status only prints; leave it out to write the job array.")
     if array:
-        arrays.queue_named(array)
+        job_array.queue_named(array)
     if template:
         listed = read_sources(table) if table else batches.rows_from_glob(pattern or "")
         version = CONFIG_VERSION if overwrite else batches.version_begun(directory)
@@ -96,8 +96,8 @@ def batch(
                 'compute.scheduler: each job of an array works alone. Set it to "threads"; '
                 "[compute.options] still applies."
             )
-        script = arrays.write_script(directory, array, len(sources), compute, overwrite)
-        answer = arrays.submit_script(script, array) if submit else None
+        script = job_array.write_script(directory, array, len(sources), compute, overwrite)
+        answer = job_array.submit_script(script, array) if submit else None
         if as_json:
             return print_json({"script": script, "submitted": answer})
         return print(

@@ -76,7 +76,7 @@ def column(
 ) -> None:
     """N from an integrated intensity, a flux or an integrated opacity. --tau corrects as for one Gaussian."""
     from ..config.loading import validate
-    from ..mapping.calculator import column_terms
+    from ..methods.common.calculator import column_terms
     from ..species.selection import select_line
 
     if sum(value is not None for value in (intensity, flux, opacity)) != 1 or (flux is None) != (source_size is None):
@@ -111,7 +111,7 @@ def optical_depth(
     as_json: Json = False,
 ) -> None:
     """The strong line's tau from a ratio of isotopologues or of hyperfine groups, each taken as one line."""
-    from ...kernels.solving.integrals.opacity import optical_depth_from_ratio
+    from ...kernels.integrals.opacity import optical_depth_from_ratio
     from ..species.selection import select_line
 
     terms: Terms = {}
@@ -149,7 +149,7 @@ def excitation(
     as_json: Json = False,
 ) -> None:
     """T_ex from the peak of a line that is opaque, or has a known --tau."""
-    from ..mapping.calculator import excitation_terms
+    from ..methods.common.calculator import excitation_terms
 
     _print(
         excitation_terms(

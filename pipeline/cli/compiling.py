@@ -14,9 +14,9 @@ def compile_kernels(
     as_json: Json = False,
 ) -> None:
     """Compile the kernels ahead of time, on all cores."""
-    from ...kernels.compiling import ahead, store
-    from ..compute.progress import progress
-    from ..compute.resources import granted_cpus
+    from ...kernels.jit import ahead, store
+    from ..engine.progress import progress
+    from ..engine.resources import granted_cpus
 
     uses, folder = methods or ahead.all_uses(), store.cache_directory()
     for use in set(uses) - set(ahead.all_uses()):

@@ -22,9 +22,9 @@ def _run_example(directory: Path, name: str) -> list[dict[str, Any]]:
     import tomli_w
     from astropy.io import fits
 
-    from ...kernels.flags import BORROWED
-    from ..api import run
-    from ..products.simulation import Cloud, Telescope, crossing_filaments, dense_core, simulate_cube
+    from ...kernels.physics.flags import BORROWED
+    from ..api.maps import run
+    from ..simulate import Cloud, Telescope, crossing_filaments, dense_core, simulate_cube
     from ..species.library import get_species
     from ..species.selection import select_line
 
@@ -80,8 +80,8 @@ def demo(
     as_json: Json = False,
 ) -> None:
     """Simulate three clouds, map them, and compare with the truth."""
-    from ...kernels.compiling import ahead
-    from ..compute.resources import granted_cpus
+    from ...kernels.jit import ahead
+    from ..engine.resources import granted_cpus
 
     for name in _EXAMPLES:
         for path in (directory / name, directory / f"{name}.toml", *directory.glob(f"{name}_[12][012].fits")):

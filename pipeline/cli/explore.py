@@ -16,8 +16,8 @@ def explore(
     as_json: Json = False,
 ) -> None:
     """Serve a page on which to click any pixel, and see its spectra, fit and flags."""
-    from ..explore.answers import Answers
-    from ..explore.server import Explorer
+    from ..views.explore.answers import Answers
+    from ..views.explore.server import Explorer
 
     with Explorer(Answers(directory.expanduser().absolute()), port) as server:
         if as_json:

@@ -14,9 +14,9 @@ def inspect(
     as_json: Json = False,
 ) -> None:
     """Show what is understood and assumed of a file, and a config to start from."""
-    from ..compute.schedulers import local_workspace
     from ..config.loading import load_config
-    from ..spectra.inspecting import describe_file
+    from ..engine.schedulers import local_workspace
+    from ..stages.inspection import describe_file
 
     config = load_config({"species": "", "lines": [{"file": file}]}, parse_settings(settings))
     facts = describe_file(config.lines[0], local_workspace(config.compute, None))

@@ -16,10 +16,10 @@ PerFile = "Once for all files, or once for each."
 
 
 def _print_result(directory: Path, as_json: bool) -> None:
-    from ..products.ownership import REPORT
-    from ..products.pixels import describe_values
-    from ..products.record import read_record, title_of
-    from ..products.report import SPECIES_HEADING, flag_rows, species_rows, summary_rows
+    from ..results.ownership import REPORT
+    from ..results.provenance import read_record, title_of
+    from ..views.pixels import describe_values
+    from ..views.report import SPECIES_HEADING, flag_rows, species_rows, summary_rows
 
     record = read_record(directory)
     summary = record["summary"]
@@ -52,16 +52,16 @@ def _carry_out(
     config: Any, settings: dict[str, Any], output: Path | None, overwrite: bool, dry_run: bool, as_json: bool
 ) -> None:
     if not dry_run:
-        from ..api import run
+        from ..api.maps import run
 
         _print_result(run(config, output=output, settings=settings, overwrite=overwrite).directory, as_json)
         return
-    from ..compute import running
     from ..config.loading import load_config, stated_keys, to_toml
+    from ..runs import single
 
-    load = running.load_run if isinstance(config, Path) else load_config
+    load = single.load_run if isinstance(config, Path) else load_config
     loaded = load(config, settings | ({"output.directory": os.path.abspath(output)} if output else {}))
-    checked = stated_keys(running.dry_run(loaded))
+    checked = stated_keys(single.dry_run(loaded))
     if as_json:
         print_json(checked)
     else:

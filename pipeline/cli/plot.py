@@ -22,9 +22,9 @@ def plot(
     as_json: Json = False,
 ) -> None:
     """Plot one pixel's spectra, model and values."""
-    from ..compute.revisiting import view_pixel
-    from ..products.band_figure import pixel_picture
-    from ..products.pixels import describe_values
+    from ..views.band_figure import pixel_picture
+    from ..views.pixels import describe_values
+    from ..views.viewer import view_pixel
 
     if output and (output.suffix.lower() != ".png" or (output.exists() and not overwrite)):
         raise InputError(f"{output}: give the name of a new PNG file, or pass --overwrite.")

@@ -53,7 +53,7 @@ def print_table(rows: Iterable[Sequence[Any]], heading: Sequence[str] = ()) -> N
 
 
 def print_json(value: Any) -> None:
-    from ..products.record import to_json
+    from ..results.provenance import to_json
 
     print(to_json(value))
 

@@ -20,7 +20,7 @@ def _write_band(
     import dataclasses
 
     from ...kernels.physics.radiative import radio_frequency, radio_velocity
-    from ..products.simulation import simulate_band
+    from ..simulate import simulate_band
     from ..species.selection import select_line
 
     low, high = sorted(1e9 * edge for edge in band)
@@ -72,7 +72,7 @@ def simulate(
     as_json: Json = False,
 ) -> None:
     """Write a cube with known truth."""
-    from ..products.simulation import Cloud, Telescope, dense_core, simulate_cube
+    from ..simulate import Cloud, Telescope, dense_core, simulate_cube
     from ..species.library import get_species
     from ..species.selection import select_line
 

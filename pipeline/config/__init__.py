@@ -1,0 +1,1 @@
+"""The config: its schema, its versions, and reading and writing it."""

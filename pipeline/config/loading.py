@@ -12,9 +12,9 @@ from pydantic import BaseModel, ValidationError
 
 from ..errors import InputError
 from ..text import read_text
-from .earlier import temperature_files
 from .keys import set_key, unknown_key
 from .schema import Config
+from .temperature_maps import temperature_files
 
 Table = TypeVar("Table", bound=BaseModel)
 LARGEST_CONFIG_MB = 1

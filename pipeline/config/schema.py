@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from .apertures import Stack
 from .fit import Fit
 from .lte import Lte
 from .molecule import Molecule
@@ -26,7 +27,6 @@ from .values import (
     word_or_path,
 )
 from .versions import CONFIG_VERSION, DEFAULTS
-from .zones import Stack
 
 MethodName = Literal[
     "auto",

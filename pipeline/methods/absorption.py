@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from ..config.schema import Config
 from ..errors import InputError
 from ..notes import Notes
-from ..solvers import checks
-from ..solvers.assumed import assumed_recipe
-from ..solvers.base import Method, Recipe
-from ..spectra.line.identify import OpenedLine
-from ..spectra.scene import Scene
-from ..spectra.signal.windows import Wants
+from ..stages.identify.lines import OpenedLine
+from ..stages.run_data import RunData
+from ..stages.windows.resolving import WindowNeeds
+from .common import checks
+from .common.assumed_tex import set_up_assumed_tex
+from .common.base import Method, TileSolver
 
 
 def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
@@ -35,19 +35,19 @@ def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
     checks.note_one_line(config, lines, notes)
 
 
-def recipe(scene: Scene) -> Recipe:
-    first = scene.observations[0]
+def set_up(run_data: RunData) -> TileSolver:
+    first = run_data.observations[0]
     if first.seen_sign > 0:
         raise InputError(
             f"physics.tex: the line in {first.cube.name} is in emission, so T_ex must be above the "
             "background and continuum."
         )
-    return assumed_recipe(scene, -1.0, True)
+    return set_up_assumed_tex(run_data, -1.0, True)
 
 
 METHOD = Method(
     "The optical depth was found from the depth of the absorption, and integrated over the line.",
     check,
-    recipe,
-    Wants(sign=-1.0),
+    set_up,
+    WindowNeeds(sign=-1.0),
 )

@@ -4,25 +4,25 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...kernels.fit.profiles.priors import HOTTEST_TROT
+from ...kernels.fit.profiles.quantities import Thermometer
+from ...kernels.model.emitters import AMMONIA
 from ...kernels.physics.ammonia import boltzmann_factor, doublet_opacity_ratio
 from ...kernels.physics.strengths import line_strength
-from ...kernels.solving.model.emitters import AMMONIA
-from ...kernels.solving.profiles.priors import HOTTEST_TROT
-from ...kernels.solving.profiles.quantities import Thermometer
 from ..config.schema import Config
 from ..errors import InputError
 from ..notes import Notes
-from ..solvers import checks
-from ..solvers.base import Method, Recipe
-from ..solvers.non_lte.rates import Rates
-from ..solvers.profiles.maps import profile_recipe
-from ..solvers.profiles.problem import Problem, limits_of, line_sign
-from ..solvers.profiles.ratios import PeakRatios, check_ratio_settings, require_groups
-from ..solvers.profiles.solver import ProfileFit
 from ..species.model import Transition
-from ..spectra.line.identify import OpenedLine
-from ..spectra.scene import Scene
-from ..spectra.signal.windows import Wants
+from ..stages.identify.lines import OpenedLine
+from ..stages.run_data import RunData
+from ..stages.windows.resolving import WindowNeeds
+from .common import checks
+from .common.base import Method, TileSolver
+from .fitting.non_lte.rates import Rates
+from .fitting.profiles.maps import set_up_profile_fit
+from .fitting.profiles.problem import ProfileProblem, limits_of, line_sign
+from .fitting.profiles.ratios import PeakRatios, check_ratio_settings, require_groups
+from .fitting.profiles.solver import ProfileFit
 
 _LARGEST_SPIN_FACTOR = 10.0
 _COLD_PAIR = "(1,1)", "(2,2)"
@@ -75,7 +75,9 @@ def _thermometer(pair: tuple[Transition, Transition], config: Config, notes: Not
     return Thermometer(gap, config.physics.tkin_relation if is_cold else "")
 
 
-def _as_ammonia(problem: Problem, transitions: Sequence[Transition], config: Config, notes: Notes) -> Problem:
+def _as_ammonia(
+    problem: ProfileProblem, transitions: Sequence[Transition], config: Config, notes: Notes
+) -> ProfileProblem:
     """With the doublets tied to the lowest by T_rot. Beside a pair, the other spin species has a column of its own."""
     first, second, count = transitions[0], transitions[_partner(transitions)], len(transitions)
     thermometer = _thermometer((first, second), config, notes)._replace(first_is_ortho=first.spin == "ortho")
@@ -103,19 +105,19 @@ def _as_ammonia(problem: Problem, transitions: Sequence[Transition], config: Con
     return problem.changed(emitter=emitter, mapped=problem.mapped._replace(thermometer=thermometer))
 
 
-def recipe(scene: Scene) -> Recipe:
-    physics, fit = scene.config.physics, scene.config.fit
-    count = 2 if fit.textbook else scene.own
-    problem = Problem.of(scene.observations, range(count), fit, physics.detection, line_sign(scene))
-    problem = _as_ammonia(problem, scene.transitions[:count], scene.config, scene.grid.notes)
+def set_up(run_data: RunData) -> TileSolver:
+    physics, fit = run_data.config.physics, run_data.config.fit
+    count = 2 if fit.textbook else run_data.own
+    problem = ProfileProblem.of(run_data.observations, range(count), fit, physics.detection, line_sign(run_data))
+    problem = _as_ammonia(problem, run_data.transitions[:count], run_data.config, run_data.grid.notes)
     if fit.textbook:
-        require_groups(scene.observations[0].line)
-        found = profile_recipe(scene, PeakRatios(problem), "trot_limit")
+        require_groups(run_data.observations[0].line)
+        found = set_up_profile_fit(run_data, PeakRatios(problem), "trot_limit")
     else:
         solver = ProfileFit(problem.with_anomalies() if fit.anomalies else problem, fit.components or 1)
-        found = profile_recipe(scene, solver, "trot_limit", "chi2")
+        found = set_up_profile_fit(run_data, solver, "trot_limit", "chi2")
     assert problem.mapped.thermometer
-    rates, relation = scene.config.non_lte.rates, _RELATIONS.get(problem.mapped.thermometer.relation)
+    rates, relation = run_data.config.non_lte.rates, _RELATIONS.get(problem.mapped.thermometer.relation)
     relation = f"the rates in {rates.name}" if rates else relation
     return found._replace(
         facts=(*found.facts, *[("TKINREL", str(relation), "relation from T_rot to T_kin")] * bool(relation))
@@ -127,6 +129,6 @@ METHOD = Method(
     "their "
     "ratio gives the rotational temperature, at which the metastable levels were summed.",
     check,
-    recipe,
-    Wants(fitted=True),
+    set_up,
+    WindowNeeds(fitted=True),
 )

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from ..config.schema import Config
 from ..errors import InputError
 from ..notes import Notes
-from ..solvers import checks
-from ..solvers.base import Method, Recipe
-from ..solvers.profiles.maps import profile_recipe
-from ..solvers.profiles.problem import Problem, line_sign
-from ..solvers.profiles.solver import ProfileFit
-from ..spectra.line.identify import OpenedLine
-from ..spectra.scene import Scene
-from ..spectra.signal.windows import Wants
+from ..stages.identify.lines import OpenedLine
+from ..stages.run_data import RunData
+from ..stages.windows.resolving import WindowNeeds
+from .common import checks
+from .common.base import Method, TileSolver
+from .fitting.profiles.maps import set_up_profile_fit
+from .fitting.profiles.problem import ProfileProblem, line_sign
+from .fitting.profiles.solver import ProfileFit
 
 
 def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
@@ -22,11 +22,11 @@ def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
     checks.note_one_line(config, lines, notes)
 
 
-def recipe(scene: Scene) -> Recipe:
-    fit = scene.config.fit
-    problem = Problem.of(scene.observations, [0], fit, scene.config.physics.detection, line_sign(scene))
-    return profile_recipe(
-        scene, ProfileFit(problem.with_anomalies() if fit.anomalies else problem, fit.components or 1), "chi2"
+def set_up(run_data: RunData) -> TileSolver:
+    fit = run_data.config.fit
+    problem = ProfileProblem.of(run_data.observations, [0], fit, run_data.config.physics.detection, line_sign(run_data))
+    return set_up_profile_fit(
+        run_data, ProfileFit(problem.with_anomalies() if fit.anomalies else problem, fit.components or 1), "chi2"
     )
 
 
@@ -34,6 +34,6 @@ METHOD = Method(
     "Optical depth, excitation temperature, velocity and width were fitted to the whole line profile, with "
     "one excitation temperature for all hyperfine components.",
     check,
-    recipe,
-    Wants(sign=0.0, fitted=True),
+    set_up,
+    WindowNeeds(sign=0.0, fitted=True),
 )

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from ..config.schema import Config
 from ..errors import InputError
 from ..notes import Notes
-from ..solvers import checks
-from ..solvers.base import Method, Recipe
-from ..solvers.profiles.maps import profile_recipe
-from ..solvers.profiles.problem import Problem, line_sign
-from ..solvers.profiles.ratios import PeakRatios, Ratios, check_ratio_settings, require_groups
-from ..spectra.line.identify import OpenedLine
-from ..spectra.scene import Scene
-from ..spectra.signal.windows import Wants
+from ..stages.identify.lines import OpenedLine
+from ..stages.run_data import RunData
+from ..stages.windows.resolving import WindowNeeds
+from .common import checks
+from .common.base import Method, TileSolver
+from .fitting.profiles.maps import set_up_profile_fit
+from .fitting.profiles.problem import ProfileProblem, line_sign
+from .fitting.profiles.ratios import PeakRatios, Ratios, check_ratio_settings, require_groups
 
 
 def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
@@ -26,12 +26,14 @@ def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
     checks.note_one_line(config, lines, notes)
 
 
-def recipe(scene: Scene) -> Recipe:
-    require_groups(scene.observations[0].line)
-    fit = scene.config.fit
-    problem = Problem.of(scene.observations, [0], fit, scene.config.physics.detection, line_sign(scene))
+def set_up(run_data: RunData) -> TileSolver:
+    require_groups(run_data.observations[0].line)
+    fit = run_data.config.fit
+    problem = ProfileProblem.of(run_data.observations, [0], fit, run_data.config.physics.detection, line_sign(run_data))
     return (
-        profile_recipe(scene, PeakRatios(problem)) if fit.textbook else profile_recipe(scene, Ratios(problem), "chi2")
+        set_up_profile_fit(run_data, PeakRatios(problem))
+        if fit.textbook
+        else set_up_profile_fit(run_data, Ratios(problem), "chi2")
     )
 
 
@@ -39,6 +41,6 @@ METHOD = Method(
     "The optical depth was found from the ratio of the main hyperfine group to the others, and the "
     "excitation temperature from their brightness.",
     check,
-    recipe,
-    Wants(sign=0.0, fitted=True),
+    set_up,
+    WindowNeeds(sign=0.0, fitted=True),
 )

@@ -6,27 +6,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...kernels import flags
-from ...kernels.compiling.lanes import LANES
-from ...kernels.physics import column
-from ...kernels.solving.integrals import opacity
-from ...kernels.solving.model.emitters import AMPLITUDE, TAU
-from ...kernels.solving.profiles.least_squares import Spectra
-from ...kernels.solving.profiles.ratios import common_over_rare
-from ...kernels.solving.profiles.solutions import Solutions
+from ...kernels.fit.profiles.least_squares import Spectra
+from ...kernels.fit.profiles.ratios import common_over_rare
+from ...kernels.fit.profiles.solutions import Solutions
+from ...kernels.integrals import opacity
+from ...kernels.jit.lanes import LANES
+from ...kernels.model.emitters import AMPLITUDE, TAU
+from ...kernels.physics import column, flags
 from ..config.schema import Config
 from ..errors import InputError
 from ..notes import Notes
-from ..solvers import checks
-from ..solvers.assumed import AtAssumedTex, assumed_recipe, with_least_tex
-from ..solvers.base import Maps, Method, Patch, Recipe
-from ..solvers.peak import self_absorbed, with_peak_tex
-from ..solvers.profiles.maps import profile_recipe
-from ..solvers.profiles.problem import Problem
-from ..solvers.profiles.ratios import Ratios, check_ratio_settings
-from ..spectra.line.identify import OpenedLine
-from ..spectra.scene import Scene
-from ..spectra.signal.windows import Wants
+from ..stages.identify.lines import OpenedLine
+from ..stages.run_data import RunData
+from ..stages.windows.resolving import WindowNeeds
+from .common import checks
+from .common.assumed_tex import AtAssumedTex, set_up_assumed_tex, with_least_tex
+from .common.base import Maps, Method, TileData, TileSolver
+from .common.peak_tex import self_absorbed, with_peak_tex
+from .fitting.profiles.maps import set_up_profile_fit
+from .fitting.profiles.problem import ProfileProblem
+from .fitting.profiles.ratios import Ratios, check_ratio_settings
 
 # A rare line this thick is as bright as the common one.
 _LARGEST_RARE_TAU = 30.0
@@ -39,22 +38,22 @@ class AtPeakTex:
     thick: AtAssumedTex
     line: int
 
-    def __call__(self, patch: Patch) -> Maps:
-        reading = patch.readings[0]
-        conditions = with_peak_tex(patch, self.line, self.thick.fit_peak)
-        patch.mark(reading.observed & ~reading.detected(patch.detection), flags.UNDETECTED)
-        lost, before = np.isnan(conditions[column.TEX]) & reading.observed, patch.bits.copy()
-        maps = self.thick.columns(patch, conditions, patch.bits)
+    def __call__(self, tile_data: TileData) -> Maps:
+        tile_line = tile_data.lines[0]
+        conditions = with_peak_tex(tile_data, self.line, self.thick.fit_peak)
+        tile_data.mark(tile_line.observed & ~tile_line.detected(tile_data.detection), flags.UNDETECTED)
+        lost, before = np.isnan(conditions[column.TEX]) & tile_line.observed, tile_data.bits.copy()
+        maps = self.thick.columns(tile_data, conditions, tile_data.bits)
         if lost.any():
             thin = dataclasses.replace(self.thick, by_channel=False).columns(
-                patch, with_least_tex(reading, patch.conditions, 1.0), before
+                tile_data, with_least_tex(tile_line, tile_data.conditions, 1.0), before
             )
             thin[[opacity.TAU, opacity.TAU_ERROR]] = np.nan
-            thin[opacity.TEX_ERROR, np.broadcast_to(np.isnan(patch.conditions[column.TEX]), lost.shape)] = np.nan
-            maps[:, lost], patch.bits[lost] = thin[:, lost], before[lost] | flags.TEMPERATURE_ASSUMED
-            seen = lost & ~patch.marked(flags.UNDETECTED)
-            patch.mark(seen, flags.TAU_UNCONSTRAINED)
-            patch.mark(seen & np.isnan(patch.conditions[column.TEX]), flags.LOWER_LIMIT)
+            thin[opacity.TEX_ERROR, np.broadcast_to(np.isnan(tile_data.conditions[column.TEX]), lost.shape)] = np.nan
+            maps[:, lost], tile_data.bits[lost] = thin[:, lost], before[lost] | flags.TEMPERATURE_ASSUMED
+            seen = lost & ~tile_data.marked(flags.UNDETECTED)
+            tile_data.mark(seen, flags.TAU_UNCONSTRAINED)
+            tile_data.mark(seen & np.isnan(tile_data.conditions[column.TEX]), flags.LOWER_LIMIT)
         return dict(zip(opacity.COLUMN_MAPS, maps, strict=True))
 
 
@@ -62,18 +61,19 @@ class IsotopeRatios(Ratios):
     # At a given tau, a faint rare line leaves its height and width on a curve, which a ridge would take for straight.
     has_ridges = False
 
-    def match(self, patch: Patch, spectra: Spectra) -> Solutions:
-        rare, common = (patch.readings[index] for index in self.problem.order)
-        patch.mark(
-            ~(column.Conditions(*patch.conditions).abundance_ratio > 1) & patch.readings[0].observed, flags.NO_SOLUTION
+    def match(self, tile_data: TileData, spectra: Spectra) -> Solutions:
+        rare, common = (tile_data.lines[index] for index in self.problem.order)
+        tile_data.mark(
+            ~(column.Conditions(*tile_data.conditions).abundance_ratio > 1) & tile_data.lines[0].observed,
+            flags.NO_SOLUTION,
         )
-        patch.mark(self_absorbed(rare, common, patch.detection), flags.CONTRADICTED)
-        return super().match(patch, spectra)
+        tile_data.mark(self_absorbed(rare, common, tile_data.detection), flags.CONTRADICTED)
+        return super().match(tile_data, spectra)
 
-    def as_mapped(self, patch: Patch, out: Solutions) -> None:
+    def as_mapped(self, tile_data: TileData, out: Solutions) -> None:
         if self.problem.order[0] == 0:
             return
-        at, scale = column.Conditions(*patch.conditions), np.ones_like(out.parameters)
+        at, scale = column.Conditions(*tile_data.conditions), np.ones_like(out.parameters)
         contrast, depth = common_over_rare(self.comparison, at, out.parameters[:, AMPLITUDE], out.parameters[:, TAU])
         scale[:, AMPLITUDE], scale[:, TAU] = contrast * depth, depth
         out.parameters[:] *= scale
@@ -114,27 +114,31 @@ def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
         )
 
 
-def recipe(scene: Scene) -> Recipe:
-    if scene.config.physics.abundance_ratio is None:
-        found = assumed_recipe(scene, 1.0, True)
-        solver = AtPeakTex(AtAssumedTex(1.0, True, scene.config.physics.peak != "channel", False), 1)
-        return found._replace(solve=solver, pixel_bytes=found.pixel_bytes + 12 * scene.observations[1].window.size)
+def set_up(run_data: RunData) -> TileSolver:
+    if run_data.config.physics.abundance_ratio is None:
+        found = set_up_assumed_tex(run_data, 1.0, True)
+        solver = AtPeakTex(AtAssumedTex(1.0, True, run_data.config.physics.peak != "channel", False), 1)
+        return found._replace(solve=solver, pixel_bytes=found.pixel_bytes + 12 * run_data.observations[1].window.size)
     order = (
-        (0, 1) if _own_is_rare(scene.species[0]._rarity, scene.species[1]._rarity) or scene.config.molecule else (1, 0)
+        (0, 1)
+        if _own_is_rare(run_data.species[0]._rarity, run_data.species[1]._rarity) or run_data.config.molecule
+        else (1, 0)
     )
-    problem = Problem.of(scene.observations, order, scene.config.fit, scene.config.physics.detection, 1.0)
-    rare, ranges = scene.observations[order[0]], problem.ranges
+    problem = ProfileProblem.of(
+        run_data.observations, order, run_data.config.fit, run_data.config.physics.detection, 1.0
+    )
+    rare, ranges = run_data.observations[order[0]], problem.ranges
     window = problem.layout.spread(0, rare.cube.widths * rare.window).astype(float)
     problem.bands.always[:] = window.reshape(-1, LANES).any(axis=1)
     problem = problem.changed(ranges=ranges.changed(widest_resolved=np.inf))
     ranges.high[TAU] = max(min(ranges.high[TAU], _LARGEST_RARE_TAU * ranges.typical_tau), ranges.low[TAU])
-    return profile_recipe(scene, IsotopeRatios(problem, window=window), modelled=False)
+    return set_up_profile_fit(run_data, IsotopeRatios(problem, window=window), modelled=False)
 
 
 METHOD = Method(
     "Two isotopologues were taken to share one excitation temperature, which comes from the peak of the "
     "thick line or, where an abundance ratio is adopted, from the optical depth that their ratio gives.",
     check,
-    recipe,
-    Wants(),
+    set_up,
+    WindowNeeds(),
 )

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from ..config.schema import Config
 from ..errors import InputError
 from ..notes import Notes
-from ..solvers.bands.maps import BandFit, prefixes_of
-from ..solvers.bands.passes import MOST_PIXELS, fit_first
-from ..solvers.bands.problem import WEAK_PRIOR, BandProblem
-from ..solvers.base import Method, Recipe
-from ..spectra.line.identify import OpenedLine
-from ..spectra.scene import Scene
-from ..spectra.signal.windows import Wants
+from ..stages.identify.lines import OpenedLine
+from ..stages.run_data import RunData
+from ..stages.windows.resolving import WindowNeeds
+from .common.base import Method, TileSolver
+from .fitting.lte.maps import BandFit, prefixes_of
+from .fitting.lte.passes import MOST_PIXELS, fit_first
+from .fitting.lte.problem import WEAK_PRIOR, BandProblem
 
 _OF_SINGLE_LINES = (
     "group",
@@ -48,9 +48,9 @@ def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
         raise InputError("physics.filling_factor: give this or a `source_size`, not both.")
 
 
-def _note(scene: Scene, problem: BandProblem) -> None:
-    notes, mixture, ranges = scene.grid.notes, scene.mixture, problem.limits.velocities(scene.aim)
-    counts = problem.forest.first[:: len(problem.files)]
+def _note(run_data: RunData, problem: BandProblem) -> None:
+    notes, mixture, ranges = run_data.grid.notes, run_data.mixture, problem.limits.velocities(run_data.aim)
+    counts = problem.line_list.first[:: len(problem.files)]
     listed = ", ".join(
         f"{stop - start} of {one.name}" for one, start, stop in zip(mixture, counts, counts[1:], strict=False)
     )
@@ -62,27 +62,27 @@ def _note(scene: Scene, problem: BandProblem) -> None:
             notes.assume(f"{one.name} shares the temperature, velocity and width of {mixture[one.family].name}.")
         if one.species.name == "CH3OH" and not one.settings.catalogue:
             notes.warn("the built-in CH3OH has only its common lines. For whole bands, give its list as `catalogue`.")
-    if problem.measures_continuum and any(one.noise.levels and one.noise.levels.terms for one in scene.observations):
+    if problem.measures_continuum and any(one.noise.levels and one.noise.levels.terms for one in run_data.observations):
         notes.assume("that continuum is taken to lie behind the gas. With `baseline`, it is not.")
 
 
-def recipe(scene: Scene) -> Recipe:
-    problem = BandProblem.of(scene)
-    _note(scene, problem)
-    prefixes = prefixes_of(scene.mixture)
-    solve, priors = BandFit(problem, fit_first(scene, problem), prefixes), scene.config.fit.priors
+def set_up(run_data: RunData) -> TileSolver:
+    problem = BandProblem.of(run_data)
+    _note(run_data, problem)
+    prefixes = prefixes_of(run_data.mixture)
+    solve, priors = BandFit(problem, fit_first(run_data, problem), prefixes), run_data.config.fit.priors
     low, high = priors.tex or priors.trot or WEAK_PRIOR
     facts = [
-        ("SPIN", scene.mixture[0].species.spin or "all", "spin species that N counts"),
+        ("SPIN", run_data.mixture[0].species.spin or "all", "spin species that N counts"),
         (
             "AVERAGE",
-            "source" if problem.limits.has_size or scene.config.physics.filling_factor else "beam",
+            "source" if problem.limits.has_size or run_data.config.physics.filling_factor else "beam",
             "what N is averaged over",
         ),
         ("PRITEMP", f"{low:g} to {high:g} K", "holds 68% of the prior on the temperature"),
     ]
-    return Recipe(
-        solve.names, solve, 0.0, problem.pixel_bytes, MOST_PIXELS, len(scene.observations), tuple(facts), prefixes
+    return TileSolver(
+        solve.names, solve, 0.0, problem.pixel_bytes, MOST_PIXELS, len(run_data.observations), tuple(facts), prefixes
     )
 
 
@@ -90,6 +90,6 @@ METHOD = Method(
     "All lines of each species were fitted together in LTE, with their opacities added before the exponential. Lines "
     "that no species explains were masked.",
     check,
-    recipe,
-    Wants(sign=0.0, whole_band=True),
+    set_up,
+    WindowNeeds(sign=0.0, whole_band=True),
 )

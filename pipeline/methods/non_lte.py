@@ -4,32 +4,32 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...kernels.fit.non_lte.grid_fit import LINE_MAPS
 from ...kernels.jit import Array
+from ...kernels.model.bands import Lines
+from ...kernels.model.non_lte_grid import ModelGrid, tabulate, tabulate_profiles
 from ...kernels.physics import column
 from ...kernels.physics.column import LineConstants
 from ...kernels.physics.radiative import radio_velocity
-from ...kernels.solving.model.bands import Lines
-from ...kernels.solving.non_lte.grid_fit import LINE_MAPS
-from ...kernels.solving.non_lte.model_grid import ModelGrid, tabulate, tabulate_profiles
 from ..config.schema import Config
 from ..errors import InputError
 from ..notes import Notes
-from ..solvers import checks, several
-from ..solvers.base import Method, Recipe, line_suffix, with_errors
-from ..solvers.non_lte import excitation
-from ..solvers.non_lte.fitting import GridFit, WholeProfiles
-from ..solvers.non_lte.rates import Makeup, Rates
-from ..solvers.profiles.neighbours import Neighbours
-from ..solvers.profiles.passes import fit_neighbourhoods
-from ..solvers.profiles.problem import FEWEST_CHANNELS, Problem
-from ..solvers.profiles.solver import ProfileFit
 from ..species.lamda import read_lamda
 from ..species.model import Transition
 from ..species.selection import select_line
-from ..spectra.line.groups import needs_group
-from ..spectra.line.identify import OpenedLine
-from ..spectra.scene import Scene
-from ..spectra.signal.windows import Wants
+from ..stages.identify.groups import needs_group
+from ..stages.identify.lines import OpenedLine
+from ..stages.run_data import RunData
+from ..stages.windows.resolving import WindowNeeds
+from .common import checks, several_lines
+from .common.base import Method, TileSolver, line_suffix, with_errors
+from .fitting.non_lte import excitation
+from .fitting.non_lte.fitting import GridFit, WholeProfiles
+from .fitting.non_lte.rates import Makeup, Rates
+from .fitting.profiles.neighbours import Neighbours
+from .fitting.profiles.passes import fit_neighbourhoods
+from .fitting.profiles.problem import FEWEST_CHANNELS, ProfileProblem
+from .fitting.profiles.solver import ProfileFit
 
 _MOST_MODELS = 2_000_000
 
@@ -56,7 +56,7 @@ def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
     if len(own) == 1 and needs_group(own[0][1]):
         checks.refuse_fit_settings(plain)
     else:
-        several.require_several(plain, lines)
+        several_lines.require_several(plain, lines)
     excitation.require_solver()
     _temperatures(config, rates := Rates.of(config, notes))
     split = [transition for _, transition in own if _is_split(transition, rates)]
@@ -122,24 +122,28 @@ def _mended(solved: Array) -> tuple[Array, Array, Array]:
     return solved[0][nearest].astype(float), solved[1][nearest].astype(float), failed
 
 
-def _searches(scene: Scene, sign: float, is_split: bool) -> tuple[tuple[ProfileFit, ...], Neighbours | None]:
+def _searches(run_data: RunData, sign: float, is_split: bool) -> tuple[tuple[ProfileFit, ...], Neighbours | None]:
     """None at all where integrated intensities serve every pixel."""
-    config, observations, most = scene.config, scene.observations[: scene.own], scene.config.fit.components or 1
+    config, observations, most = (
+        run_data.config,
+        run_data.observations[: run_data.own],
+        run_data.config.fit.components or 1,
+    )
     if not is_split and (most == 1 or min(one.fitted.sum() for one in observations) < FEWEST_CHANNELS):
         return (), None
     searches = []
     for index in range(len(observations) if is_split else 1):
-        problem = Problem.of(scene.observations, [index], config.fit, config.physics.detection, sign)
+        problem = ProfileProblem.of(run_data.observations, [index], config.fit, config.physics.detection, sign)
         # Out of LTE, the groups' strengths are what the fit has yet to explain.
         searches.append(
             ProfileFit(problem.with_anomalies() if len(observations[index].line.groups) > 1 else problem, most)
         )
-    neighbours = fit_neighbourhoods(scene, searches[0], None) if config.fit.neighbours and most > 1 else None
+    neighbours = fit_neighbourhoods(run_data, searches[0], None) if config.fit.neighbours and most > 1 else None
     return (() if neighbours and not (neighbours.structures or is_split) else tuple(searches)), neighbours
 
 
-def _model_lines(scene: Scene, makeups: Sequence[Makeup], rows: Array) -> Lines:
-    references = [one.line.reference for one in scene.observations]
+def _model_lines(run_data: RunData, makeups: Sequence[Makeup], rows: Array) -> Lines:
+    references = [one.line.reference for one in run_data.observations]
     shares = np.concatenate([makeup.shares for makeup in makeups])
     return Lines(
         first=np.cumsum([0, *(makeup.rows.size for makeup in makeups)]),
@@ -166,20 +170,20 @@ def _names(config: Config, lines: int, whole: WholeProfiles | None) -> tuple[str
     return tuple(names)
 
 
-def recipe(scene: Scene) -> Recipe:
-    config, settings, transitions = scene.config, scene.config.non_lte, scene.transitions[: scene.own]
-    for index, observation in enumerate(scene.observations[: scene.own]):
+def set_up(run_data: RunData) -> TileSolver:
+    config, settings, transitions = run_data.config, run_data.config.non_lte, run_data.transitions[: run_data.own]
+    for index, observation in enumerate(run_data.observations[: run_data.own]):
         if any(
             other.noise is observation.noise and (other.window & observation.window).any()
-            for other in scene.observations[:index]
+            for other in run_data.observations[:index]
         ):
             raise InputError(
                 f"window: that of {observation.line.label} overlaps another line's, and method non-lte "
                 "cannot fit blends."
             )
-    rates, background = Rates.of(config, scene.grid.notes), config.physics.background
+    rates, background = Rates.of(config, run_data.grid.notes), config.physics.background
     assert isinstance(background, float)
-    species = read_lamda(scene.species[0].name, rates.path, rates.text)
+    species = read_lamda(run_data.species[0].name, rates.path, rates.text)
     makeups, is_split = list(map(rates.makeup, transitions)), any(_is_split(one, rates) for one in transitions)
     lines = [
         select_line(species, min(species.transitions, key=lambda line: abs(line._nearest(t.frequency) - t.frequency)))
@@ -187,26 +191,28 @@ def recipe(scene: Scene) -> Recipe:
     ]
     axes = _axes(config, rates, [line.constants for line in lines])
     lacks_levels = is_split and not any(makeup.is_resolved for makeup in makeups)
-    splittings = rates.splittings(scene.species[0].transitions) if lacks_levels else None
-    solved = excitation.solve_grid(rates, settings.geometry, background, splittings, axes, scene.grid.workspace)
+    splittings = rates.splittings(run_data.species[0].transitions) if lacks_levels else None
+    solved = excitation.solve_grid(rates, settings.geometry, background, splittings, axes, run_data.grid.workspace)
     frequencies, rows = np.array([line.frequency for line in rates.data.lines]), [makeup.rows[0] for makeup in makeups]
     grid: ModelGrid | None = tabulate(axes, frequencies[rows], background, *_mended(solved[..., rows]))
     sign, whole = 1.0 if grid and grid.logarithmic.all() else 0.0, None
-    searches, neighbours = _searches(scene, sign, is_split)
+    searches, neighbours = _searches(run_data, sign, is_split)
     if searches:
         used = np.unique(np.concatenate([makeup.rows for makeup in makeups]))
         members = np.transpose([np.isin(used, makeup.rows) for makeup in makeups])
         whole = WholeProfiles(
             grid=tabulate_profiles(axes, frequencies[used], background, *_mended(solved[..., used]), members),
-            problem=Problem.of(scene.observations, range(scene.own), config.fit, config.physics.detection, sign),
-            lines=_model_lines(scene, makeups, used),
+            problem=ProfileProblem.of(
+                run_data.observations, range(run_data.own), config.fit, config.physics.detection, sign
+            ),
+            lines=_model_lines(run_data, makeups, used),
             searches=searches,
             neighbours=neighbours,
             everywhere=is_split,
         )
     held = (
-        scene.grid.field("non_lte.density", settings.density or np.inf, "cm-3"),
-        scene.grid.field("non_lte.tkin", settings.tkin or np.inf, "K"),
+        run_data.grid.field("non_lte.density", settings.density or np.inf, "cm-3"),
+        run_data.grid.field("non_lte.tkin", settings.tkin or np.inf, "K"),
         np.inf if config.physics.filling_factor == "fit" else 1.0,
     )
     facts = (
@@ -214,15 +220,15 @@ def recipe(scene: Scene) -> Recipe:
         ("RATES", rates.path.name, "collision rates"),
         ("SPIN", f"those in {rates.path.name}", "spin species that N counts"),
     )
-    spectra_bytes = 16 * max(observation.span.stop - observation.span.start for observation in scene.observations)
-    return Recipe(
-        _names(config, scene.own, whole),
+    spectra_bytes = 16 * max(observation.span.stop - observation.span.start for observation in run_data.observations)
+    return TileSolver(
+        _names(config, run_data.own, whole),
         GridFit(
-            scene.own,
+            run_data.own,
             None if is_split else grid,
             whole,
             held,
-            scene.observations[0].line if is_split else lines[0],
+            run_data.observations[0].line if is_split else lines[0],
             sign,
         ),
         sign,
@@ -237,6 +243,6 @@ METHOD = Method(
     "fitted with a grid of escape-probability models from pythonradex, and the intervals are those of the profile "
     "likelihood.",
     check,
-    recipe,
-    Wants(sign=0.0, fitted_if_split=True),
+    set_up,
+    WindowNeeds(sign=0.0, fitted_if_split=True),
 )

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 from ..config.schema import Config
 from ..notes import Notes
-from ..solvers import checks
-from ..solvers.assumed import assumed_recipe
-from ..solvers.base import Method, Recipe
-from ..spectra.line.identify import OpenedLine
-from ..spectra.scene import Scene
+from ..stages.identify.lines import OpenedLine
+from ..stages.run_data import RunData
+from .common import checks
+from .common.assumed_tex import set_up_assumed_tex
+from .common.base import Method, TileSolver
 
 
 def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
@@ -19,13 +19,13 @@ def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
     checks.note_one_line(config, lines, notes)
 
 
-def recipe(scene: Scene) -> Recipe:
-    return assumed_recipe(scene, 1.0, True)
+def set_up(run_data: RunData) -> TileSolver:
+    return set_up_assumed_tex(run_data, 1.0, True)
 
 
 METHOD = Method(
     "The optical depth was found from the brightness at the adopted excitation temperature, and integrated "
     "over the line.",
     check,
-    recipe,
+    set_up,
 )

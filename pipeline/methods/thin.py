@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 from ..config.schema import Config
 from ..notes import Notes
-from ..solvers import checks
-from ..solvers.assumed import FORMS, assumed_recipe
-from ..solvers.base import Method, Recipe
-from ..spectra.line.identify import OpenedLine
-from ..spectra.scene import Scene
+from ..stages.identify.lines import OpenedLine
+from ..stages.run_data import RunData
+from .common import checks
+from .common.assumed_tex import FORMS, set_up_assumed_tex
+from .common.base import Method, TileSolver
 
 
 def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
@@ -18,14 +18,14 @@ def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
     checks.note_one_line(config, lines, notes)
 
 
-def recipe(scene: Scene) -> Recipe:
-    approximation = scene.config.physics.approximation
+def set_up(run_data: RunData) -> TileSolver:
+    approximation = run_data.config.physics.approximation
     facts = (("APPROX", approximation, "approximation to the thin formula"),)
-    return assumed_recipe(scene, 1.0, False, FORMS[approximation])._replace(facts=facts)
+    return set_up_assumed_tex(run_data, 1.0, False, FORMS[approximation])._replace(facts=facts)
 
 
 METHOD = Method(
     "The line was taken to be optically thin, and the column density follows from its integrated intensity.",
     check,
-    recipe,
+    set_up,
 )

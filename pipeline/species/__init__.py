@@ -1,0 +1,1 @@
+"""Molecules and their transitions, from built-in constants or from catalogues."""

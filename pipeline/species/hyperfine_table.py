@@ -7,8 +7,8 @@ import numpy as np
 
 from ...kernels.jit import Array
 from ...kernels.physics.radiative import radio_velocity
-from ..columns import Columns, read_columns
 from ..errors import InputError
+from ..io.text_table import Columns, read_columns
 from ..text import read_text
 
 _MOST_COMPONENTS = 500

@@ -7,7 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from coldens.kernels.compiling import ahead
+from coldens.kernels.jit import ahead
 from support.data import ROOT, real
 from support.runs import COLDENS, c18o_cube
 

@@ -7,12 +7,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from coldens.kernels.compiling import lanes
-from coldens.kernels.jit import Array, Record, kernel
+from coldens.kernels.jit import Array, Record, kernel, lanes
+from coldens.kernels.model.spectrum import DERIVATIVES, RESIDUAL, WEIGHT, evaluate
 from coldens.kernels.numerics.correlation import implied_response
-from coldens.kernels.solving.model.spectrum import DERIVATIVES, RESIDUAL, WEIGHT, evaluate
-from coldens.pipeline import InputError, api
-from coldens.pipeline.products.simulation import hanning_smoothed
+from coldens.pipeline import InputError
+from coldens.pipeline.api import maps as api
+from coldens.pipeline.simulate import hanning_smoothed
 from support.sky import as_array, axis_of, cloud_with_tau, line_of, mapped, observe
 
 LINES = [line_of("NH3", name, has_trot=True) for name in ("(1,1)", "(2,2)")]

@@ -8,7 +8,7 @@ from astropy.wcs import WCS
 from radio_beam import Beam
 
 from coldens.pipeline import InputError, get_species, map_cubes, open_cube, read_maps, run, write_maps
-from coldens.pipeline.cubes import sources
+from coldens.pipeline.engine import sources
 from support.runs import c18o_cube, n2hp_cube, write_config
 from support.sky import assert_same_files, mapped, read_all
 

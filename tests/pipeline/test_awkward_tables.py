@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from coldens.pipeline import InputError, get_species
-from coldens.pipeline.config.tables import read_sources
+from coldens.pipeline.config.source_tables import read_sources
 from coldens.pipeline.species.hyperfine_table import read_hyperfine_table
 from support.headers import bent, c18o
 

@@ -5,7 +5,7 @@ import subprocess
 import pytest
 
 from coldens.pipeline import InputError
-from coldens.pipeline.config.tables import read_sources
+from coldens.pipeline.config.source_tables import read_sources
 from support.runs import c18o_cube, snapshot, write_config
 from support.sky import read_all
 

@@ -18,10 +18,10 @@ from hypothesis import strategies as st
 from playwright.sync_api import expect, sync_playwright
 
 from coldens.pipeline import map_cubes, run, write_maps
-from coldens.pipeline.compute.revisiting import view_pixel
-from coldens.pipeline.explore.answers import Answers
-from coldens.pipeline.explore.server import Explorer
-from coldens.pipeline.products.rounding import with_error
+from coldens.pipeline.views.explore.answers import Answers
+from coldens.pipeline.views.explore.server import Explorer
+from coldens.pipeline.views.rounding import with_error
+from coldens.pipeline.views.viewer import view_pixel
 from support.bands import Emitter, band, write_band
 from support.data import unavailable
 from support.runs import COLDENS, c18o_cube

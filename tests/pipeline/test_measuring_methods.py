@@ -5,7 +5,7 @@ import pytest
 
 from coldens.kernels import swift_kinetic_temperature, tafalla_kinetic_temperature
 from coldens.pipeline import InputError, map_cubes
-from coldens.pipeline.products.simulation import true_maps
+from coldens.pipeline.simulate import true_maps
 from support.sky import Cloud, as_array, axis_of, cloud_with_tau, line_of, mapped, observe, simulated
 
 N2HP, AXIS, WIDE = line_of("N2H+"), axis_of(-20, 20, 0.06), axis_of(-36, 36, 0.07)

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from coldens.kernels import flags
+from coldens.kernels.physics import flags
 from coldens.pipeline import InputError, run
-from coldens.pipeline.products.fitsmaps import MapFiles
-from coldens.pipeline.products.registry import describe
-from coldens.pipeline.solvers.profiles import passes
+from coldens.pipeline.methods.fitting.profiles import passes
+from coldens.pipeline.results.fits_maps import MapFiles
+from coldens.pipeline.results.registry import describe
 from support.runs import write_config
 from support.skies import Gas, blob, bump, noisy, pulls
 from support.sky import Cloud, as_array, assert_same_files, axis_of, line_of, mapped, read_all, simulated, write

@@ -12,7 +12,7 @@ import pytest
 from astropy.io import fits
 
 from coldens.pipeline import InputError, read_maps, run
-from coldens.pipeline.products.directory import OutputDirectory
+from coldens.pipeline.results.directory import OutputDirectory
 from support.runs import COLDENS, c18o_cube, n2hp_cube, snapshot, write_config
 from support.sky import assert_same_files
 
@@ -20,8 +20,8 @@ from support.sky import assert_same_files
 DOOMED = """
 import os, pathlib, sys
 from coldens.pipeline.cli.app import main
-from coldens.pipeline.compute import running
-from coldens.pipeline.products.fitsmaps import MapFiles
+from coldens.pipeline.runs import single as running
+from coldens.pipeline.results.fits_maps import MapFiles
 where, count, number = sys.argv[1], int(sys.argv[2]), int(sys.argv[3])
 owner, name = {"chunk": (MapFiles, "write"), "finish": (running, "finish"), "move": (pathlib.Path, "rename")}[where]
 real, calls = getattr(owner, name), []

@@ -14,16 +14,16 @@ import psutil
 import pytest
 
 from coldens.pipeline import run
-from coldens.pipeline.compute import resources
-from coldens.pipeline.compute.schedulers import open_workspace
 from coldens.pipeline.config.loading import load_config
 from coldens.pipeline.config.schema import Compute
+from coldens.pipeline.engine import resources
+from coldens.pipeline.engine.schedulers import open_workspace
+from coldens.pipeline.engine.workspace import Workspace
 from coldens.pipeline.errors import RunError
-from coldens.pipeline.mapping.checking import check_run
-from coldens.pipeline.mapping.planning import plan_maps
+from coldens.pipeline.methods.planning.checking import check_run
+from coldens.pipeline.methods.planning.plan import plan_maps
 from coldens.pipeline.notes import Notes
-from coldens.pipeline.products.fitsmaps import MapFiles
-from coldens.pipeline.workspace import Workspace
+from coldens.pipeline.results.fits_maps import MapFiles
 from support.data import SHARED, unavailable
 from support.runs import n2hp_cube, write_config
 from support.sky import assert_same_files

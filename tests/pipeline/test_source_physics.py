@@ -8,7 +8,7 @@ from astropy.cosmology import Planck18
 from astropy.io import fits
 
 from coldens.kernels import gaussian_opacity_correction
-from coldens.kernels.solving.integrals.opacity import THICK_TAU
+from coldens.kernels.integrals.opacity import THICK_TAU
 from coldens.pipeline import InputError, map_cubes, run
 from support.skies import C, Gas, assert_measured, bump, noisy
 from support.sky import as_array, assert_same_files, axis_of, mapped, write

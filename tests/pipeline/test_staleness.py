@@ -13,10 +13,11 @@ import pytest
 from pipeline.test_awkward_tables import JPL, species_from
 
 from coldens.pipeline import InputError, map_cubes, run
-from coldens.pipeline.compute import batch, running
-from coldens.pipeline.products import locking
-from coldens.pipeline.products.directory import OutputDirectory
-from coldens.pipeline.products.fitsmaps import MapFiles
+from coldens.pipeline.results import locking
+from coldens.pipeline.results.directory import OutputDirectory
+from coldens.pipeline.results.fits_maps import MapFiles
+from coldens.pipeline.runs import batch
+from coldens.pipeline.runs import single as running
 from support.headers import bent, line
 from support.runs import COLDENS, n2hp_cube, snapshot, write_config
 

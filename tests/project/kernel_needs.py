@@ -17,11 +17,11 @@ from unittest import mock
 import numpy as np
 from astropy.io import fits
 
-from coldens.kernels.compiling import ahead, cache, signatures
-from coldens.kernels.solving.neighbours.structures import follow_structures
+from coldens.kernels.jit import ahead, cache, signatures
+from coldens.kernels.neighbours.structures import follow_structures
 from coldens.pipeline import map_cubes, open_cube, run
 from coldens.pipeline.cli.app import app
-from coldens.pipeline.mapping.choosing import METHODS
+from coldens.pipeline.methods.planning.auto import METHODS
 from support.data import DATA, ROOT
 
 

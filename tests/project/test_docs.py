@@ -12,8 +12,8 @@ from astropy.io import fits
 from coldens import kernels, pipeline
 from coldens.pipeline.config.loading import load_config
 from coldens.pipeline.config.schema import MethodName
-from coldens.pipeline.mapping.choosing import METHODS
-from coldens.pipeline.products.registry import describe
+from coldens.pipeline.methods.planning.auto import METHODS
+from coldens.pipeline.results.registry import describe
 from support.data import ROOT, real
 from support.sky import read_all
 

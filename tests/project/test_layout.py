@@ -8,36 +8,36 @@ import os
 import shutil
 import subprocess
 import sys
+import tomllib
 import zipfile
 
 import pytest
 
-from coldens.pipeline.mapping.choosing import METHODS
+from coldens.pipeline.methods.planning.auto import METHODS
 from support.data import ROOT, unavailable
 
 # Each imports only from those above it, or from its own folder.
 LAYERS = [
-    {"kernels.compiling"},
-    {"kernels.jit", "kernels.flags"},
+    {"kernels.jit"},
     {"kernels.numerics"},
     {"kernels.physics"},
-    {"kernels.measuring"},
-    {"kernels.solving.integrals", "kernels.solving.model"},
-    {"kernels.solving.profiles"},
-    {"kernels.solving.neighbours", "kernels.solving.non_lte", "kernels.solving.forest"},
-    {"kernels.__init__", "kernels.solving.__init__"},
+    {"kernels.measure"},
+    {"kernels.integrals", "kernels.model"},
+    {"kernels.fit.profiles"},
+    {"kernels.neighbours", "kernels.fit.non_lte", "kernels.fit.lte"},
+    {"kernels.__init__", "kernels.fit.__init__"},
     {"pipeline.errors", "pipeline.notes"},
-    {"pipeline.text", "pipeline.workspace"},
-    {"pipeline.columns"},
+    {"pipeline.text"},
     {"pipeline.config"},
-    {"pipeline.species", "pipeline.cubes"},
-    {"pipeline.spectra"},
-    {"pipeline.solvers"},
+    {"pipeline.engine"},
+    {"pipeline.io"},
+    {"pipeline.species"},
+    {"pipeline.results"},
+    {"pipeline.stages", "pipeline.simulate"},
     {"pipeline.methods"},
-    {"pipeline.mapping"},
-    {"pipeline.products"},
-    {"pipeline.compute", "pipeline.analysis", "pipeline.notebook"},
-    {"pipeline.api", "pipeline.explore"},
+    {"pipeline.views"},
+    {"pipeline.runs"},
+    {"pipeline.api"},
     {"pipeline.cli", "pipeline.__init__"},
     {"pipeline.__main__"},
 ]
@@ -46,6 +46,7 @@ SOURCES = {
     for folder in ("kernels", "pipeline")
     for path in (ROOT / folder).rglob("*.py")
 }
+METHOD_MODULES = {f"pipeline.methods.{name.replace('-', '_')}" for name in METHODS}
 
 
 def imports_of(module):
@@ -70,8 +71,9 @@ def test_imports_run_one_way():
     graphlib.TopologicalSorter(graph).prepare()
     for module, imported in graph.items():
         for other in imported:
-            same_folder = part_of(other) == part_of(module) != "pipeline.methods"
+            same_folder = part_of(other) == part_of(module)
             assert same_folder or rank[part_of(other)] < rank[part_of(module)], (module, other)
+            assert not {module, other} <= METHOD_MODULES, (module, other)
 
 
 def test_the_methods_folder_holds_methods_alone():
@@ -99,7 +101,11 @@ def test_demo_runs_when_installed_elsewhere(origin, tmp_path):
         (package,) = tmp_path.glob("*.whl")
         wanted = {
             f"coldens/{path.relative_to(ROOT)}"
-            for path in (*SOURCES.values(), *ROOT.glob("pipeline/**/*.toml"), *ROOT.glob("pipeline/explore/page.*"))
+            for path in (
+                *SOURCES.values(),
+                *ROOT.glob("pipeline/**/*.toml"),
+                *ROOT.glob("pipeline/views/explore/page.*"),
+            )
         }
         assert wanted <= set(zipfile.ZipFile(package).namelist())
     subprocess.run(
@@ -117,3 +123,13 @@ def test_demo_runs_when_installed_elsewhere(origin, tmp_path):
     )
     assert done.returncode == 0, done.stderr
     assert all((tmp_path / report).exists() for report in json.loads(done.stdout)["reports"])
+
+
+def test_the_package_gives_its_public_names_and_version_without_numba():
+    script = (
+        "import sys, coldens; print(coldens.__version__, 'numba' in sys.modules);"
+        "print(all(getattr(coldens, name) is getattr(coldens.pipeline, name) for name in coldens.pipeline.__all__))"
+    )
+    printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    assert printed.split() == [version, "False", "True"]

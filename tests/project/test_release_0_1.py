@@ -9,7 +9,7 @@ import numpy as np
 from astropy.io import fits
 
 from coldens.pipeline import read_maps, region_table
-from coldens.pipeline.explore.answers import Answers
+from coldens.pipeline.views.explore.answers import Answers
 from support.runs import snapshot
 from support.sky import assert_same_files, read_all
 

@@ -3,7 +3,7 @@
 import numpy as np
 from astropy.io import fits
 
-from .sky import mapped
+from coldens.tests.support.sky import mapped
 
 NU, C = 109782173400.0, 299792.458
 # K km/s.

@@ -4,7 +4,7 @@ import astropy.units as u
 import numpy as np
 from pyspeckit.spectrum.models.lte_molecule import generate_model
 
-from .bands import CMB
+from coldens.tests.support.bands import CMB
 
 
 def peer_model(species, frequency):

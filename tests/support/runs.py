@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import tomli_w
 
-from .sky import Cloud, axis_of, line_of, observe, write
+from coldens.tests.support.sky import Cloud, axis_of, line_of, observe, write
 
 COLDENS = [sys.executable, "-m", "coldens.pipeline"]
 

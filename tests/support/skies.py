@@ -4,8 +4,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from coldens.pipeline import get_species
-
-from .sky import as_array, mapped
+from coldens.tests.support.sky import as_array, mapped
 
 C, H_OVER_K = 299792.458, 4.799243073e-11
 

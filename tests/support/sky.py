@@ -5,8 +5,8 @@ import xarray as xr
 from astropy.io import fits
 
 from coldens.pipeline import get_species, map_cubes
-from coldens.pipeline.products import simulation
-from coldens.pipeline.products.simulation import Cloud
+from coldens.pipeline import simulate as simulation
+from coldens.pipeline.simulate import Cloud
 from coldens.pipeline.species.selection import select_line
 
 

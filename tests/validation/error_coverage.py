@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coldens.pipeline import get_species
-from coldens.pipeline.products.simulation import brightness, draw_noise, hanning_smoothed, true_maps
+from coldens.pipeline.simulate import brightness, draw_noise, hanning_smoothed, true_maps
 from support import radex
 from support.data import DATA
 from support.sky import as_array, axis_of, cloud_with_tau, line_of, mapped

@@ -77,7 +77,7 @@ def test_cn_with_rates_that_have_no_hyperfine_levels():
 
 def test_splitting_traps_as_hyperfine_levels_do(tmp_path):
     """Thick HCN from its hyperfine levels, and from the same rates summed over them."""
-    from coldens.pipeline.solvers.non_lte.excitation import Problem, _solve_row, _tidy
+    from coldens.pipeline.methods.fitting.non_lte.excitation import GridProblem, _solve_row, _tidy
     from coldens.pipeline.species.lamda import Level, Partner, Radiative, parse_lamda
 
     data = parse_lamda(path := real("catalogues/lamda/hcn@hfs.dat"), path.read_text())
@@ -107,7 +107,7 @@ def test_splitting_traps_as_hyperfine_levels_do(tmp_path):
     exact = radex.solve(path, 1e14, 2e5, 15.0)
     wanted = np.average(exact.Tex[:3], weights=exact.tau_nu0_individual_transitions[:3])
     split, whole = (
-        _solve_row(Problem(tmp_path / "plain.dat", "lvg-sphere", 2.7255, own), {1: 2e5}, 15.0, np.array([1e14]))[
+        _solve_row(GridProblem(tmp_path / "plain.dat", "lvg-sphere", 2.7255, own), {1: 2e5}, 15.0, np.array([1e14]))[
             1, 0, 0
         ]
         for own in (splittings, None)

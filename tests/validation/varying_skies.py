@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from coldens.pipeline.products.simulation import Cloud, brightness, hanning_smoothed, true_maps
+from coldens.pipeline.simulate import Cloud, brightness, hanning_smoothed, true_maps
 from support.skies import noisy
 from support.sky import as_array, axis_of, cloud_with_tau, line_of, mapped
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from ....kernels.compiling.store import cache_directory
+from ....kernels.jit.store import cache_directory
 from ...errors import InputError
 from ...text import read_text
 from ..spcat import TABLE_NAME, table_entries

@@ -1,1 +1,0 @@
-"""The machinery behind `jit.py`. Only this folder touches the inside of Numba."""

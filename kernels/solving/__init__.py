@@ -1,1 +1,0 @@
-"""The spectral model, and each way from measurements to N."""

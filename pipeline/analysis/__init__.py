@@ -1,1 +1,0 @@
-"""From finished results to a paper's ratios and tables."""

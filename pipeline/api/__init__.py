@@ -1,0 +1,1 @@
+"""The functions that `coldens` exports to Python."""

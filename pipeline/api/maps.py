@@ -1,0 +1,271 @@
+"""The functions that `coldens.pipeline` exports."""
+
+import json
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from ..config.keys import all_keys, set_key
+from ..config.loading import input_paths, load_config, read_toml, validate, validate_section
+from ..config.schema import Compute
+from ..engine.schedulers import local_workspace
+from ..engine.workspace import Tile, temporary_folder
+from ..errors import InputError
+from ..io.opening import in_kelvins, lacks_efficiency, normalise, open_stored
+from ..methods.planning.checking import check_run
+from ..methods.planning.plan import plan_maps
+from ..notes import Notes
+from ..results.aperture_table import TableSettings, tabulate_regions
+from ..results.dataset import lazy_dataset, record_of, stored_dataset
+from ..results.directory import OutputDirectory
+from ..results.fingerprint import fingerprint
+from ..results.fits_maps import MapFiles
+from ..results.provenance import make_record, read_record
+from ..results.ratios import write_ratio
+from ..runs.finishing import file_names, finish
+from ..runs.single import load_run, run_config
+from .arrays import is_data, stored_array, with_files
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from astropy.coordinates import SkyCoord
+    from astropy.io import fits
+    from astropy.table import Table
+    from astropy.units import Quantity
+    from spectral_cube import Projection, SpectralCube
+    from spectral_cube.lower_dimensional_structures import OneDSpectrum
+
+    Source: TypeAlias = (
+        str
+        | os.PathLike[str]
+        | xr.DataArray
+        | np.ndarray[Any, Any]
+        | fits.PrimaryHDU
+        | fits.ImageHDU
+        | fits.HDUList
+        | SpectralCube
+        | Projection
+        | OneDSpectrum
+    )
+
+PathLike = str | os.PathLike[str]
+_IN_MEMORY = "(in memory)"
+_OPENING_KEYS = (
+    "unit",
+    "rest_frequency",
+    "beam",
+    "efficiency",
+    "spectral_unit",
+    "velocity_convention",
+    "frame",
+    "hdu",
+    "columns",
+)
+
+
+@dataclass(frozen=True)
+class Result:
+    """A finished run."""
+
+    directory: Path
+    summary: dict[str, Any]
+    """Pixel and flag counts, medians and totals, as in provenance.json."""
+
+    def __fspath__(self) -> str:
+        return str(self.directory)
+
+
+def _absolute(path: PathLike) -> Path:
+    return Path(os.path.abspath(os.path.expanduser(path)))
+
+
+def run(
+    config: PathLike | Mapping[str, Any],
+    *,
+    output: PathLike | None = None,
+    settings: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+) -> Result:
+    """Run a config, given as a TOML file or as its tables, and write the result.
+
+    `settings` overrides keys as `--set` does, and `output` the directory. Arrays that stand for files are saved in its
+    folder `inputs`, so that the run can be repeated.
+    """
+    changes = dict(_dotted(settings or {})) | ({} if output is None else {"output.directory": _absolute(output)})
+    tables = config if isinstance(config, Mapping) else None
+
+    def inputs() -> Path:
+        base, own = (Path.cwd(), tables) if tables else (_absolute(config).parent, read_toml(_absolute(config)))  # type: ignore[arg-type]
+        given = changes.get("output.directory") or changes.get("directory")
+        return (
+            _absolute(given) if given else _absolute(base / own.get("output", {}).get("directory", "out"))
+        ) / "inputs"
+
+    changes, config = with_files(changes, inputs), with_files(tables, inputs) if tables else config
+    loaded = load_config(config, changes) if isinstance(config, Mapping) else load_run(Path(config), changes)
+    record = run_config(loaded, overwrite, None if isinstance(config, Mapping) else _absolute(config))
+    return Result(Path(record["config"]["output"]["directory"]), record["summary"])
+
+
+def _place_of(source: Any) -> Any:
+    return source if isinstance(source, str | os.PathLike) else _IN_MEMORY
+
+
+def open_cube(source: "Source", *, memory: str = "1 GB", **overrides: Any) -> "xr.DataArray":
+    """A file, or an object in memory, as a lazy DataArray (velocity, y, x) in K, on rising radio velocities.
+
+    The overrides are the keys of [[lines]] that describe a file: `unit`, `rest_frequency`, `beam`,
+    `efficiency`, `spectral_unit`, `velocity_convention`, `frame`, `hdu` and `columns`.
+    """
+    if unknown := set(overrides) - set(_OPENING_KEYS):
+        raise InputError(f"open_cube: '{unknown.pop()}' is not one of {', '.join(_OPENING_KEYS)}.")
+    config = validate(
+        {"species": "", "lines": [{"file": _place_of(source), **overrides}], "compute": {"memory": memory}},
+        Path.cwd(),
+        "open_cube",
+    )
+    settings, workspace, notes = config.lines[0], local_workspace(config.compute, None), Notes()
+    cube = in_kelvins(normalise(open_stored(source, settings, workspace), settings), settings)
+    for assumption in cube.assumptions:
+        notes.assume(f"{cube.name}: {assumption}.")
+    if warning := lacks_efficiency(cube, settings):
+        notes.warn(warning)
+    return cube.to_xarray(workspace.tiles(cube.sky.shape, 8 * cube.axis.size))
+
+
+def _dotted(tables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in tables.items():
+        if isinstance(value, Mapping) and not is_data(value) and prefix + key not in all_keys():
+            yield from _dotted(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
+
+
+def map_cubes(
+    *cubes: "Source",
+    species: str | Sequence[str],
+    tex: "float | Quantity | Source | xr.Dataset | Result | None" = None,
+    method: str | None = None,
+    window: "tuple[float, float] | Sequence[tuple[float, float]] | Quantity | None" = None,
+    transition: str | Sequence[str] | None = None,
+    catalogue: PathLike | None = None,
+    **settings: Any,
+) -> "xr.Dataset":
+    """Map files, or objects in memory, to a lazy Dataset with one variable for each map.
+
+    A setting is a config key, such as `tex=20 * u.K`, `window=(6, 13)` or `fit={"components": 2}`. A key
+    of [[lines]] applies to every cube; `lines=[{...}, {...}]` gives each its own. Windows are found and
+    cubes are aligned at once, on threads; the maps wait for `compute`.
+    """
+    named = {"tex": tex, "method": method, "window": window, "transition": transition, "catalogue": catalogue}
+    settings = {key: value for key, value in named.items() if value is not None} | settings
+    settings = with_files(settings, lambda: temporary_folder() / _IN_MEMORY, cubes[0] if cubes else None)
+    each = settings.pop("lines", [{}] * len(cubes))
+    if not cubes or len(each) != len(cubes) or not all(isinstance(own, Mapping) for own in each):
+        raise InputError("map_cubes needs one or more cubes, and `lines` as a list with one dict for each.")
+    raw: dict[str, Any] = {"species": species, "lines": [{"file": _place_of(cube)} for cube in cubes]}
+    for key, value in _dotted(settings):
+        set_key(raw, key, value)
+    raw["lines"] = [line | dict(own) for line, own in zip(raw["lines"], each, strict=True)]
+    config, notes = validate(raw, Path.cwd(), "map_cubes"), Notes()
+    inputs = [fingerprint(path) for path in input_paths(config) if path.name != _IN_MEMORY]
+    # Cubes in memory are different files, each with its own calibration error.
+    lines = [
+        line.model_copy(update={"file": Path(f"{_IN_MEMORY} {i}")}) if _place_of(cubes[i]) is _IN_MEMORY else line
+        for i, line in enumerate(config.lines)
+    ]
+    workspace = local_workspace(
+        config.compute.model_copy(update={"scheduler": "threads", "scheduler_file": None}), None
+    )
+    maps = plan_maps(
+        check_run(config.model_copy(update={"lines": tuple(lines)}), cubes, workspace, notes), workspace, notes
+    )
+    return lazy_dataset(maps, make_record(maps, inputs))
+
+
+def write_maps(maps: "xr.Dataset", directory: PathLike, *, overwrite: bool = False) -> Result:
+    """Compute a Dataset from `map_cubes` on Dask's current scheduler, and write it as a run would."""
+    import dask.array as da
+
+    record, path = record_of(maps), _absolute(directory)
+    record["config"]["output"]["directory"] = str(path)
+    record.pop("request", None)
+    whole = json.loads(maps.attrs["provenance"])
+    repeatable = all(record[key] == whole[key] for key in ("shape", "maps"))
+    repeatable &= _IN_MEMORY not in json.dumps(record["config"])
+    record["files"] = file_names(record, repeatable)
+    parts = [
+        da.asarray(maps[name].transpose(..., "y", "x").data).astype(np.float32)
+        for name in (*record["maps"], *record["cubes"])
+    ]
+    if not parts:
+        raise InputError("write_maps: the Dataset holds no map.")
+    stack = da.concatenate([part if part.ndim == 3 else part[None] for part in parts]).rechunk({0: -1, 2: -1})
+    rows = np.cumsum([0, *stack.chunks[1]]).tolist()
+    workers = 4 * local_workspace(Compute(), None).workers
+    with OutputDirectory(path, overwrite) as output:
+        output.refuse_if_taken()
+        output.begin(record["files"], [Path(found["path"]) for found in record["inputs"]])
+        files = MapFiles(output.staging, record)
+        for first in range(0, len(rows) - 1, workers):
+            top, bottom = rows[first], rows[min(first + workers, len(rows) - 1)]
+            files.write(Tile(top, bottom, 0, record["shape"][1]), stack[:, top:bottom].compute())
+        finish(output.staging, files, None)
+        output.publish()
+    return Result(path, record["summary"])
+
+
+def read_maps(directory: PathLike) -> "xr.Dataset":
+    """The maps of a finished run, as a lazy Dataset like that of `map_cubes`."""
+    return stored_dataset(_absolute(directory), read_record(_absolute(directory)))
+
+
+def column_ratio(
+    first: PathLike, second: PathLike, directory: PathLike, *, scale: float = 1.0, overwrite: bool = False
+) -> Result:
+    """Write the first result's N over the second's, times `scale`, as `coldens ratio` does."""
+    sources, path = (_absolute(first), _absolute(second)), _absolute(directory)
+    return Result(path, write_ratio(sources, path, scale, overwrite, local_workspace(Compute(), None))["summary"])
+
+
+def region_table(
+    result: PathLike,
+    *,
+    regions: "Source | None" = None,
+    hdu: int | str | None = None,
+    rings: "float | Sequence[float] | Quantity | str | None" = None,
+    centre: "tuple[float, float] | SkyCoord | str | None" = None,
+    inclination: "float | Quantity" = 0.0,
+    angle: "float | Quantity" = 0.0,
+    velocities: "tuple[float, float] | Quantity | None" = None,
+    source_velocity: "float | Quantity | None" = None,
+    distance: "float | Quantity | str | None" = None,
+    abundance: float | None = None,
+) -> "Table":
+    """Mean N, molecules and mass in each region of a finished run, as `coldens table` writes them."""
+    directory = _absolute(result)
+    if is_data(regions):
+        like = path if (path := directory / "ntot_channels.fits").is_file() else None
+        regions = stored_array("regions", regions, temporary_folder(), like)
+    zones = {
+        "regions": regions,
+        "hdu": hdu,
+        "rings": rings,
+        "centre": centre,
+        "inclination": inclination,
+        "angle": angle,
+    }
+    given = {
+        "zones": zones,
+        "velocities": velocities,
+        "source_velocity": source_velocity,
+        "distance": distance,
+        "abundance": abundance,
+    }
+    return tabulate_regions(
+        directory, validate_section(TableSettings, given, Path.cwd(), "table"), local_workspace(Compute(), None)
+    )

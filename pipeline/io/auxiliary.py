@@ -1,0 +1,159 @@
+"""Maps and masks that go with the cubes, brought to the cubes' grid."""
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ...kernels.jit import Array
+from ..config.schema import LineSettings
+from ..engine.samples import Samples
+from ..engine.workspace import Tile, Workspace
+from ..errors import InputError
+from ..notes import Notes
+from .beams import Beam
+from .brightness import parse_brightness
+from .cube import Cube
+from .opening import kelvin_per_unit, normalise, open_stored
+from .regridding import cut_around, fits_within, on_same_grid, regrid, smoothing_needed
+from .sky import Sky
+
+Field = float | Samples
+"""One number for all pixels, or a map."""
+
+
+def values_in(field: Field, tile: Tile) -> Array | float:
+    return field.tile(tile).planes()[0].astype(float) if isinstance(field, Samples) else field
+
+
+def _unit_factor(cube: Cube, unit: str) -> float | None:
+    """From the map's BUNIT to `unit`; None if it has another kind of unit."""
+    if unit in ("K", "K km/s"):
+        found = parse_brightness(cube.unit)
+        return float(kelvin_per_unit(cube, found)[0]) if found and found.integrated == (unit != "K") else None
+    import astropy.units as u
+
+    for spelling in (cube.unit, cube.unit.lower()):
+        try:
+            return float(u.Unit(spelling).to(unit))
+        except (ValueError, TypeError):
+            continue
+    return None
+
+
+@dataclass
+class Grid:
+    """The pixels and beam on which a run's maps are made."""
+
+    sky: Sky
+    whole_shape: tuple[int, int]  # of the first file, before any region was cut
+    beam: Beam | None
+    workspace: Workspace
+    notes: Notes
+    first: Cube | None = None  # whose velocity frame is the run's
+
+    def open(self, path: Path, frequency: float | None) -> Cube:
+        settings = LineSettings(file=path)
+        cube = normalise(open_stored(path, settings, self.workspace), settings, frequency).facing(self.sky)
+        for assumption in cube.assumptions if cube.sky.cards else ():
+            self.notes.assume(f"{cube.name}: {assumption}.")
+        return cube.in_frame_of(self.first, self.notes) if self.first else cube
+
+    def align(self, cube: Cube, *, smooth: bool) -> Cube:
+        beam = self.beam if smooth and self.beam and smoothing_needed(cube, self.beam) else None
+        if beam and not fits_within(cube, beam):
+            self.notes.assume(f"{cube.name}: its beam of {cube.beam} is coarser than the cubes'; it is used as it is.")
+            beam = None
+        cube = cut_around(cube, self.sky, self.whole_shape, beam)
+        self.note_alignment(cube, beam)
+        return regrid(cube, self.sky, beam, self.workspace)
+
+    def note_alignment(self, cube: Cube, beam: Beam | None) -> None:
+        if beam:
+            self.notes.assume(f"{cube.name}: smoothed from {cube.beam} to {beam}.")
+        if not on_same_grid(cube, self.sky):
+            self.notes.assume(f"{cube.name}: reprojected bilinearly to the first file's grid.")
+        elif bool(cube.sky.cards) != bool(self.sky.cards) and self.sky.shape != (1, 1):
+            self.notes.assume(f"{cube.name}: matched pixel by pixel, since one file has no sky coordinates.")
+
+    def open_map(self, key: str, path: Path, frequency: float | None = None) -> Cube:
+        cube = self.open(path, frequency)
+        if not cube.is_map:
+            raise InputError(f"{key}: {path} has {cube.axis.size} channels, but a map is needed.")
+        return cube
+
+    def field(
+        self, key: str, value: float | Path, unit: str, frequency: float | None = None, *, smooth: bool = True
+    ) -> Field:
+        """A config value that is a number or the path of a map, in `unit`."""
+        if not isinstance(value, Path):
+            return value
+        cube = self.open_map(key, value, frequency)
+        factor = _unit_factor(cube, unit) if cube.unit and unit else 1.0
+        if factor is None:
+            self.notes.warn(
+                f"{cube.name}: its unit '{cube.unit}' does not convert, so its values are taken as {unit}. "
+                "Mend its BUNIT."
+            )
+        elif unit and not cube.unit:
+            self.notes.assume(f"{cube.name}: it has no BUNIT, so its values are taken as {unit}.")
+        if smooth and self.beam and cube.beam is None:
+            self.notes.assume(f"{cube.name}: it has no beam, so it is not smoothed to the maps' {self.beam}.")
+        cube = dataclasses.replace(cube, samples=cube.samples.scaled(factor or 1.0))
+        return self.align(cube, smooth=smooth).samples
+
+
+@dataclass(frozen=True, eq=False)
+class Mask:
+    """Which samples of a cube count."""
+
+    samples: Samples
+    planes: Array  # (shift, channel): the plane of `samples` for each of the cube's channels, or -1 for none
+    threshold: float = 0.0
+
+    @classmethod
+    def matching(cls, mask: Cube, cube: Cube, grid: Grid, shifts: Array) -> "Mask":
+        """A mask from a map, or from a cube by the nearest velocity, repeated at each of the shifts (km/s)."""
+        planes = np.zeros((1, cube.axis.size), int)
+        if not mask.is_map:
+            wanted = cube.axis - shifts[:, None]
+            planes = np.rint(np.interp(wanted, mask.axis, np.arange(mask.axis.size))).astype(int)
+            planes[np.abs(mask.axis[planes] - wanted) > 0.501 * mask.widths[planes]] = -1
+            planes = np.unique(planes, axis=0)
+            if planes.max() < 0:
+                raise InputError(
+                    f"{mask.name}: it covers {mask.describe_band()}, but {cube.name} {cube.describe_band()}."
+                )
+        if on_same_grid(mask, grid.sky):
+            return cls(grid.align(mask, smooth=False).samples, planes)
+        return cls(grid.align(mask.holding(_Marked(mask.samples)), smooth=False).samples, planes, 0.5)
+
+    @classmethod
+    def of_flag(cls, flags: Cube, bit: int, grid: Grid) -> "Mask":
+        """Where a map of flags has this one."""
+        marked = grid.align(flags.holding(_Marked(flags.samples, bit)), smooth=False)
+        return cls(marked.samples, np.zeros((1, 1), int), 0.25)
+
+    def within(self, tile: Tile, channels: slice) -> Array:
+        """(channel, pixel) booleans."""
+        wanted = self.planes[:, channels]
+        first = int(wanted[wanted >= 0].min(initial=self.planes.max()))
+        inside = self.samples.tile(tile).cut(slice(first, max(int(wanted.max()), first) + 1)).planes() > self.threshold
+        return functools.reduce(
+            np.logical_or, (inside[np.maximum(row - first, 0)] & (row >= 0)[:, None] for row in wanted)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Marked:
+    """1 where a mask is positive, or has a bit, and 0 elsewhere, so that it can be interpolated."""
+
+    samples: Samples
+    bit: int = 0
+    streams = False
+
+    def read(self, channels: slice, rows: slice, columns: slice) -> Array:
+        values = self.samples.cut(channels, rows, columns).array()
+        return ((np.nan_to_num(values).astype(int) & self.bit if self.bit else values) > 0).astype(np.float32)

@@ -1,0 +1,183 @@
+"""The first pass over whole bands, and what a pixel then takes from the fits around it."""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .....kernels.fit.lte import results, selection
+from .....kernels.fit.lte.pixels import blank_results
+from .....kernels.fit.lte.state import TEMPERATURE
+from .....kernels.fit.profiles.priors import WIDTHS_PER_SIGMA, Evidence, InverseTemperature, Prior
+from .....kernels.jit import Array
+from .....kernels.model.emitters import SIGMA, VELOCITY
+from .....kernels.neighbours.fits import disc
+from .....kernels.neighbours.temperatures import (
+    Borrowing,
+    Lattice,
+    NeighbourEvidence,
+    Trial,
+    borrowed_prior,
+    choose_borrowing,
+    error_alone,
+    unless_measured,
+)
+from .....kernels.numerics.quadrature import sum_along
+from ....engine.pixel_table import PixelTable
+from ....engine.workspace import Tile
+from ....stages.line_data import LineData
+from ....stages.run_data import RunData
+from ...common.base import TileData
+from .problem import BandProblem
+
+MOST_PIXELS = 1024
+# A temperature that is known this well borrows nothing.
+_ENOUGH = 0.06
+_SAMPLED = 512
+_SHAPE = [results.EACH + VELOCITY, results.EACH + SIGMA, results.EACH + TEMPERATURE]
+
+
+@np.errstate(all="ignore")
+def _first_pass(problem: BandProblem, observations: tuple[LineData, ...], detection: float, tile: Tile) -> Array:
+    tile_data = TileData.of(tile, observations, [0.0] * len(observations), problem.assumed, detection)
+    return problem.fit(tile_data, problem.pixels(tile_data), np.ones(tile.size, bool)).reshape(tile.size, -1).T
+
+
+def _is_faint(fits: Array) -> Array:
+    """Whether its temperature may be uncertain enough to borrow. fits: (pixel, column)."""
+    return fits[:, results.EVIDENCE_WEIGHT] * _ENOUGH**2 < 1.5 * np.exp(2 * fits[:, _SHAPE[-1]])
+
+
+@dataclass(frozen=True, eq=False)
+class FirstFits:
+    table: PixelTable
+    species: int
+    lattice: Lattice
+    most: int = 1  # components in any pixel
+    typical: Array | None = None  # (species, 3) the median velocity, ln sigma and ln T; None if nothing is borrowed
+    borrowings: tuple[Borrowing, ...] = ()
+
+    def read(self, tile: Tile) -> Array:
+        """(pixel, species, column)."""
+        return self.table.read(tile).T.reshape(tile.size, self.species, -1)
+
+    def around(self, tile: Tile) -> tuple[Array, Array]:
+        """The fits of a larger block and then of one empty pixel; and (pixel, 1 + neighbour) indices into them."""
+        offsets = np.vstack([(0, 0), disc(self.lattice.squared_radii[-1]) * self.lattice.stride])
+        block = tile.grown(int(offsets.max()), self.table.samples.shape[1:])
+        inner, fits = tile.within(block), self.read(block)[..., : _SHAPE[-1] + 1]
+        y, x = np.mgrid[inner.rows, inner.columns].reshape(2, -1, 1) + offsets.T[:, None]
+        inside = (y >= 0) & (y < block.shape[0]) & (x >= 0) & (x < block.shape[1])
+        empty = blank_results(1, self.species, 1)[..., : fits.shape[2]]
+        return np.concatenate([fits, empty]), np.where(inside, y * block.shape[1] + x, block.size)
+
+    @np.errstate(all="ignore")
+    def inform(self, tile: Tile, expected: Array) -> Array:
+        """Fill in what other pixels say of the faint and the undetected species. Returns the pixels that gain by it."""
+        gains = np.zeros(tile.size, bool)
+        if self.typical is None:
+            return gains
+        fits, places = self.around(tile)
+        for species in np.flatnonzero(np.isfinite(self.typical[:, 0])):
+            own, mine = fits[places[:, 0], species], expected[:, species]
+            is_absent, weight = own[:, results.COUNT] == 0, own[:, results.EVIDENCE_WEIGHT].astype(float)
+            rows = np.flatnonzero(is_absent | (_is_faint(own) & bool(self.borrowings[species].squared_radius)))
+            if not rows.size:
+                continue
+            weak = Prior(*mine[rows][:, [selection.PRIOR_CENTRE, selection.PRIOR_WIDTH]].T)
+            prior, lent = weak, lent_by(fits[:, species], places[rows])
+            if self.borrowings[species].squared_radius:
+                prior = borrowed_prior(
+                    InverseTemperature(), weak, lent, self.borrowings[species], self.lattice.inflation
+                )
+                prior = unless_measured(
+                    weak, prior, np.fmin(error_alone(InverseTemperature(), prior, weight[rows]) / _ENOUGH, 9.0)
+                )
+            is_lent = prior.width < 0.9 * weak.width
+            mine[rows, selection.PRIOR_CENTRE] = np.where(
+                is_absent[rows] & ~is_lent, self.typical[species, 2], prior.centre
+            )
+            mine[rows, selection.PRIOR_WIDTH] = np.minimum(prior.width * WIDTHS_PER_SIGMA, weak.width)
+            mine[rows, selection.INFORMED] += is_lent | is_absent[rows]
+            shapes = fits[:, species, _SHAPE[:2]][places[rows, 1:]]
+            # The nearest few that have it.
+            nearest = np.isfinite(shapes[..., :1]) & (np.cumsum(np.isfinite(shapes[..., :1]), axis=1) <= 4)
+            likely = np.where(nearest, shapes, 0).sum(axis=1) / nearest.sum(axis=1)
+            mine[rows, selection.LIKELY_VELOCITY :] = np.where(np.isnan(likely), self.typical[species, :2], likely)
+            gains[rows[is_lent | is_absent[rows]]] = True
+        return gains
+
+
+def lent_by(fits: Array, places: Array) -> NeighbourEvidence:
+    """The evidence of the neighbours whose strongest component lies at the pixel's velocity. fits: (pixel, column)."""
+    velocity, sigma = fits[places, _SHAPE[0]], np.exp(fits[places, _SHAPE[1]])
+    apart = np.abs(velocity[:, 1:] - velocity[:, :1]) > 2 * (sigma[:, 1:] + sigma[:, :1])
+    area = np.where(fits[:, results.COUNT] > 0, np.log(np.abs(fits[:, results.AREA])), np.nan)[places]
+    brighter = np.clip(np.nan_to_num(area[:, :1] - area[:, 1:]), -3, 3).astype(float)
+    value, weight = (
+        fits[places[:, 1:], column].astype(float) for column in (results.EVIDENCE, results.EVIDENCE_WEIGHT)
+    )
+    # Noise that raises a temperature also raises its weight, so weights go by the signal-to-noise ratio instead.
+    power = np.where(
+        (weight > 0) & ~apart, np.square(fits[:, results.AREA] / fits[:, results.AREA_ERROR])[places[:, 1:]], 0.0
+    )
+    weight = power * np.nan_to_num(sum_along(weight * (power > 0)) / sum_along(power.astype(float)))[:, None]
+    return NeighbourEvidence(np.nan_to_num(value), weight, brighter, np.ones_like(brighter))
+
+
+@np.errstate(all="ignore")
+def _sampled(first: FirstFits, shares: Array, tile: Tile) -> list[tuple[Array, Array]]:
+    """For each species, an even share of the tile's detections: their own fits, and what they are lent."""
+    (fits, places), found = first.around(tile), []
+    # Multiples of the golden ratio spread evenly, whatever the map's width.
+    lots = (tile.top * first.table.samples.shape[2] + tile.left + np.arange(tile.size)) * 0.6180339887498949 % 1
+    for species, share in enumerate(shares):
+        chosen = places[(lots < share) & (fits[places[:, 0], species, results.COUNT] > 0)]
+        found.append((fits[chosen[:, 0], species], np.array(lent_by(fits[:, species], chosen)).swapaxes(0, 1)))
+    return found
+
+
+@np.errstate(all="ignore")
+def _borrowing(own: Array, lent: Array, weak: Array, share: float, lattice: Lattice) -> Borrowing:
+    own = own.astype(float)
+    rows = np.flatnonzero((own[:, results.EVIDENCE_WEIGHT] > 0) & lent[:, 1].any(axis=1))
+    if not rows.size:
+        return Borrowing(0, 0.0)
+    own = own[rows]
+    trial = Trial(
+        own=Evidence(own[:, results.EVIDENCE], 1 / own[:, results.EVIDENCE_WEIGHT]),
+        blur=np.abs(own[:, results.AREA_ERROR] / own[:, results.AREA]),
+        lent=NeighbourEvidence(*lent[rows].swapaxes(0, 1)),
+        repeats=max(share * lattice.stride**2 * lattice.inflation, 1.0),
+    )
+    return choose_borrowing(InverseTemperature(), Prior(*np.tile(weak[:2, None], rows.size)), trial, lattice)
+
+
+def fit_first(run_data: RunData, problem: BandProblem) -> FirstFits:
+    """Search every pixel, and choose how much each species may borrow from its neighbours."""
+    workspace, shape, species = run_data.grid.workspace, run_data.grid.sky.shape, problem.species
+    table = PixelTable.create(blank_results(1, species, problem.components).size, shape, workspace)
+    channels = sum(one.window.size for one in run_data.observations)
+    tiles = workspace.tiles(shape, problem.pixel_bytes + 12 * channels, MOST_PIXELS)
+    job = functools.partial(_first_pass, problem, run_data.observations, run_data.config.physics.detection)
+    workspace.fill(table, tiles, job, "Finding species")
+    first = FirstFits(table, species, Lattice.of(max(one.noise.shared_pixels for one in run_data.observations)))
+    detected, most = np.zeros(species), 1
+    for tile in workspace.tiles(shape, 8 * table.samples.shape[0]):
+        counts = first.read(tile)[..., results.COUNT]
+        detected, most = detected + (counts > 0).sum(axis=0), max(most, int(counts.max()))
+    first = replace(first, most=most)
+    if not (run_data.config.fit.neighbours and math.prod(shape) > 1 and detected.any()):
+        return first
+    shares, parts = np.minimum(_SAMPLED / np.maximum(detected, 1), 1.0), dict[int, list[tuple[Array, Array]]]()
+    workspace.run(
+        [functools.partial(_sampled, first, shares, tile) for tile in tiles], "Comparing neighbours", parts.__setitem__
+    )
+    typical, borrowings = np.full((species, 3), np.nan), []
+    for index in range(species):
+        own, lent = map(np.concatenate, zip(*(parts[i][index] for i in sorted(parts)), strict=True))
+        typical[index] = np.median(own[:, _SHAPE], axis=0) if len(own) else np.nan
+        wanted = slice(None if _is_faint(own).any() else 0)
+        borrowings.append(_borrowing(own[wanted], lent[wanted], problem.expected, shares[index], first.lattice))
+    return replace(first, typical=typical, borrowings=tuple(borrowings))

@@ -1,0 +1,1 @@
+"""Fits of line profiles, for the hyperfine, NH3 and isotopologue methods."""

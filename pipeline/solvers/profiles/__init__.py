@@ -1,1 +1,0 @@
-"""The solvers that run on the spectral model."""

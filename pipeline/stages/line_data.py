@@ -1,0 +1,109 @@
+"""One line on the run's grid: its channels, its noise and its masks."""
+
+import functools
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ...kernels.jit import Array
+from ...kernels.measure.baseline import baseline_coupling
+from ...kernels.numerics.correlation import implied_response
+from ..config.values import Ranges
+from ..engine.samples import hull
+from ..engine.workspace import Tile
+from ..io.auxiliary import Field, Mask, values_in
+from ..io.cube import Cube
+from ..io.derived_sources import polynomial_basis
+from ..species.selection import SpectralLine
+from .noise.model import NoiseModel
+from .windows.pixel_windows import PixelWindows
+
+
+class Selector(Protocol):
+    def within(self, tile: Tile, channels: slice) -> Array:
+        """(channel, pixel): which samples count."""
+
+
+@dataclass(frozen=True, eq=False)
+class MovingWindow:
+    """A window about each pixel's own velocity."""
+
+    centre: Field
+    window: Ranges
+    axis: Array
+
+    def within(self, tile: Tile, channels: slice) -> Array:
+        offsets = self.axis[channels, None] - values_in(self.centre, tile)
+        return np.any([(offsets >= low) & (offsets <= high) for low, high in self.window], axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class LineData:
+    """Paths and small arrays only, so that every task can carry it."""
+
+    line: SpectralLine
+    cube: Cube  # velocities refer to `line.reference`
+    window: Array  # (channel,)
+    fitted: Array  # (channel,) those that a profile fit uses
+    noise: NoiseModel
+    file: int  # lines with one number share a calibration error
+    footprints: tuple[Mask, ...] = ()  # pixels outside are unobserved
+    selectors: tuple[Selector, ...] = ()  # samples outside are left out of the window
+    line_width: Field = np.nan  # FWHM, km/s
+    seen_sign: float = 0.0  # of the line in the mean spectrum; 0 if it does not show
+    pixel_windows: PixelWindows | None = None
+    given_response: tuple[float, ...] | None = None
+
+    @functools.cached_property
+    def response(self) -> Array:
+        """The weights with which the spectrometer has mixed neighbouring channels."""
+        if self.given_response is None:
+            return implied_response(self.noise.correlation)
+        return np.array(self.given_response) / sum(self.given_response)
+
+    @functools.cached_property
+    def span(self) -> slice:
+        return hull(self.window)
+
+    @functools.cached_property
+    def baseline_noise_terms(self) -> Array:
+        """(2, channel, term): a typical pixel's baseline basis, and its coupling to the noise; no terms without one."""
+        noise = self.noise
+        if not noise.baseline_terms:
+            return np.zeros((2, self.window.size, 0))
+        basis = polynomial_basis(self.window.size, noise.baseline_terms - 1)
+        return np.array([basis, baseline_coupling(basis, noise.free, noise.profile, noise.correlation)])
+
+    @functools.cached_property
+    def area_error(self) -> float:
+        """sigma_W of the whole window over the rms, km/s, without the doubt in a baseline."""
+        return self.noise.sum_error(self.window * self.cube.widths)
+
+    @property
+    def baseline_factor(self) -> float:
+        """How much a fitted baseline raises that in a typical pixel."""
+        added = 2 * np.dot(*(self.window * self.cube.widths @ self.baseline_noise_terms))
+        return float(np.sqrt(max(1 + added / self.area_error**2, 0.0)))
+
+    @property
+    def middle(self) -> float:
+        """Of the window, km/s."""
+        return float(self.cube.axis[self.span].mean())
+
+    def chosen(self, tile: Tile) -> tuple[Array | None, Array]:
+        """Each pixel's channels (channel of the span, pixel), or None if all have the window; and who has none.
+
+        A pixel without any keeps the whole window, which gives it an upper limit.
+        """
+        whole, chosen, empty = self.window[self.span, None], None, np.zeros(tile.size, bool)
+        if self.pixel_windows:
+            chosen = self.pixel_windows.within(tile, self.span)
+            chosen[~whole[:, 0]] = False
+            chosen[:, ~chosen.any(axis=0)] = whole
+        if self.selectors:
+            masks = (selector.within(tile, self.span) for selector in self.selectors)
+            chosen = functools.reduce(np.logical_and, masks, whole if chosen is None else chosen)
+            empty[:] = ~chosen.any(axis=0)
+            chosen = np.ascontiguousarray(np.where(empty, whole, chosen))
+        return chosen, empty
