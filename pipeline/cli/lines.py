@@ -75,15 +75,15 @@ def lines(
             {
                 "species": molecule.name,
                 "source": molecule.source,
-                "checked": molecule._checked
-                and dict(zip(("ghz", "upper_energy_k", "temperature_k"), molecule._checked, strict=True)),
+                "checked": molecule.checked
+                and dict(zip(("ghz", "upper_energy_k", "temperature_k"), molecule.checked, strict=True)),
                 "partition_function": partition,
                 "transitions": listed,
             }
         )
     print(f"{molecule.name}: {molecule.source}")
-    if molecule._checked:
-        print(f"Checked up to {_checked(molecule._checked)}.")
+    if molecule.checked:
+        print(f"Checked up to {_checked(molecule.checked)}.")
     print("Q:", ", ".join(f"{value:.5g} at {kelvin} K" for kelvin, value in partition.items()), end="\n\n")
     rows = [
         (

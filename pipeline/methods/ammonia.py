@@ -35,7 +35,7 @@ def _partner(transitions: Sequence[Transition]) -> int:
 
 
 def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
-    if not lines[0].species._metastable:
+    if not lines[0].species.metastable_levels:
         raise InputError(
             f'method: "ammonia" is for the built-in NH3, not {lines[0].species.name} from '
             f"{lines[0].species.source[:40]}."
@@ -86,7 +86,10 @@ def _as_ammonia(
     problem = problem.with_parameter(low=low, high=high, start=0.05, longest_step=0.5)
     opacity, power, other_spin = np.ones(count), np.zeros(count), np.zeros(count, bool)
     for band, line in enumerate(transitions):
-        constants, js = problem.layout.observations[band].line.constants, [int(one._upper[0]) for one in (first, line)]
+        constants, js = (
+            problem.layout.observations[band].line.constants,
+            [int(one.upper_labels[0]) for one in (first, line)],
+        )
         strengths = line_strength(*js[:1] * 3), line_strength(*js[1:] * 3)
         whole = doublet_opacity_ratio(
             (first.upper_weight, line.upper_weight), strengths, (first.frequency, line.frequency)

@@ -93,7 +93,7 @@ def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
         )
     own, other = lines
     if config.physics.abundance_ratio is None:
-        if not _own_is_rare(own.species._rarity, other.species._rarity) and not config.molecule:
+        if not _own_is_rare(own.species.rarity, other.species.rarity) and not config.molecule:
             raise InputError(
                 f"species: T_ex comes from the peak of {own.species.name}, the thicker line, so its own N is "
                 "out of reach. "
@@ -121,7 +121,7 @@ def set_up(run_data: RunData) -> TileSolver:
         return found._replace(solve=solver, pixel_bytes=found.pixel_bytes + 12 * run_data.observations[1].window.size)
     order = (
         (0, 1)
-        if _own_is_rare(run_data.species[0]._rarity, run_data.species[1]._rarity) or run_data.config.molecule
+        if _own_is_rare(run_data.species[0].rarity, run_data.species[1].rarity) or run_data.config.molecule
         else (1, 0)
     )
     problem = ProfileProblem.of(

@@ -186,7 +186,9 @@ def set_up(run_data: RunData) -> TileSolver:
     species = read_lamda(run_data.species[0].name, rates.path, rates.text)
     makeups, is_split = list(map(rates.makeup, transitions)), any(_is_split(one, rates) for one in transitions)
     lines = [
-        select_line(species, min(species.transitions, key=lambda line: abs(line._nearest(t.frequency) - t.frequency)))
+        select_line(
+            species, min(species.transitions, key=lambda line: abs(line.nearest_frequency(t.frequency) - t.frequency))
+        )
         for t in transitions
     ]
     axes = _axes(config, rates, [line.constants for line in lines])

@@ -92,11 +92,11 @@ def _transitions(rows: Rows, labels: list[Labels], new_family: Array, begins: Ar
             float(totals[index]) / weight * (frequency / float(frequencies[index])) ** 2,
             float(energies[index]),
             weight,
-            _upper=upper,
-            _lower=lower,
-            _splitting=functools.partial(_components, rows, start, stop) if stop > start + 1 else None,
-            _parts=parts,
-            _frequency_error=0.0 if rows.frequency_error is None else float(rows.frequency_error[strongest]),
+            upper_labels=upper,
+            lower_labels=lower,
+            splitting=functools.partial(_components, rows, start, stop) if stop > start + 1 else None,
+            parts=parts,
+            frequency_error=0.0 if rows.frequency_error is None else float(rows.frequency_error[strongest]),
         )
 
 

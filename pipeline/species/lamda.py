@@ -210,6 +210,6 @@ def read_lamda(name: str, path: Path, text: str) -> Species:
         gather(rows, list(index)),
         {None: partition},
         mass=mass,
-        _caveat=caveat,
-        _doubt=doubt,
+        caveat=caveat,
+        warning=doubt,
     )

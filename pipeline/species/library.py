@@ -56,7 +56,7 @@ def _of_one_spin(species: Species, spin: str | None) -> Species:
     if spin is None:
         return species
     lines = tuple(line for line in species.transitions if line.spin == spin)
-    if spin not in species._levels or not lines:
+    if spin not in species.levels or not lines:
         raise InputError(f"species: {species.name} has no {spin} form here. Leave the prefix out.")
     return dataclasses.replace(species, name=f"{spin[0]}-{species.name}", transitions=lines, spin=spin)
 
@@ -114,8 +114,8 @@ def get_species(
     """
     source, table = (None if path is None else Path(path).expanduser() for path in (catalogue, partition))
     species = load_species(name, source, table).species
-    if species._doubt:
-        Notes().warn(species._doubt)
+    if species.warning:
+        Notes().warn(species.warning)
     return species
 
 

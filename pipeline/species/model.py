@@ -28,28 +28,28 @@ class Transition:
     upper_weight: float
     spin: str | None = None
     """"ortho", "para" or None."""
-    _doublet: bool = False
-    _upper: tuple[str, ...] = ()
-    _lower: tuple[str, ...] = ()
-    _splitting: Callable[[], tuple[Array, Array]] | None = field(default=None, repr=False)
-    _group_names: Mapping[str, str] | None = field(default=None, repr=False)
-    _parts: tuple["Transition", ...] = field(default=(), repr=False)  # that lie far apart, and can be named alone
-    _frequency_error: float = 0.0  # Hz, where a list states one
+    is_doublet: bool = False
+    upper_labels: tuple[str, ...] = ()
+    lower_labels: tuple[str, ...] = ()
+    splitting: Callable[[], tuple[Array, Array]] | None = field(default=None, repr=False)
+    group_names: Mapping[str, str] | None = field(default=None, repr=False)
+    parts: tuple["Transition", ...] = field(default=(), repr=False)  # that lie far apart, and can be named alone
+    frequency_error: float = 0.0  # Hz, where a list states one
 
     @property
-    def _frequencies(self) -> list[float]:
+    def part_frequencies(self) -> list[float]:
         """Its own, or those of its parts."""
-        return [part.frequency for part in self._parts or (self,)]
+        return [part.frequency for part in self.parts or (self,)]
 
-    def _nearest(self, frequency: float) -> float:
-        return min(self._frequencies, key=lambda own: abs(own - frequency))
+    def nearest_frequency(self, frequency: float) -> float:
+        return min(self.part_frequencies, key=lambda own: abs(own - frequency))
 
     @functools.cached_property
     def hyperfine(self) -> Hyperfine:
         """The components and their groups; a single component if the line is not split."""
-        frequencies, strengths = self._splitting() if self._splitting else (np.array([self.frequency]), np.ones(1))
+        frequencies, strengths = self.splitting() if self.splitting else (np.array([self.frequency]), np.ones(1))
         return build_hyperfine(
-            radio_velocity(frequencies, self.frequency), strengths, group_gap(self.frequency), self._group_names or {}
+            radio_velocity(frequencies, self.frequency), strengths, group_gap(self.frequency), self.group_names or {}
         )
 
 
@@ -73,16 +73,16 @@ class Species:
     source: str
     """Where the numbers come from."""
     transitions: tuple[Transition, ...] = field(repr=False)
-    _levels: Mapping[str | None, Levels] = field(repr=False)
+    levels: Mapping[str | None, Levels] = field(repr=False)
     spin: str | None = None
     """The spin species that was asked for, as in "p-NH3"."""
     mass: float | None = None
     """In u."""
-    _rarity: float | None = None
-    _metastable: Mapping[str | None, Levels] = field(default_factory=dict, repr=False)
-    _caveat: str | None = None
-    _doubt: str | None = None
-    _checked: tuple[float, float, float] | None = None  # up to which GHz, upper energy and temperature
+    rarity: float | None = None
+    metastable_levels: Mapping[str | None, Levels] = field(default_factory=dict, repr=False)
+    caveat: str | None = None
+    warning: str | None = None
+    checked: tuple[float, float, float] | None = None  # up to which GHz, upper energy and temperature
 
     def transition(self, name: str) -> Transition:
         """The line with these quantum numbers, or nearest to a frequency such as "88.63 GHz"."""
@@ -90,7 +90,7 @@ class Species:
 
     def partition_function(self, temperature: Any) -> Any:
         """Q at a temperature in K, with energies counted from the species' lowest level."""
-        levels = self._levels[self.spin]
+        levels = self.levels[self.spin]
         kelvin = np.asarray(temperature.to_value("K") if hasattr(temperature, "unit") else temperature, dtype=float)
         log_q = np.vectorize(lambda t: log_partition(levels.log_q, t))(kelvin)
         return np.exp(log_q - levels.zero / kelvin)[()]

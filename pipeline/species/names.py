@@ -58,18 +58,18 @@ def _with_numbers(lines: Sequence[Line], name: str) -> list[Line]:
     upper, lower = upper_and_lower(name)
     if not lower:
         pair = tuple(upper.strip()) if re.fullmatch(r"\s*\d\d\s*", upper) else split_labels(upper)
-        return [line for line in lines if len(pair) == 2 and line._upper[:2] == line._lower[:2] == pair]
+        return [line for line in lines if len(pair) == 2 and line.upper_labels[:2] == line.lower_labels[:2] == pair]
 
     def matching(among: Sequence[Line], strip: Callable[[Sequence[str]], Sequence[str]], exactly: bool) -> list[Line]:
         return [
             line
             for line in among
-            if _begins(strip(line._upper), upper, exactly=exactly)
-            and _begins(strip(line._lower), lower, exactly=exactly)
+            if _begins(strip(line.upper_labels), upper, exactly=exactly)
+            and _begins(strip(line.lower_labels), lower, exactly=exactly)
         ]
 
     found = matching(lines, tuple, False) or matching(lines, _without_parity, False)
-    return (any(len(line._upper) > 2 for line in found) and matching(found, tuple, True)) or found
+    return (any(len(line.upper_labels) > 2 for line in found) and matching(found, tuple, True)) or found
 
 
 def find_transitions(species: str, lines: Sequence[Line], name: str) -> list[Line]:
@@ -79,10 +79,10 @@ def find_transitions(species: str, lines: Sequence[Line], name: str) -> list[Lin
             frequency = to_number(name, "Hz")
         except ValueError as error:
             raise InputError(f"transition: {error}.") from None
-        nearest = min(lines, key=lambda line: abs(line._nearest(frequency) - frequency))
-        found = [nearest] if abs(radio_velocity(frequency, nearest._nearest(frequency))) < _NEAR_KMS else []
+        nearest = min(lines, key=lambda line: abs(line.nearest_frequency(frequency) - frequency))
+        found = [nearest] if abs(radio_velocity(frequency, nearest.nearest_frequency(frequency))) < _NEAR_KMS else []
     else:
-        found = _with_numbers(lines, name) or _with_numbers([part for line in lines for part in line._parts], name)
+        found = _with_numbers(lines, name) or _with_numbers([part for line in lines for part in line.parts], name)
     if not found:
         examples = ", ".join(line.name for line in lines[:4])
         raise InputError(

@@ -45,7 +45,7 @@ def with_hyperfine_table(transition: Transition, path: Path) -> Transition:
     own = transition.hyperfine
     zero = float(radio_frequency(own.strengths @ own.offsets - strengths @ offsets, transition.frequency))
     return dataclasses.replace(
-        transition, frequency=zero, _splitting=lambda: (radio_frequency(offsets, zero), strengths)
+        transition, frequency=zero, splitting=lambda: (radio_frequency(offsets, zero), strengths)
     )
 
 
@@ -101,11 +101,11 @@ def select_line(
     fraction = float(hyperfine.strengths[members].sum())
 
     # Ortho and para NH3 do not mix, so no one temperature relates them.
-    spin = species.spin or (transition.spin if species._metastable or ortho_para_ratio else None)
-    if (spin is None and ortho_para_ratio) or spin not in species._levels:
+    spin = species.spin or (transition.spin if species.metastable_levels or ortho_para_ratio else None)
+    if (spin is None and ortho_para_ratio) or spin not in species.levels:
         raise InputError(f"physics.ortho_para_ratio: {species.name} has no ortho and para forms here. Remove the key.")
-    paired = has_trot and bool(species._metastable)
-    levels = (species._metastable if paired else species._levels)[spin]
+    paired = has_trot and bool(species.metastable_levels)
+    levels = (species.metastable_levels if paired else species.levels)[spin]
     scale, counts = 1.0, f"{spin} only" if spin else "all"
     if ortho_para_ratio:
         scale = 1 + (ortho_para_ratio if spin == "para" else 1 / ortho_para_ratio)

@@ -205,12 +205,14 @@ def _doubt(path: Path, lines: tuple[Transition, ...]) -> str | None:
     ladder = [
         line
         for line in lines
-        if len(line._upper) == 1 and line._lower[0].isdigit() and line._upper[0] == str(int(line._lower[0]) + 1)
+        if len(line.upper_labels) == 1
+        and line.lower_labels[0].isdigit()
+        and line.upper_labels[0] == str(int(line.lower_labels[0]) + 1)
     ]
     ratios = [
         line.einstein_a / einstein_a(line.frequency, line_strength(j, j - 1), 1.0)
         for line in ladder
-        if (j := int(line._upper[0])) <= 20
+        if (j := int(line.upper_labels[0])) <= 20
     ]
     if len(ladder) < len(lines) or len(ratios) < 10 or max(ratios) < 1.2 * min(ratios):
         return None
@@ -263,6 +265,6 @@ def read_spcat(name: str, path: Path, text: str, table: Path | None) -> tuple[Sp
         lines,
         {None: Levels(tabulate)},
         mass=float(tag // 1000),
-        _caveat=caveat,
-        _doubt=" ".join(doubt for doubt in doubts if doubt) or None,
+        caveat=caveat,
+        warning=" ".join(doubt for doubt in doubts if doubt) or None,
     ), table

@@ -50,7 +50,11 @@ class BandView(NamedTuple):
 
 
 def _near(species: Species, frequency: float, reach: float) -> list[Transition]:
-    return [line for line in species.transitions if abs(radio_velocity(line._nearest(frequency), frequency)) < reach]
+    return [
+        line
+        for line in species.transitions
+        if abs(radio_velocity(line.nearest_frequency(frequency), frequency)) < reach
+    ]
 
 
 def _panels(species: Species, index: int, bands: list[Band], velocity: float, sigma: float) -> list[Panel]:
@@ -65,7 +69,7 @@ def _panels(species: Species, index: int, bands: list[Band], velocity: float, si
         if lines := _near(species, seen / radio_frequency(velocity, 1.0), 3 * sigma + 1):
             line = max(lines, key=lambda line: np.log(line.einstein_a * line.upper_weight) - line.upper_energy / 100)
             label = f"{species.name} {line.name}, {line.upper_energy:.0f} K"
-            found.append(Panel(label, number, line._nearest(seen), velocity, sigma))
+            found.append(Panel(label, number, line.nearest_frequency(seen), velocity, sigma))
     return found
 
 

@@ -103,9 +103,9 @@ def test_the_two_formats_agree_on_an_asymmetric_top():
 
 
 def test_a_list_whose_intensities_contradict_each_other_is_doubted():
-    assert "not a sound list" in get_species("N2D+", catalogue=path_of("c030509.cat"))._doubt
+    assert "not a sound list" in get_species("N2D+", catalogue=path_of("c030509.cat")).warning
     assert [
-        path.name for path in real("catalogues/spcat").glob("c0*.cat") if get_species("x", catalogue=path)._doubt
+        path.name for path in real("catalogues/spcat").glob("c0*.cat") if get_species("x", catalogue=path).warning
     ] == ["c030509.cat"]
 
 

@@ -143,7 +143,7 @@ def hyperfine_line(name, table):
     transition = get_species(species).transition({"NH3": f"({table['J_u']},{table['J_u']})"}.get(species, label))
     spins = [float(Fraction(spin)) for spin in table["spins"]]
     strengths = k.hyperfine_strengths(table["J_u"], table["J_l"], spins)
-    frequencies = dict(zip(strengths, transition._splitting()[0], strict=True))
+    frequencies = dict(zip(strengths, transition.splitting()[0], strict=True))
 
     def labels(row, side):
         return tuple(float(Fraction(row[key])) for key in (f"F1_{side}", f"F_{side}") if key in row)

@@ -61,8 +61,12 @@ def counterpart(line, theirs):
         for other in theirs
         if abs(other.frequency / line.frequency - 1) < 1e-3 and abs(other.upper_energy - line.upper_energy) < 0.3
     ]
-    if len(line._upper) == 3:
-        near = [other for other in near if (other._upper[:3], other._lower[:3]) == (line._upper, line._lower)]
+    if len(line.upper_labels) == 3:
+        near = [
+            other
+            for other in near
+            if (other.upper_labels[:3], other.lower_labels[:3]) == (line.upper_labels, line.lower_labels)
+        ]
     return min(near, key=lambda other: abs(centroid(other) - centroid(line)), default=None)
 
 
@@ -70,7 +74,7 @@ def counterpart(line, theirs):
 def test_lines_agree_with_the_list(name):
     tag, times, share = (*LISTS[name], *(1.0, 0.02)[len(LISTS[name]) - 1 :])
     ours, (path, rows) = get_species(name), listed(tag)
-    whole, (highest, hottest, warmest) = get_species(name, catalogue=path), ours._checked
+    whole, (highest, hottest, warmest) = get_species(name, catalogue=path), ours.checked
     kelvin, compared = TEMPERATURES[warmest >= TEMPERATURES], 0
     theirs = [
         line for line in whole.transitions if line.frequency < 1.01e9 * highest and line.upper_energy < hottest + 1
@@ -124,7 +128,7 @@ def test_atoms_agree_with_lamda(name, file):
 
 
 def test_every_built_in_species_says_how_far_it_is_checked():
-    assert all(get_species(name)._checked for name in built_in_names())
+    assert all(get_species(name).checked for name in built_in_names())
 
 
 def test_the_highest_ammonia_lines_agree_with_pyspeckit():

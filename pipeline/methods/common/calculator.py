@@ -50,7 +50,7 @@ def column_terms(
             f"--trot: the T_ex of {line.label} in absorption describes its own two levels only. "
             "Give T_rot for the others."
         )
-    if physics.trot is None and species._metastable:
+    if physics.trot is None and species.metastable_levels:
         Notes().warn("with no --trot, the T_ex of one NH3 doublet is taken for all levels, which can make N wrong.")
     per_opacity = column.column_per_opacity(constants, tex, at.trot)
     contrast = column.opaque_brightness(constants, at, tex)

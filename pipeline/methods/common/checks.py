@@ -49,8 +49,8 @@ def require_spectra(method: str, lines: Sequence[OpenedLine], instead: str = "")
 
 def is_cold_doublet(species: Species, transition: Transition) -> bool:
     """Whether the line's T_ex may be below the background's, and then says nothing of the other levels."""
-    same_j_and_k = len(transition._upper) == 3 and transition._upper[:2] == transition._lower[:2]
-    return not species._metastable and same_j_and_k
+    same_j_and_k = len(transition.upper_labels) == 3 and transition.upper_labels[:2] == transition.lower_labels[:2]
+    return not species.metastable_levels and same_j_and_k
 
 
 def require_trot(physics: Physics, name: str) -> None:
@@ -68,7 +68,7 @@ def note_one_line(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> 
             f"method {config.method} takes N from {lines[0].cube.name} alone; the other lines get moment maps only. "
             'To use all, set method = "rotation-diagram".'
         )
-    if config.physics.trot is None and (lines[0].species._metastable or lines[0].transitions[0]._doublet):
+    if config.physics.trot is None and (lines[0].species.metastable_levels or lines[0].transitions[0].is_doublet):
         notes.warn(
             f"with no `trot`, the T_ex of one {lines[0].species.name} doublet is taken for all levels, which "
             "can make N wrong."

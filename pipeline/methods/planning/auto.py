@@ -54,7 +54,9 @@ def pick_method(config: Config, lines: Sequence[OpenedLine]) -> tuple[str, str]:
         (
             "ammonia",
             f"it has NH3 {' and '.join(names[:2])}",
-            bool(first.species._metastable) and is_pair and not any(line.cube.is_map for line in lines if line.own),
+            bool(first.species.metastable_levels)
+            and is_pair
+            and not any(line.cube.is_map for line in lines if line.own),
         ),
         ("non-lte", "collision rates are given", config.non_lte.rates is not None),
         (

@@ -59,7 +59,7 @@ def _single_lines(
     names = list(dict.fromkeys(line.species.name for line in lines if not line.own))
     if is_open and method == "isotopologue" and len(lines) > 2 and not any(line.cube.is_map for line in lines):
         return CheckedRun(as_lte.model_copy(update={"species": (own.name, *names)}), [], "it has several species")
-    is_plain = method in ("rotation-diagram", "thin") and not names and not own.species._metastable
+    is_plain = method in ("rotation-diagram", "thin") and not names and not own.species.metastable_levels
     if is_open and is_plain and (trouble := crowding(config, lines, own)):
         return CheckedRun(as_lte, [], trouble)
     return CheckedRun(config.model_copy(update={"method": method}), lines, reason)

@@ -60,7 +60,7 @@ def build_species(name: str, molecule: Molecule) -> Species:
         lines,
         _partitions(molecule, kind),
         mass=molecule.mass,
-        _rarity=molecule.rarity,
-        _metastable=_of_ammonia(molecule, metastable=True) if kind == "ammonia" else {},
-        _checked=molecule.checked,
+        rarity=molecule.rarity,
+        metastable_levels=_of_ammonia(molecule, metastable=True) if kind == "ammonia" else {},
+        checked=molecule.checked,
     )

@@ -63,10 +63,10 @@ def top_lines(molecule: Molecule, kind: str) -> Iterator[Transition]:
             einstein_a(centre, line_strength(j, j - 1, k), molecule.dipole),
             energy,
             float(top_weight(molecule, j, k)),
-            _upper=labels[0],
-            _lower=labels[1],
-            _splitting=functools.partial(computed_components, molecule, centre, upper, lower) if split else None,
-            _group_names=molecule.group_names.get(name, {}),
+            upper_labels=labels[0],
+            lower_labels=labels[1],
+            splitting=functools.partial(computed_components, molecule, centre, upper, lower) if split else None,
+            group_names=molecule.group_names.get(name, {}),
         )
 
 
@@ -110,8 +110,8 @@ def asymmetric_lines(molecule: Molecule) -> Iterator[Transition]:
                 float(states[upper_j].energy[index]),
                 float(rigid[upper_j].weight[index]),
                 ("ortho" if rigid[upper_j].ortho[index] else "para") if molecule.identical_spin else None,
-                _doublet=upper[:2] == lower[:2],
-                _upper=names[0],
-                _lower=names[1],
-                _splitting=functools.partial(computed_components, molecule, centre, upper, lower) if split else None,
+                is_doublet=upper[:2] == lower[:2],
+                upper_labels=names[0],
+                lower_labels=names[1],
+                splitting=functools.partial(computed_components, molecule, centre, upper, lower) if split else None,
             )

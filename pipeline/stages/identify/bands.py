@@ -30,7 +30,7 @@ def lines_within(cube: Cube, species: Species, velocities: tuple[float, float], 
     return [
         line
         for line in species.transitions
-        if (any(low <= own <= high for own in line._frequencies) if line._parts else low <= line.frequency <= high)
+        if (any(low <= own <= high for own in line.part_frequencies) if line.parts else low <= line.frequency <= high)
         and line.upper_energy <= (cuts.max_energy or np.inf)
         and line.einstein_a >= (cuts.min_einstein_a or 0.0)
     ]

@@ -83,7 +83,7 @@ def infer_group(cube: Cube, transition: Transition, velocity: float, window: Ran
     seen = [name for name, members in hyperfine.groups.items() if covered[members].any()]
     if hyperfine.strengths[covered].sum() >= _WHOLE:
         return "all"
-    if transition._parts and (run := _run_of_groups(transition, velocity, window, band, fitted)):
+    if transition.parts and (run := _run_of_groups(transition, velocity, window, band, fitted)):
         return run
     if fitted and len(seen) > 1:
         return "all"

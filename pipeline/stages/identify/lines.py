@@ -50,13 +50,13 @@ def band_distance(cube: Cube, frequency: float) -> float:
 
 
 def _line_distance(cube: Cube, line: Transition) -> float:
-    return min(band_distance(cube, frequency) for frequency in line._frequencies)
+    return min(band_distance(cube, frequency) for frequency in line.part_frequencies)
 
 
 def _naming_offset(cube: Cube, line: Transition) -> float:
     """km/s from the header's rest frequency to the line, or to its nearest part."""
     named = cube.named_near(line.frequency)
-    return abs(float(radio_velocity(named, line._nearest(named))))
+    return abs(float(radio_velocity(named, line.nearest_frequency(named))))
 
 
 def named_line(cube: Cube, lines: Sequence[Transition]) -> Transition | None:
@@ -65,7 +65,7 @@ def named_line(cube: Cube, lines: Sequence[Transition]) -> Transition | None:
         return None
     tile_lines = cube.named_frequency, cube.named_frequency * (1 + cube.redshift)
     # A list may have a million lines.
-    near = [line for line in lines if line._parts or min(abs(line.frequency / one - 1) for one in tile_lines) < 0.002]
+    near = [line for line in lines if line.parts or min(abs(line.frequency / one - 1) for one in tile_lines) < 0.002]
     if not near:
         return None
     nearest = min(near, key=lambda line: _naming_offset(cube, line))
@@ -78,7 +78,7 @@ def lines_in_band(cube: Cube, lines: Sequence[Transition]) -> list[Transition]:
     if cube.is_map or not cube.rest_frequency:
         return []
     low, high = radio_frequency(cube.axis[[-1, 0]] + [_SOURCE_SPEED, -_SOURCE_SPEED], cube.rest_frequency)
-    return [line for line in lines if any(low <= frequency <= high for frequency in line._frequencies)]
+    return [line for line in lines if any(low <= frequency <= high for frequency in line.part_frequencies)]
 
 
 def known_lines(cube: Cube) -> list[tuple[Species, Transition]]:
@@ -241,10 +241,10 @@ def ready_cube(cube: Cube, settings: LineSettings, notes: Notes) -> Cube:
 
 
 def note_species(species: Species, notes: Notes) -> None:
-    if species._caveat:
-        notes.assume(species._caveat)
-    if species._doubt:
-        notes.warn(species._doubt)
+    if species.caveat:
+        notes.assume(species.caveat)
+    if species.warning:
+        notes.warn(species.warning)
 
 
 def open_lines(
@@ -263,7 +263,7 @@ def open_lines(
         )
         for source, settings in zip(sources, config.lines, strict=True)
     ]
-    opened.sort(key=lambda line: (not line.own, line.transitions[0].upper_energy if species._metastable else 0))
+    opened.sort(key=lambda line: (not line.own, line.transitions[0].upper_energy if species.metastable_levels else 0))
     if not opened[0].own:
         raise InputError(f"lines: none holds the run's species, {species.name}. Check `species`.")
     return brought_together(opened, notes)

@@ -229,7 +229,7 @@ def _settle(search: Search, is_first: bool, hints: VelocityHints, needs: WindowN
     if not line.cube.is_map:
         changes["window"] = window = settings.window or _found_window(search, location, group, notes)
         covered = swept(window, search.drift)
-        may_join = needs.every_line and line.own and not (settings.hyperfine or line.species._metastable)
+        may_join = needs.every_line and line.own and not (settings.hyperfine or line.species.metastable_levels)
         if len(line.transitions) > 1 or (may_join and search.siblings):
             velocity = search.location.velocity if search.location else (covered[0][0] + covered[-1][1]) / 2
             line = at_source_velocity(line, search.siblings * may_join, velocity, covered, notes)

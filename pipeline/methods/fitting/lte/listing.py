@@ -65,7 +65,7 @@ def band_layout(run_data: RunData) -> BandLayout:
 
 def _components(line: Transition, channel: float) -> tuple[Array, Array]:
     """Their frequencies, and their shares of its strength."""
-    if not line._splitting:
+    if not line.splitting:
         return np.array([line.frequency]), np.ones(1)
     offsets, strengths = line.hyperfine.offsets, line.hyperfine.strengths
     kinds = np.unique(np.rint(offsets / (_MERGED * channel)), return_inverse=True)[1]
@@ -86,7 +86,7 @@ def _listed(
     velocities: tuple[float, float],
     config: Config,
 ) -> Listed:
-    rows, zero = [np.zeros((0, len(Listed._fields)))], species._levels[species.spin].zero
+    rows, zero = [np.zeros((0, len(Listed._fields)))], species.levels[species.spin].zero
     for band, (observation, used) in enumerate(zip(layout.observations, layout.used, strict=True)):
         channels = np.flatnonzero(used)
         cube = observation.cube.cut(slice(channels[0], channels[-1] + 1))
@@ -97,7 +97,7 @@ def _listed(
             places = np.rint(np.interp(offsets[:, None] + tried, cube.axis, channels, left=-1, right=-1)).astype(int)
             seen = np.sqrt(0.02 + (used[places] & (places >= 0)).mean(axis=1)) * sensitivities[band]
             values = band, offsets, frequencies, line.einstein_a * shares, line.upper_energy - zero, line.upper_weight
-            doubt = -radio_velocity(line.frequency + line._frequency_error, line.frequency)
+            doubt = -radio_velocity(line.frequency + line.frequency_error, line.frequency)
             rows.append(np.column_stack(np.broadcast_arrays(*values, doubt, seen, width)))
     table = np.concatenate(rows).T
     lines = Listed(table[0].astype(np.int64), *table[1:])
@@ -125,7 +125,7 @@ def line_list_of(
         raise InputError("source_size: the filling factor needs a beam, and the file has none. Set `beam`.")
     return build_line_list(
         listed,
-        np.array([one.species._levels[one.species.spin].log_q for one in mixture]),
+        np.array([one.species.levels[one.species.spin].log_q for one in mixture]),
         np.array([one.family for one in mixture]),
         np.array([one.log_ratio for one in mixture]),
         np.array([beam[:2] if has_size and beam else (0.0, 0.0) for beam in beams]),

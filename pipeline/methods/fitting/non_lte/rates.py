@@ -106,7 +106,7 @@ class Rates:
             weights = [self.data.levels[self.data.lines[r].upper].weight * self.data.lines[r].einstein_a for r in rows]
             shift = parts.strengths @ frequencies - np.average(listed[rows], weights=weights)
             return Makeup(rows, listed[rows] + shift, np.ones(rows.size), True)
-        if rows.size > 1 and not transition._parts:
+        if rows.size > 1 and not transition.parts:
             # Only its lower level is split.
             each, shares = np.tile([frequencies, parts.strengths], rows.size)
             return Makeup(rows.repeat(frequencies.size), each, shares, True)
