@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 from .errors import InputError
 
 if TYPE_CHECKING:
-    from .api.maps import Result, column_ratio, map_cubes, open_cube, read_maps, region_table, run, write_maps
+    from .api.maps import map_cubes, open_cube, run
+    from .api.results import Result, column_ratio, read_maps, region_table, write_maps
     from .api.stages import column_density, hyperfine_optical_depth, measure_moments, measure_noise
     from .species.library import get_species
     from .views.plot_map import plot_map, wcs_of
@@ -33,6 +34,7 @@ __all__ = [
     "write_maps",
 ]
 _HOMES = {
+    ".api.results": ("Result", "column_ratio", "read_maps", "region_table", "write_maps"),
     ".species.library": ("get_species",),
     ".views.plot_map": ("plot_map", "wcs_of"),
     ".api.stages": ("column_density", "hyperfine_optical_depth", "measure_moments", "measure_noise"),

@@ -1,40 +1,31 @@
 """The functions that `coldens.pipeline` exports."""
 
-import json
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from ..config.keys import all_keys, set_key
-from ..config.loading import input_paths, load_config, read_toml, validate, validate_section
-from ..config.schema import Compute
+from ..config.loading import input_paths, load_config, read_toml, validate
 from ..engine.schedulers import local_workspace
-from ..engine.workspace import Tile, temporary_folder
+from ..engine.workspace import temporary_folder
 from ..errors import InputError
 from ..io.opening import in_kelvins, lacks_efficiency, normalise, open_stored
 from ..methods.planning.checking import check_run
 from ..methods.planning.plan import plan_maps
 from ..notes import Notes
-from ..results.aperture_table import TableSettings, tabulate_regions
-from ..results.dataset import lazy_dataset, record_of, stored_dataset
-from ..results.directory import OutputDirectory
+from ..results.dataset import lazy_dataset
 from ..results.fingerprint import fingerprint
-from ..results.fits_maps import MapFiles
-from ..results.provenance import make_record, read_record
-from ..results.ratios import write_ratio
-from ..runs.finishing import file_names, finish
+from ..results.provenance import make_record
 from ..runs.single import load_run, run_config
-from .arrays import is_data, stored_array, with_files
+from .arrays import is_data, with_files
+from .results import IN_MEMORY, PathLike, Result, absolute_path
 
 if TYPE_CHECKING:
     import xarray as xr
-    from astropy.coordinates import SkyCoord
     from astropy.io import fits
-    from astropy.table import Table
     from astropy.units import Quantity
     from spectral_cube import Projection, SpectralCube
     from spectral_cube.lower_dimensional_structures import OneDSpectrum
@@ -52,8 +43,6 @@ if TYPE_CHECKING:
         | OneDSpectrum
     )
 
-PathLike = str | os.PathLike[str]
-_IN_MEMORY = "(in memory)"
 _OPENING_KEYS = (
     "unit",
     "rest_frequency",
@@ -65,22 +54,6 @@ _OPENING_KEYS = (
     "hdu",
     "columns",
 )
-
-
-@dataclass(frozen=True)
-class Result:
-    """A finished run."""
-
-    directory: Path
-    summary: dict[str, Any]
-    """Pixel and flag counts, medians and totals, as in provenance.json."""
-
-    def __fspath__(self) -> str:
-        return str(self.directory)
-
-
-def _absolute(path: PathLike) -> Path:
-    return Path(os.path.abspath(os.path.expanduser(path)))
 
 
 def run(
@@ -95,24 +68,24 @@ def run(
     `settings` overrides keys as `--set` does, and `output` the directory. Arrays that stand for files are saved in its
     folder `inputs`, so that the run can be repeated.
     """
-    changes = dict(_dotted(settings or {})) | ({} if output is None else {"output.directory": _absolute(output)})
+    changes = dict(_dotted(settings or {})) | ({} if output is None else {"output.directory": absolute_path(output)})
     tables = config if isinstance(config, Mapping) else None
 
     def inputs() -> Path:
-        base, own = (Path.cwd(), tables) if tables else (_absolute(config).parent, read_toml(_absolute(config)))  # type: ignore[arg-type]
+        base, own = (Path.cwd(), tables) if tables else (absolute_path(config).parent, read_toml(absolute_path(config)))  # type: ignore[arg-type]
         given = changes.get("output.directory") or changes.get("directory")
         return (
-            _absolute(given) if given else _absolute(base / own.get("output", {}).get("directory", "out"))
+            absolute_path(given) if given else absolute_path(base / own.get("output", {}).get("directory", "out"))
         ) / "inputs"
 
     changes, config = with_files(changes, inputs), with_files(tables, inputs) if tables else config
     loaded = load_config(config, changes) if isinstance(config, Mapping) else load_run(Path(config), changes)
-    record = run_config(loaded, overwrite, None if isinstance(config, Mapping) else _absolute(config))
+    record = run_config(loaded, overwrite, None if isinstance(config, Mapping) else absolute_path(config))
     return Result(Path(record["config"]["output"]["directory"]), record["summary"])
 
 
 def _place_of(source: Any) -> Any:
-    return source if isinstance(source, str | os.PathLike) else _IN_MEMORY
+    return source if isinstance(source, str | os.PathLike) else IN_MEMORY
 
 
 def open_cube(source: "Source", *, memory: str = "1 GB", **overrides: Any) -> "xr.DataArray":
@@ -163,7 +136,7 @@ def map_cubes(
     """
     named = {"tex": tex, "method": method, "window": window, "transition": transition, "catalogue": catalogue}
     settings = {key: value for key, value in named.items() if value is not None} | settings
-    settings = with_files(settings, lambda: temporary_folder() / _IN_MEMORY, cubes[0] if cubes else None)
+    settings = with_files(settings, lambda: temporary_folder() / IN_MEMORY, cubes[0] if cubes else None)
     each = settings.pop("lines", [{}] * len(cubes))
     if not cubes or len(each) != len(cubes) or not all(isinstance(own, Mapping) for own in each):
         raise InputError("map_cubes needs one or more cubes, and `lines` as a list with one dict for each.")
@@ -172,10 +145,10 @@ def map_cubes(
         set_key(raw, key, value)
     raw["lines"] = [line | dict(own) for line, own in zip(raw["lines"], each, strict=True)]
     config, notes = validate(raw, Path.cwd(), "map_cubes"), Notes()
-    inputs = [fingerprint(path) for path in input_paths(config) if path.name != _IN_MEMORY]
+    inputs = [fingerprint(path) for path in input_paths(config) if path.name != IN_MEMORY]
     # Cubes in memory are different files, each with its own calibration error.
     lines = [
-        line.model_copy(update={"file": Path(f"{_IN_MEMORY} {i}")}) if _place_of(cubes[i]) is _IN_MEMORY else line
+        line.model_copy(update={"file": Path(f"{IN_MEMORY} {i}")}) if _place_of(cubes[i]) is IN_MEMORY else line
         for i, line in enumerate(config.lines)
     ]
     workspace = local_workspace(
@@ -185,87 +158,3 @@ def map_cubes(
         check_run(config.model_copy(update={"lines": tuple(lines)}), cubes, workspace, notes), workspace, notes
     )
     return lazy_dataset(maps, make_record(maps, inputs))
-
-
-def write_maps(maps: "xr.Dataset", directory: PathLike, *, overwrite: bool = False) -> Result:
-    """Compute a Dataset from `map_cubes` on Dask's current scheduler, and write it as a run would."""
-    import dask.array as da
-
-    record, path = record_of(maps), _absolute(directory)
-    record["config"]["output"]["directory"] = str(path)
-    record.pop("request", None)
-    whole = json.loads(maps.attrs["provenance"])
-    repeatable = all(record[key] == whole[key] for key in ("shape", "maps"))
-    repeatable &= _IN_MEMORY not in json.dumps(record["config"])
-    record["files"] = file_names(record, repeatable)
-    parts = [
-        da.asarray(maps[name].transpose(..., "y", "x").data).astype(np.float32)
-        for name in (*record["maps"], *record["cubes"])
-    ]
-    if not parts:
-        raise InputError("write_maps: the Dataset holds no map.")
-    stack = da.concatenate([part if part.ndim == 3 else part[None] for part in parts]).rechunk({0: -1, 2: -1})
-    rows = np.cumsum([0, *stack.chunks[1]]).tolist()
-    workers = 4 * local_workspace(Compute(), None).workers
-    with OutputDirectory(path, overwrite) as output:
-        output.refuse_if_taken()
-        output.begin(record["files"], [Path(found["path"]) for found in record["inputs"]])
-        files = MapFiles(output.staging, record)
-        for first in range(0, len(rows) - 1, workers):
-            top, bottom = rows[first], rows[min(first + workers, len(rows) - 1)]
-            files.write(Tile(top, bottom, 0, record["shape"][1]), stack[:, top:bottom].compute())
-        finish(output.staging, files, None)
-        output.publish()
-    return Result(path, record["summary"])
-
-
-def read_maps(directory: PathLike) -> "xr.Dataset":
-    """The maps of a finished run, as a lazy Dataset like that of `map_cubes`."""
-    return stored_dataset(_absolute(directory), read_record(_absolute(directory)))
-
-
-def column_ratio(
-    first: PathLike, second: PathLike, directory: PathLike, *, scale: float = 1.0, overwrite: bool = False
-) -> Result:
-    """Write the first result's N over the second's, times `scale`, as `coldens ratio` does."""
-    sources, path = (_absolute(first), _absolute(second)), _absolute(directory)
-    return Result(path, write_ratio(sources, path, scale, overwrite, local_workspace(Compute(), None))["summary"])
-
-
-def region_table(
-    result: PathLike,
-    *,
-    regions: "Source | None" = None,
-    hdu: int | str | None = None,
-    rings: "float | Sequence[float] | Quantity | str | None" = None,
-    centre: "tuple[float, float] | SkyCoord | str | None" = None,
-    inclination: "float | Quantity" = 0.0,
-    angle: "float | Quantity" = 0.0,
-    velocities: "tuple[float, float] | Quantity | None" = None,
-    source_velocity: "float | Quantity | None" = None,
-    distance: "float | Quantity | str | None" = None,
-    abundance: float | None = None,
-) -> "Table":
-    """Mean N, molecules and mass in each region of a finished run, as `coldens table` writes them."""
-    directory = _absolute(result)
-    if is_data(regions):
-        like = path if (path := directory / "ntot_channels.fits").is_file() else None
-        regions = stored_array("regions", regions, temporary_folder(), like)
-    zones = {
-        "regions": regions,
-        "hdu": hdu,
-        "rings": rings,
-        "centre": centre,
-        "inclination": inclination,
-        "angle": angle,
-    }
-    given = {
-        "zones": zones,
-        "velocities": velocities,
-        "source_velocity": source_velocity,
-        "distance": distance,
-        "abundance": abundance,
-    }
-    return tabulate_regions(
-        directory, validate_section(TableSettings, given, Path.cwd(), "table"), local_workspace(Compute(), None)
-    )

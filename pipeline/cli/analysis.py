@@ -23,7 +23,7 @@ def ratio(
     as_json: Json = False,
 ) -> None:
     """Map the first result's N over the second's, on a common beam and grid."""
-    from ..api.maps import column_ratio
+    from ..api.results import column_ratio
 
     result = column_ratio(first, second, output, scale=scale, overwrite=overwrite)
     summary = result.summary
@@ -62,7 +62,7 @@ def table(
     as_json: Json = False,
 ) -> None:
     """Write mean N, molecules and mass by region, ring or label, as ECSV."""
-    from ..api.maps import region_table
+    from ..api.results import region_table
     from ..results.tables import write_table
 
     target = output or directory / "table.ecsv"

@@ -1,12 +1,15 @@
 """Every output map and flag, declared once. Headers, plots and the reference page all come from here."""
 
 import re
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple, get_args
 
 from ...kernels.physics import flags
 
 
 class Entry(NamedTuple):
+    """How a map is presented: its FITS unit, a label for plots, and a sentence for headers and the docs."""
+
     unit: str
     label: str
     description: str
@@ -15,6 +18,15 @@ class Entry(NamedTuple):
 MAPS = {
     "ntot": Entry("cm-2", "N", "Total column density"),
     "ntot_error_stat": Entry("cm-2", "noise of N", "The part of `ntot_error` that is noise, and so averages down"),
+    "ntot_error_calibration": Entry(
+        "cm-2", "calibration error of N", "Signed change of N for one standard deviation of a file's calibration"
+    ),
+    "ntot_error_tex": Entry(
+        "cm-2", "error of N from T_ex", "Signed change of N for one standard deviation of a given T_ex"
+    ),
+    "ntot_error_trot": Entry(
+        "cm-2", "error of N from T_rot", "Signed change of N for one standard deviation of a given T_rot"
+    ),
     "ntot_limit": Entry(
         "cm-2", "limit on N", "Upper limit on N where the line is not detected, from max(W, 0) + 3 sigma"
     ),
@@ -104,7 +116,7 @@ MOST_SEVERE_FIRST = (
     flags.BLANK_CHANNELS,
     flags.BORROWED,
 )
-# What answers each flag that puts N in doubt.
+# The remedy for each flag that makes N unreliable.
 REMEDIES = {
     flags.TAU_UNCONSTRAINED: 'Give `tex`, or use fit.estimate = "posterior".',
     flags.LOWER_LIMIT: 'Check `tex` and `filling_factor`; for a thick line use method "thick", or a rarer species.',
@@ -119,31 +131,182 @@ REMEDIES = {
     flags.SIGNAL_LEFT_OUT: "Set `source.velocity` to say which line is meant, or `window` to take in more.",
     flags.CONTRADICTED: "Try `fit.anomalies`, a rarer species, or for warm NH3 `non_lte.rates`.",
 }
-_NAME = re.compile(rf"(.+?)({'|'.join(ENDINGS)})?(?:_c(\d))?(?:_(\d+))?")
+
+Statistic = Literal["value", "error", "error_stat", "limit", "upper_limit", "lower_limit", "p16", "p84", "low", "high"]
+
+
+@dataclass(frozen=True)
+class MapKey:
+    """The identity of an output map or cube, from which its name, unit, label and data type follow.
+
+    Attributes
+    ----------
+    quantity
+        What is mapped: a name in `MAPS` without its statistic, such as "ntot", "moment0" or "flags".
+    statistic
+        Which statistic of the quantity the map contains.
+    component
+        The velocity component, counted from 0, or None for the pixel as a whole.
+    line
+        The line of the run, counted from 0.
+    folder
+        The folder of a further species, or "" for the run's first species.
+    group
+        For the quantity "anomaly", the name of the hyperfine group.
+    source
+        With the statistic "error", the name of the one error source whose signed part the map contains:
+        "tex", "trot", "calibration", or "calibration_2" and so on for further files.
+    is_custom
+        Whether a user added the variable to a Dataset. It is stored as float32, whatever its name.
+
+    Examples
+    --------
+    >>> MapKey("tex", "error", component=0).name
+    'tex_error_c1'
+    >>> MapKey("moment0", line=1, folder="CH3OH").name
+    'CH3OH/moment0_2'
+    """
+
+    quantity: str
+    statistic: Statistic = "value"
+    component: int | None = None
+    line: int = 0
+    folder: str = ""
+    group: str = ""
+    source: str = ""
+    is_custom: bool = False
+
+    @property
+    def stem(self) -> str:
+        """The name without the species' folder."""
+        parts = [self.quantity]
+        if self.group:
+            parts.append(self.group.replace("-", "_"))
+        if self.statistic != "value":
+            parts.append(self.statistic)
+        if self.source:
+            parts.append(self.source)
+        if self.component is not None:
+            parts.append(f"c{self.component + 1}")
+        if self.line:
+            parts.append(str(self.line + 1))
+        return "_".join(parts)
+
+    @property
+    def name(self) -> str:
+        """The name of the Dataset's variable, and of the file without ".fits"."""
+        return f"{self.folder}/{self.stem}" if self.folder else self.stem
+
+    @property
+    def file_name(self) -> str:
+        """The path of the FITS file, relative to the result's directory."""
+        return f"{self.name}.fits"
+
+    @property
+    def dtype(self) -> str:
+        """The NumPy type of the values in the FITS file."""
+        if self.is_custom:
+            return ">f4"
+        return {"flags": ">i2", "mask": "u1"}.get(self.quantity, ">f4")
+
+    @property
+    def entry(self) -> Entry | None:
+        """The unit, label and description, or None if the quantity is not one of coldens'."""
+        if self.quantity not in MAPS:
+            return None
+        unit, label, description = self._entry_of_statistic()
+        if self.component is not None:
+            label += f" (component {self.component + 1})"
+            description += f"; velocity component {self.component + 1}"
+        if self.line:
+            label += f" (line {self.line + 1})"
+            description += f"; line {self.line + 1}"
+        return Entry(unit, f"{self.folder} {label}".strip(), description)
+
+    @property
+    def unit(self) -> str:
+        """The FITS unit, or "" if there is none."""
+        return self.entry.unit if self.entry else ""
+
+    @property
+    def label(self) -> str:
+        """A short text for an axis or a table."""
+        return self.entry.label if self.entry else self.name
+
+    def with_statistic(self, statistic: Statistic) -> "MapKey":
+        """Return the key of another statistic of the same quantity, component, line and species."""
+        return replace(self, statistic=statistic, source="")
+
+    def in_folder(self, folder: str) -> "MapKey":
+        """Return the key of the same map for the species in `folder`."""
+        return replace(self, folder=folder)
+
+    def _entry_of_statistic(self) -> Entry:
+        unit, label, description = MAPS[self.quantity]
+        if self.group:
+            label = f"{label} {self.group.replace('-', ' ').replace('_', ' ')}"
+        if self.source:
+            kind, _, number = self.source.partition("_")
+            general = Entry(unit, f"error of {label} from {kind}", f"Signed change of {label} with {kind}")
+            entry = MAPS.get(f"{self.quantity}_error_{kind}", general)
+            if not number:
+                return entry
+            return Entry(entry.unit, f"{entry.label} ({number})", f"{entry.description}; source {number}")
+        if self.statistic == "value":
+            return Entry(unit, label, description)
+        if listed := MAPS.get(f"{self.quantity}_{self.statistic}"):
+            return listed
+        meaning = ENDINGS.get(f"_{self.statistic}", self.statistic.replace("_", " "))
+        return Entry(unit, f"{label} {self.statistic}", f"{description}; {meaning}")
+
+
+NTOT = MapKey("ntot")
+FLAG_MAP = MapKey("flags")
+
+_STATISTICS = "|".join(name for name in get_args(Statistic) if name != "value")
+_NAME = re.compile(
+    rf"(?P<quantity>.+?)(?:_(?P<statistic>{_STATISTICS}))?"
+    r"(?:(?<=_error)_(?P<source>tex|trot|calibration(?:_\d+)?))?"
+    r"(?:_c(?P<component>[1-9]))?(?:_(?P<line>[2-9]|[1-9]\d+))?"
+)
+
+
+def parse_name(name: str) -> MapKey:
+    """Return the key that has this name.
+
+    This is only for names that come without a key: those in the results of releases 0.1 and 0.2, and those
+    that a user gives. A name that coldens would not write gives a custom key.
+    """
+    folder, _, stem = name.rpartition("/")
+    match = _NAME.fullmatch(stem)
+    quantity = match["quantity"] if match else stem
+    group = ""
+    if quantity.startswith("anomaly_"):
+        group = quantity.removeprefix("anomaly_")
+        quantity = "anomaly"
+    if not match or quantity not in MAPS:
+        return MapKey(stem, folder=folder, is_custom=True)
+    return MapKey(
+        quantity,
+        statistic=match["statistic"] or "value",  # type: ignore[arg-type]
+        component=int(match["component"]) - 1 if match["component"] else None,
+        line=int(match["line"] or 1) - 1,
+        folder=folder,
+        group=group,
+        source=match["source"] or "",
+    )
 
 
 def line_of(name: str) -> int:
-    """The line that a map belongs to, counted from 0."""
-    match = _NAME.fullmatch(name.rpartition("/")[2])
-    return int(match[4]) - 1 if match and match[4] else 0
+    """Return the line that a map of this name belongs to, counted from 0."""
+    return parse_name(name).line
 
 
 def describe(name: str) -> Entry | None:
-    """The entry for a name with any suffixes; None if it is not one of ours."""
-    folder, _, name = name.rpartition("/")
-    match = _NAME.fullmatch(name)
-    if not match or (match[1] not in MAPS and not name.startswith("anomaly_")):
-        return None
-    base, ending, component, line = match.groups()
-    unit, label, description = MAPS.get(base) or MAPS["anomaly"]._replace(label=base.replace("_", " "))
-    details = [ENDINGS.get(ending), component and f"velocity component {component}", line and f"line {line}"]
-    label = " ".join(
-        filter(
-            None, [label, ending and ending[1:], component and f"(component {component})", line and f"(line {line})"]
-        )
-    )
-    return Entry(unit, f"{folder} {label}".strip(), "; ".join([description, *filter(None, details)]))
+    """Return the entry of the map of this name, or None if coldens writes no such map."""
+    return parse_name(name).entry
 
 
 def flags_in_words(value: int) -> str:
+    """Return the meanings of the bits that are set in `value`, or "none"."""
     return "; ".join(text for bit, text in FLAGS.items() if value & bit) or "none"
