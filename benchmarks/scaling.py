@@ -11,7 +11,7 @@ from common import THREADS, best_process, best_time, show, thin_command, thin_co
 from coldens.pipeline import run
 from coldens.pipeline.config.loading import load_config
 from coldens.pipeline.engine.schedulers import open_workspace
-from coldens.pipeline.engine.workspace import Tile
+from coldens.pipeline.engine.tiles import Tile
 from coldens.pipeline.methods.planning.checking import check_run
 from coldens.pipeline.methods.planning.plan import plan_maps
 from coldens.pipeline.notes import Notes

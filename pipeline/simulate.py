@@ -15,7 +15,7 @@ from ..kernels.physics.column import column_per_opacity
 from ..kernels.physics.constants import CMB_TEMPERATURE, ROOT_TWO_PI
 from ..kernels.physics.profiles import blend, blend_peak
 from ..kernels.physics.radiative import contrast, doppler_stretch, escape_probability, radio_frequency, radio_velocity
-from .engine.workspace import even_pieces
+from .engine.tiles import even_pieces
 from .methods.common.base import line_suffix
 from .results.fits_maps import beam_cards, card_images, create_image, velocity_cards
 from .results.registry import MAPS, describe

@@ -20,7 +20,8 @@ from ..config.fit import Fit
 from ..config.schema import LineSettings
 from ..config.values import to_number
 from ..engine.samples import Samples
-from ..engine.workspace import Tile, Workspace
+from ..engine.tiles import Tile
+from ..engine.workspace import Workspace
 from ..errors import InputError
 from ..io.auxiliary import Grid
 from ..io.cube import Cube

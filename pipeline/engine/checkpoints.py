@@ -15,7 +15,8 @@ from ..config.loading import stated_keys
 from ..config.schema import Config
 from ..results.fingerprint import Watch, identity
 from ..results.provenance import Record
-from .workspace import Store, Tile, TileJob, Workspace
+from .tiles import Tile
+from .workspace import Store, TileJob, Workspace
 
 CHECKPOINT_VERSION = 1
 # Raised by any release that changes a map's values, so that old chunks are not mixed with new.

@@ -8,7 +8,8 @@ import numpy as np
 from ...kernels.jit import Array
 from .samples import EVERYTHING, Samples
 from .sources import ArraySource, FileSource
-from .workspace import Tile, Workspace
+from .tiles import Tile
+from .workspace import Workspace
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import as_strided
 from ...kernels.jit import Array
 from ...kernels.measure.decoding import NO_BLANK, Slab, decode, decode_spectra
 from .sources import ArraySource, FileSource, Source
-from .workspace import Tile
+from .tiles import Tile
 
 # Kernels read these stored types as they are; NumPy converts the others first.
 _KERNEL_TYPES = {">f4": np.uint32, ">i2": np.uint16, np.dtype("f4").str: np.float32}

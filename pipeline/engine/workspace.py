@@ -9,50 +9,13 @@ import threading
 import uuid
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 from ..errors import InputError
+from .tiles import MOST_PIXELS, Tile, tile_grid
 
 Task = Callable[[], Any]
 Consumer = Callable[[int, Any], object]
-# In a tile: enough that setting up each read takes little of the time.
-MOST_PIXELS = 1 << 17
-
-
-class Tile(NamedTuple):
-    """A block of pixels, with all their channels."""
-
-    top: int
-    bottom: int
-    left: int
-    right: int
-
-    @property
-    def rows(self) -> slice:
-        return slice(self.top, self.bottom)
-
-    @property
-    def columns(self) -> slice:
-        return slice(self.left, self.right)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.bottom - self.top, self.right - self.left
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-    def grown(self, margin: int, shape: tuple[int, ...]) -> "Tile":
-        """With this many more pixels on each side, as far as a map of that shape has them."""
-        bottom, right = min(self.bottom + margin, shape[0]), min(self.right + margin, shape[1])
-        return Tile(max(self.top - margin, 0), bottom, max(self.left - margin, 0), right)
-
-    def within(self, outer: "Tile") -> "Tile":
-        """Its place in a larger tile."""
-        return Tile(self.top - outer.top, self.bottom - outer.top, self.left - outer.left, self.right - outer.left)
-
-
 TileJob = Callable[[Tile], Any]
 
 
@@ -66,16 +29,6 @@ class Store(Protocol):
     def write(self, tile: Tile, stack: Any, /) -> None: ...
 
     def read(self, tile: Tile, /) -> Any: ...
-
-
-def even_pieces(length: int, longest: int) -> list[tuple[int, int]]:
-    """(start, stop) of the fewest near-equal pieces that are no longer than `longest`."""
-    count = math.ceil(length / max(longest, 1))
-    return [(length * i // count, length * (i + 1) // count) for i in range(count)]
-
-
-def _lattice(shape: tuple[int, int], height: int, width: int) -> list[Tile]:
-    return [Tile(*rows, *columns) for rows in even_pieces(shape[0], height) for columns in even_pieces(shape[1], width)]
 
 
 @functools.cache
@@ -101,7 +54,7 @@ class Workspace:
     def tiles(self, shape: tuple[int, int], pixel_bytes: int, most_pixels: int = MOST_PIXELS) -> list[Tile]:
         """Tiles within the memory budget. Each is whole rows, or part of one, and so one stretch of a plane."""
         pixels = self._tile_pixels(shape, pixel_bytes, most_pixels)
-        return _lattice(shape, pixels // shape[1], pixels)
+        return tile_grid(shape, pixels // shape[1], pixels)
 
     def tiles_with_margin(self, shape: tuple[int, int], pixel_bytes: int, margin: int) -> list[Tile]:
         """Tiles for a task that also reads a margin around its own: whole rows, unless those are mostly margin."""
@@ -109,7 +62,7 @@ class Workspace:
         if pixels // shape[1] >= min(max(4 * margin, 1), shape[0]):
             return self.tiles(shape, pixel_bytes + pixel_bytes * 2 * margin // max(pixels // shape[1], 4 * margin, 1))
         side = max(math.isqrt(pixels) - 2 * margin, 2 * margin, 1)
-        return _lattice(shape, side, side)
+        return tile_grid(shape, side, side)
 
     def _tile_pixels(self, shape: tuple[int, int], pixel_bytes: int, most_pixels: int) -> int:
         shared = max(math.ceil(math.prod(shape) / self.workers), 64)

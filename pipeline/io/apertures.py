@@ -15,7 +15,8 @@ from ...kernels.jit import Array
 from ..config.apertures import ApertureSettings
 from ..config.schema import LineSettings
 from ..engine.samples import Samples
-from ..engine.workspace import Tile, Workspace
+from ..engine.tiles import Tile
+from ..engine.workspace import Workspace
 from ..errors import InputError
 from ..notes import Notes
 from ..text import is_text, require_file

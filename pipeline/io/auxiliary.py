@@ -10,7 +10,8 @@ import numpy as np
 from ...kernels.jit import Array
 from ..config.schema import LineSettings
 from ..engine.samples import Samples
-from ..engine.workspace import Tile, Workspace
+from ..engine.tiles import Tile
+from ..engine.workspace import Workspace
 from ..errors import InputError
 from ..notes import Notes
 from .beams import Beam

@@ -14,7 +14,7 @@ from ...kernels.physics.constants import LIGHT_SPEED_KMS
 from ...kernels.physics.radiative import radio_frequency, radio_velocity
 from ..config.values import Ranges
 from ..engine.samples import EVERYTHING, Samples, runs
-from ..engine.workspace import Tile
+from ..engine.tiles import Tile
 from ..errors import InputError
 from ..notes import Notes
 from .beams import Beam

@@ -12,7 +12,8 @@ from ...kernels.numerics.interpolation import interpolate_planes
 from ..engine.pixel_table import PixelTable
 from ..engine.samples import Samples
 from ..engine.sources import FileSource
-from ..engine.workspace import Workspace, even_pieces
+from ..engine.tiles import even_pieces
+from ..engine.workspace import Workspace
 from ..errors import InputError
 from .beams import NEARLY_EQUAL, Beam
 from .cube import Cube

@@ -11,7 +11,8 @@ from ...kernels.physics import flags
 from ...kernels.physics.totals import gas_mass, kinetic_energy, molecule_count, shared_variance
 from ..config.apertures import ApertureSettings
 from ..config.values import Section, interval, number
-from ..engine.workspace import Tile, Workspace
+from ..engine.tiles import Tile
+from ..engine.workspace import Workspace
 from ..errors import InputError
 from ..io.apertures import Apertures, Members, open_apertures
 from ..io.cube import Cube

@@ -12,7 +12,7 @@ import numpy as np
 from ...kernels.jit import Array
 from ..engine.samples import EVERYTHING, Samples
 from ..engine.sources import FileSource
-from ..engine.workspace import Tile
+from ..engine.tiles import Tile
 from .provenance import Record, subject_of
 from .registry import FLAGS, describe, line_of
 from .subfolders import record_of_species

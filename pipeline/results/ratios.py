@@ -16,7 +16,8 @@ from ...kernels.physics.constants import CMB_TEMPERATURE
 from ...kernels.physics.partition import TABLE_TEMPERATURES
 from ..config.schema import SkySettings
 from ..engine.samples import Samples
-from ..engine.workspace import Tile, Workspace
+from ..engine.tiles import Tile
+from ..engine.workspace import Workspace
 from ..errors import InputError
 from ..io.cube import Cube
 from ..notes import Notes

@@ -11,7 +11,8 @@ from ...kernels.integrals.opacity import column_under_limit
 from ...kernels.jit import Array
 from ..config.schema import LineSettings
 from ..engine.samples import Samples
-from ..engine.workspace import Tile, Workspace
+from ..engine.tiles import Tile
+from ..engine.workspace import Workspace
 from ..errors import InputError
 from ..io.beams import Beam
 from ..io.cube import Cube

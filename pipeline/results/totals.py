@@ -11,7 +11,7 @@ from ...kernels.integrals.opacity import column_under_limit
 from ...kernels.jit import Array
 from ...kernels.physics import flags
 from ...kernels.physics.totals import gas_mass, molecule_count, sum_error
-from ..engine.workspace import even_pieces
+from ..engine.tiles import even_pieces
 from ..io.sky import Sky
 from ..methods.planning.auto import AT_ASSUMED_TEX
 from .fits_maps import MapFiles

@@ -12,7 +12,7 @@ from ...kernels.physics.flux import gaussian_filling_factor
 from ...kernels.physics.radiative import doppler_stretch
 from ..config.schema import LineSettings, Physics
 from ..engine.samples import Samples
-from ..engine.workspace import Tile
+from ..engine.tiles import Tile
 from ..errors import InputError
 from ..io.auxiliary import Field, Grid, values_in
 from ..io.beams import Beam

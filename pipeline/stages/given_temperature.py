@@ -8,7 +8,7 @@ import numpy as np
 from ...kernels.jit import Array
 from ...kernels.physics import flags
 from ..config.temperature_maps import temperature_files
-from ..engine.workspace import Tile
+from ..engine.tiles import Tile
 from ..io.auxiliary import Field, Grid, Mask, values_in
 
 # Those that put a temperature in doubt.

@@ -11,7 +11,7 @@ from ...kernels.measure.baseline import baseline_coupling
 from ...kernels.numerics.correlation import implied_response
 from ..config.values import Ranges
 from ..engine.samples import hull
-from ..engine.workspace import Tile
+from ..engine.tiles import Tile
 from ..io.auxiliary import Field, Mask, values_in
 from ..io.cube import Cube
 from ..io.derived_sources import polynomial_basis

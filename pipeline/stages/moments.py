@@ -14,7 +14,7 @@ from ...kernels.measure.baseline import baseline_variance, subtract_baselines
 from ...kernels.numerics.statistics import student_threshold
 from ...kernels.physics import flags
 from ..engine.samples import Samples
-from ..engine.workspace import Tile
+from ..engine.tiles import Tile
 from .line_data import LineData
 
 

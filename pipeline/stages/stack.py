@@ -12,7 +12,8 @@ from ...kernels.jit import Array
 from ...kernels.numerics.shifting import shifted
 from ..config.schema import Config
 from ..engine.samples import Samples, hull
-from ..engine.workspace import Tile, Workspace
+from ..engine.tiles import Tile
+from ..engine.workspace import Workspace
 from ..errors import InputError
 from ..io.apertures import Apertures, open_apertures
 from ..io.auxiliary import Field, Grid, values_in

@@ -10,7 +10,7 @@ from ...kernels.physics import flags
 from ...kernels.physics.column import total_column
 from ...kernels.physics.partition import log_partition
 from ..engine.samples import Samples
-from ..engine.workspace import Tile
+from ..engine.tiles import Tile
 from ..methods.common.base import TileData, line_suffix
 from ..methods.fitting.lte.maps import prefixes_of
 from ..methods.fitting.lte.problem import BandProblem

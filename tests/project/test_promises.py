@@ -13,7 +13,7 @@ from coldens.pipeline.cli.app import app
 from coldens.pipeline.config.keys import all_keys
 from coldens.pipeline.config.loading import input_paths, load_config
 from coldens.pipeline.engine.checkpoints import RESULTS_REVISION, Checkpoints, run_key
-from coldens.pipeline.engine.workspace import Tile
+from coldens.pipeline.engine.tiles import Tile
 from coldens.pipeline.results.fingerprint import fingerprint
 from coldens.pipeline.results.fits_maps import MapFiles
 from coldens.pipeline.results.registry import FLAGS, MAPS

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ....kernels.jit import Array
-from ...engine.workspace import Workspace, even_pieces
+from ...engine.tiles import even_pieces
+from ...engine.workspace import Workspace
 from ...errors import InputError
 from ..beams import BeamTable
 from ..header import Header

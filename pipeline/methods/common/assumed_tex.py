@@ -8,7 +8,7 @@ from ....kernels.integrals import opacity
 from ....kernels.jit import Array
 from ....kernels.measure import moments
 from ....kernels.physics import column, flags
-from ...engine.workspace import MOST_PIXELS
+from ...engine.tiles import MOST_PIXELS
 from ...species.selection import SpectralLine
 from ...stages.moments import TileLine
 from ...stages.run_data import RunData

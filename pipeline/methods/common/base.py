@@ -7,7 +7,7 @@ import numpy as np
 
 from ....kernels.jit import Array
 from ...config.schema import Config
-from ...engine.workspace import MOST_PIXELS, Tile
+from ...engine.tiles import MOST_PIXELS, Tile
 from ...notes import Notes
 from ...stages.conditions import AssumedConditions
 from ...stages.identify.lines import OpenedLine

@@ -11,7 +11,8 @@ from ....kernels.model.emitters import SIGMA, VELOCITY
 from ....kernels.physics.radiative import radio_velocity
 from ...config.schema import Config, LineSettings, SourceSettings
 from ...engine.samples import Samples
-from ...engine.workspace import Tile, Workspace
+from ...engine.tiles import Tile
+from ...engine.workspace import Workspace
 from ...errors import InputError
 from ...io.sky import Sky
 from ...notes import SilentNotes

@@ -11,7 +11,7 @@ from ....kernels.physics.column import Conditions, column_slope_with_trot
 from ....kernels.physics.radiative import doppler_stretch
 from ....kernels.physics.totals import quotient
 from ...config.schema import MonteCarlo
-from ...engine.workspace import Tile
+from ...engine.tiles import Tile
 from ...io.auxiliary import Field, values_in
 from ...stages.conditions import AssumedConditions
 from ...stages.line_data import LineData

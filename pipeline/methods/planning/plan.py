@@ -13,7 +13,8 @@ from ....kernels.physics.column import Conditions, opaque_brightness
 from ....kernels.physics.radiative import optical_depth
 from ...config.versions import DEFAULTS
 from ...engine.samples import Samples
-from ...engine.workspace import Task, Tile, Workspace
+from ...engine.tiles import Tile
+from ...engine.workspace import Task, Workspace
 from ...notes import Notes
 from ...stages.identify.groups import needs_group
 from ...stages.identify.lines import OpenedLine

@@ -11,7 +11,8 @@ from ....kernels.measure.line_free import COEFFICIENTS, HIDDEN
 from ....kernels.measure.moments import highest_sample
 from ...engine.pixel_table import PixelTable
 from ...engine.samples import Samples, padded
-from ...engine.workspace import Tile, Workspace
+from ...engine.tiles import Tile
+from ...engine.workspace import Workspace
 from ...io.cube import Cube
 from ...io.derived_sources import Levelled
 from .line_free import LineFree

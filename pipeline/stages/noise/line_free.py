@@ -17,7 +17,7 @@ from ....kernels.measure.line_free import COEFFICIENTS, FEWEST_CHANNELS, FREEDOM
 from ....kernels.numerics.correlation import box_noise, variance_inflation
 from ....kernels.numerics.statistics import student_threshold, threshold_of_best
 from ...engine.samples import Samples
-from ...engine.workspace import Tile, even_pieces
+from ...engine.tiles import Tile, even_pieces
 from ...io.cube import Cube
 from ...io.derived_sources import polynomial_basis
 from .blocks import part_of_channels, sum_blocks

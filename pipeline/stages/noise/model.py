@@ -10,7 +10,7 @@ from ....kernels.measure.line_free import FEWEST_CHANNELS, FREEDOM, RMS
 from ....kernels.measure.noise import difference_rms
 from ....kernels.numerics.correlation import difference_variance, sum_errors, variance_inflation
 from ...engine.samples import Samples
-from ...engine.workspace import Tile
+from ...engine.tiles import Tile
 from ...io.auxiliary import Field, values_in
 from ...io.cube import Cube
 from .blocks import sum_blocks

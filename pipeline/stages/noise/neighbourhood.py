@@ -8,7 +8,7 @@ import numpy as np
 from ....kernels.jit import Array
 from ....kernels.measure.neighbours import box_inflation, box_sums, pixel_correlation
 from ...engine.samples import Samples
-from ...engine.workspace import Tile
+from ...engine.tiles import Tile
 
 _PATCH_RADIUS, _PATCH_CHANNELS = 24, 27
 _LARGEST_RADIUS = 5

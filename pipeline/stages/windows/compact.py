@@ -12,7 +12,8 @@ from ....kernels.measure.survey import BLOCK_SIDE, sum_pixel_blocks
 from ....kernels.numerics.statistics import student_threshold, threshold_of_best
 from ...config.schema import LineSettings
 from ...engine.samples import Samples, runs
-from ...engine.workspace import MOST_PIXELS, Tile, Workspace
+from ...engine.tiles import MOST_PIXELS, Tile
+from ...engine.workspace import Workspace
 from ...io.auxiliary import Grid
 from ...io.cube import Cube
 from ...notes import SilentNotes

@@ -14,7 +14,8 @@ from ....kernels.numerics.statistics import student_threshold, threshold_of_best
 from ....kernels.physics.radiative import doppler_stretch, radio_velocity
 from ...engine.pixel_table import PixelTable
 from ...engine.samples import EVERYTHING, Samples, hull
-from ...engine.workspace import Tile, Workspace
+from ...engine.tiles import Tile
+from ...engine.workspace import Workspace
 from ...io.auxiliary import Field, values_in
 from ...io.cube import Cube
 from ...species.selection import SpectralLine

@@ -14,7 +14,8 @@ import numpy as np
 from ....kernels.jit import Array
 from ...config.schema import MaskSettings
 from ...engine.sources import FileSource
-from ...engine.workspace import Tile, Workspace
+from ...engine.tiles import Tile
+from ...engine.workspace import Workspace
 from ...io.cube import Cube
 from ..line_data import LineData
 from ..moments import TileLine

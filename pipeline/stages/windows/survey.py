@@ -9,7 +9,8 @@ from ....kernels.jit import Array
 from ....kernels.measure.survey import QUANTUM, add_bright_scores, add_scores
 from ...config.schema import LineSettings
 from ...engine.samples import Samples, runs
-from ...engine.workspace import Workspace, even_pieces
+from ...engine.tiles import even_pieces
+from ...engine.workspace import Workspace
 from ...io.cube import Cube
 from ...io.derived_sources import Baselined, polynomial_basis
 from ..noise.blocks import sum_blocks

@@ -9,7 +9,7 @@ import numpy as np
 
 from ....kernels.jit import Array
 from ...engine.samples import runs
-from ...engine.workspace import Tile
+from ...engine.tiles import Tile
 from ...errors import InputError
 from ...io.sky import Sky
 from ...notes import log

@@ -10,7 +10,7 @@ from importlib import resources
 from typing import Any
 from urllib.parse import parse_qsl, urlsplit
 
-from ...engine.workspace import Tile
+from ...engine.tiles import Tile
 from ...errors import InputError
 from ...results.provenance import to_json
 from .answers import Answers

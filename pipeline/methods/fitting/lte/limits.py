@@ -10,7 +10,7 @@ from .....kernels.model.spectrum import NARROWEST_CHANNELS
 from .....kernels.physics.column import HOTTEST_TEX
 from ....config.lte import Held
 from ....engine.samples import Samples
-from ....engine.workspace import Tile
+from ....engine.tiles import Tile
 from ....io.auxiliary import Field, values_in
 from ....stages.identify.bands import KNOWN_REACH, likely_velocities
 from ....stages.identify.lines import named_line

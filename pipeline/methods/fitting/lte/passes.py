@@ -25,7 +25,7 @@ from .....kernels.neighbours.temperatures import (
 )
 from .....kernels.numerics.quadrature import sum_along
 from ....engine.pixel_table import PixelTable
-from ....engine.workspace import Tile
+from ....engine.tiles import Tile
 from ....stages.line_data import LineData
 from ....stages.run_data import RunData
 from ...common.base import TileData

@@ -12,7 +12,7 @@ from .....kernels.neighbours.fits import Fits, Surroundings
 from .....kernels.neighbours.structures import numbers_of
 from .....kernels.neighbours.temperatures import Borrowing, Lattice
 from ....engine.pixel_table import PixelTable
-from ....engine.workspace import Tile
+from ....engine.tiles import Tile
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,7 +22,8 @@ from .....kernels.neighbours.temperatures import Borrowing, Lattice, NeighbourEv
 from .....kernels.physics.column import Conditions
 from ....config.fit import MOST_COMPONENTS
 from ....engine.pixel_table import PixelTable
-from ....engine.workspace import Tile, Workspace
+from ....engine.tiles import Tile
+from ....engine.workspace import Workspace
 from ....stages.conditions import AssumedConditions
 from ....stages.line_data import LineData
 from ....stages.run_data import RunData
