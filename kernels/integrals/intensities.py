@@ -98,15 +98,15 @@ def reduce_system(system: System, descent: Descent) -> float:
     for i in range(descent.trial.size):
         for k in range(n):
             weighted[k] = dot(system.weight[k], system.jacobian[i])
-        descent.slope[i] = dot(weighted, system.residual)
+        descent.gradient[i] = dot(weighted, system.residual)
         for j in range(i + 1):
-            descent.curvature[i, j] = descent.curvature[j, i] = dot(weighted, system.jacobian[j])
+            descent.hessian[i, j] = descent.hessian[j, i] = dot(weighted, system.jacobian[j])
     return chi2
 
 
 @inner
 def noise_variance(system: System, descent: Descent, parameter: int) -> float:
-    """The part of a parameter's variance that is noise, once `invert_curvature` has run."""
+    """The part of a parameter's variance that is noise, once `invert_hessian` has run."""
     n, mixed, response = system.used.size, system.scratch[0], system.scratch[1]
     for k in range(n):
         mixed[k] = 0.0

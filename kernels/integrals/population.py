@@ -9,7 +9,7 @@ import numpy as np
 from ..jit import Array, Record, formula, inner, kernel
 from ..measure import cores
 from ..numerics.algebra import dot, quadratic_form
-from ..numerics.descent import Descent, advance, at_limit, begin, converged, invert_curvature, least_chi2
+from ..numerics.descent import Descent, advance, at_limit, begin, converged, invert_hessian, least_chi2
 from ..numerics.statistics import is_poor_fit
 from ..physics import flags
 from ..physics.column import (
@@ -97,8 +97,8 @@ def _descend(ladder: Ladder, at: Conditions, data: Intensities, pixel: int, syst
             trial[i] = value
         for k in range(blends + 2):
             system.residual[k] = (data.area[k, pixel] if k < blends else 0.0) - system.model[k]
-        descent.reach[_COLUMN], descent.reach[_TEMPERATURE], descent.reach[_SIGMA] = 1.0, 0.5, 0.4
-        descent.reach[_VELOCITY] = np.exp(trial[_SIGMA])
+        descent.max_step[_COLUMN], descent.max_step[_TEMPERATURE], descent.max_step[_SIGMA] = 1.0, 0.5, 0.4
+        descent.max_step[_VELOCITY] = np.exp(trial[_SIGMA])
         if not advance(descent, reduce_system(system, descent), 1e-4):
             return
 
@@ -150,7 +150,7 @@ def _fit(ladder: Ladder, at: Conditions, data: Intensities, pixel: int, system: 
         # Calibration errors that scale with the noisy data would pull the fit low.
         weigh(data, pixel, system.model, at.calibration, system)
         _descend(ladder, at, data, pixel, system, descent)
-    return converged(descent) and invert_curvature(descent, descent.best_curvature)
+    return converged(descent) and invert_hessian(descent, descent.best_hessian)
 
 
 @inner
@@ -180,7 +180,7 @@ def _choose_branch(
     if not (distinct and gain > 4):
         trial[0], trial[1], trial[2], trial[3] = first
         _descend(ladder, at, data, pixel, system, descent)
-    invert_curvature(descent, descent.best_curvature)
+    invert_hessian(descent, descent.best_hessian)
     return flags.LOWER_LIMIT if distinct and abs(gain) <= 4 and step < np.log(5) else 0
 
 
@@ -210,7 +210,7 @@ def _store(ladder: Ladder, at: Conditions, system: System, descent: Descent, map
     maps[opacity.TEX_ERROR] = temperature * np.sqrt(covariance[_TEMPERATURE, _TEMPERATURE])
     if descent.low[_TEMPERATURE] == descent.high[_TEMPERATURE]:
         maps[opacity.TEX_ERROR] = at.tex_error
-        from_temperature = dot(covariance[_COLUMN], descent.best_curvature[_TEMPERATURE]) * at.tex_error / temperature
+        from_temperature = dot(covariance[_COLUMN], descent.best_hessian[_TEMPERATURE]) * at.tex_error / temperature
     maps[opacity.NTOT] = column
     maps[opacity.NTOT_ERROR] = column * np.sqrt(covariance[_COLUMN, _COLUMN] + from_temperature**2)
     maps[opacity.NTOT_ERROR_STAT] = column * np.sqrt(noise_variance(system, descent, _COLUMN))

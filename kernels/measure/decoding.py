@@ -3,10 +3,9 @@
 from typing import Any
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic, overload
 
 from ..jit import Array, Record, formula, kernel
+from ..jit.samples import read_into, stored_value
 
 NO_BLANK = 1 << 20
 
@@ -28,43 +27,22 @@ class Slab(Record):
     blank: int
 
 
-_pread = types.ExternalFunction("pread", types.intp(types.intc, types.uintp, types.uintp, types.int64))
-
-
 @kernel
 def read_pieces(descriptor: int, starts: Array, pieces: Array) -> int:
     """Fill pieces (piece, byte) from these places in a file, without the GIL. Returns how many were read whole."""
     for i in range(starts.size):
-        if _pread(descriptor, pieces[i].ctypes.data, pieces.shape[1], starts[i]) != pieces.shape[1]:
+        if read_into(descriptor, pieces[i], starts[i]) != pieces.shape[1]:
             return i
     return starts.size
 
 
-@intrinsic
-def _swapped(_context: Any, raw: Any) -> Any:
-    result = types.float32 if raw == types.uint32 else types.int16
-
-    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(builder.bswap(arguments[0]), context.get_value_type(result))
-
-    return result(raw), generate
-
-
+@formula
 def kelvin(raw: Any, gain: Any, offset: Any, blank: Any) -> Any:
-    """One sample in K, NaN where it is blank. Kernels get the version for their type of sample."""
-    return raw * gain
-
-
-@overload(kelvin, jit_options={"forceinline": True})
-def _kelvin_by_type(raw: Any, gain: Any, offset: Any, blank: Any) -> Any:
-    def from_float(raw: Any, gain: Any, offset: Any, blank: Any) -> Any:
-        return _swapped(raw) * gain
-
-    def from_integer(raw: Any, gain: Any, offset: Any, blank: Any) -> Any:
-        stored = np.float32(_swapped(raw))
+    """Return one sample in K, or NaN where it is blank. Only integers have an offset and a blank value."""
+    stored = stored_value(raw)
+    if isinstance(raw, np.uint16):
         return np.float32(np.nan) if stored == np.float32(blank) else stored * gain + offset
-
-    return {types.uint32: from_float, types.uint16: from_integer}.get(raw, kelvin)
+    return stored * gain
 
 
 @formula

@@ -1,6 +1,6 @@
 """Levenberg-Marquardt descent within bounds, shared by every fit.
 
-The caller evaluates its own model: it fills `curvature` and `slope` at `trial`, and calls `advance`
+The caller evaluates its own model: it fills `hessian` and `gradient` at `trial`, and calls `advance`
 until that returns False.
 """
 
@@ -20,12 +20,12 @@ class Descent(Record):
     trial: Array  # the solution once `advance` returns False
     low: Array  # equal limits fix a parameter
     high: Array
-    reach: Array  # the longest step
-    curvature: Array  # J^T J
-    slope: Array  # J^T r
+    max_step: Array  # the longest step
+    hessian: Array  # J^T J
+    gradient: Array  # J^T r
     best: Array
-    best_curvature: Array
-    best_slope: Array
+    best_hessian: Array
+    best_gradient: Array
     step: Array
     free: Array
     scratch: Array
@@ -35,8 +35,11 @@ class Descent(Record):
 
 def new_descent(size: int) -> Descent:
     return Descent(
-        **{name: np.zeros(size) for name in ("trial", "low", "high", "reach", "slope", "best", "best_slope", "step")},
-        **{name: np.zeros((size, size)) for name in ("curvature", "best_curvature", "scratch", "inverse")},
+        **{
+            name: np.zeros(size)
+            for name in ("trial", "low", "high", "max_step", "gradient", "best", "best_gradient", "step")
+        },
+        **{name: np.zeros((size, size)) for name in ("hessian", "best_hessian", "scratch", "inverse")},
         size=np.array([size]),
         free=np.ones(size, bool),
         state=np.zeros(3),
@@ -63,18 +66,18 @@ def converged(descent: Descent) -> bool:
 
 
 @inner
-def _solve(curvature: Array, slope: Array, damping: float, free: Array, factor: Array, step: Array) -> float:
+def _solve(hessian: Array, gradient: Array, damping: float, free: Array, factor: Array, step: Array) -> float:
     """The damped step of the free parameters, by Cholesky's method. Returns the fall in chi-square that it predicts."""
     n = step.size
     for i in range(n):
         factor[i, i], step[i] = 0.0, 0.0
         if not free[i]:
             continue
-        diagonal, forward = curvature[i, i] * (1 + damping), slope[i]
+        diagonal, forward = hessian[i, i] * (1 + damping), gradient[i]
         for j in range(i):
             factor[i, j] = 0.0
             if factor[j, j] > 0:
-                value = curvature[i, j]
+                value = hessian[i, j]
                 for k in range(j):
                     value -= factor[i, k] * factor[j, k]
                 factor[i, j] = value * factor[j, j]
@@ -107,13 +110,13 @@ def hold_pressed(descent: Descent, position: Array) -> bool:
 
 @inner
 def take_step(descent: Descent, position: Array) -> None:
-    """Set `trial` along the step, as far as `reach` and the limits allow."""
+    """Set `trial` along the step, as far as `max_step` and the limits allow."""
     length = 1.0
     for i in range(descent.size[0]):
         step = descent.step[i]
         if step != 0:
             room = descent.high[i] - position[i] if step > 0 else position[i] - descent.low[i]
-            length = min(length, min(room * (1 + 1e-9), descent.reach[i]) / abs(step))
+            length = min(length, min(room * (1 + 1e-9), descent.max_step[i]) / abs(step))
     for i in range(descent.size[0]):
         descent.trial[i] = min(max(position[i] + length * descent.step[i], descent.low[i]), descent.high[i])
 
@@ -125,16 +128,21 @@ def advance(descent: Descent, chi2: float, tolerance: float) -> bool:
     state[_EVALUATIONS] += 1
     if chi2 < state[_CHI2]:
         state[_CHI2], state[_DAMPING] = chi2, max(state[_DAMPING] * 0.1, 1e-10)
-        copy_into(descent.curvature, descent.best_curvature, n)
+        copy_into(descent.hessian, descent.best_hessian, n)
         for i in range(n):
-            descent.best[i], descent.best_slope[i] = descent.trial[i], descent.slope[i]
+            descent.best[i], descent.best_gradient[i] = descent.trial[i], descent.gradient[i]
     else:
         state[_DAMPING] = max(state[_DAMPING] * 10, 1e-3)
     for i in range(n):
         descent.free[i] = descent.low[i] < descent.high[i] and state[_CHI2] < np.inf
     while True:
         gain = _solve(
-            descent.best_curvature, descent.best_slope, state[_DAMPING], descent.free, descent.scratch, descent.step[:n]
+            descent.best_hessian,
+            descent.best_gradient,
+            state[_DAMPING],
+            descent.free,
+            descent.scratch,
+            descent.step[:n],
         )
         if not hold_pressed(descent, descent.best):
             break
@@ -144,19 +152,19 @@ def advance(descent: Descent, chi2: float, tolerance: float) -> bool:
     # The last step is taken unseen only where it is too short for the model to bend.
     short = gain <= tolerance
     for i in range(n):
-        short = short and abs(descent.step[i]) <= 0.05 * descent.reach[i]
+        short = short and abs(descent.step[i]) <= 0.05 * descent.max_step[i]
     for i in range(n):
         descent.trial[i] = descent.trial[i] if short else descent.best[i]
     return False
 
 
 @inner
-def invert_curvature(descent: Descent, curvature: Array) -> bool:
-    """Set `inverse` from one of its curvatures, over all that is not fixed. False if it is singular."""
+def invert_hessian(descent: Descent, hessian: Array) -> bool:
+    """Set `inverse` from one of its Hessians, over all that is not fixed. False if it is singular."""
     n = descent.size[0]
-    copy_into(curvature, descent.scratch, n)
+    copy_into(hessian, descent.scratch, n)
     for i in range(n):
-        descent.free[i] = descent.low[i] < descent.high[i] and curvature[i, i] > 0
+        descent.free[i] = descent.low[i] < descent.high[i] and hessian[i, i] > 0
     return invert(descent.scratch, descent.free[:n], descent.inverse)
 
 

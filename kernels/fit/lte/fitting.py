@@ -66,7 +66,9 @@ def prepare(gas: FitState) -> None:
         limits, gas.leader[i] = gas.limits[species_of(gas, member)], leader * size + parameter
         descent.trial[i], descent.low[i] = gas.members[member, parameter], limits[0, parameter]
         descent.high[i] = limits[int(leader == member), parameter]
-        descent.reach[i] = _REACH[parameter] * (math.exp(gas.members[member, SIGMA]) if parameter == VELOCITY else 1.0)
+        descent.max_step[i] = _REACH[parameter] * (
+            math.exp(gas.members[member, SIGMA]) if parameter == VELOCITY else 1.0
+        )
     begin(descent)
     _follow(gas)
     pick_lines(gas)
@@ -115,9 +117,9 @@ def _doubt_opacity(gas: FitState, member: int) -> float:
     terms, at, precision = model.terms[top, OPACITY], member * model.emitter.size, model.bands.sum_inflation / 2
     excess = math.log(terms[0] / _OPAQUE)
     for i in (COLUMN, TEMPERATURE):
-        gas.descent.slope[at + i] -= precision * excess * terms[1 + i] / terms[0]
+        gas.descent.gradient[at + i] -= precision * excess * terms[1 + i] / terms[0]
         for j in (COLUMN, TEMPERATURE):
-            gas.descent.curvature[at + i, at + j] += precision * (terms[1 + i] / terms[0]) * (terms[1 + j] / terms[0])
+            gas.descent.hessian[at + i, at + j] += precision * (terms[1 + i] / terms[0]) * (terms[1 + j] / terms[0])
     return precision * excess * excess
 
 
@@ -125,17 +127,17 @@ def _doubt_opacity(gas: FitState, member: int) -> float:
 def linearise(gas: FitState) -> float:
     """Fill the descent's curvature and slope at the members, and return chi-square with the priors."""
     descent, size, chi2 = gas.descent, gas.model.emitter.size, evaluate_gas(gas)
-    normal_equations(gas.model, gas.count[0], ALL, descent.curvature, descent.slope)
+    normal_equations(gas.model, gas.count[0], ALL, descent.hessian, descent.gradient)
     for member in range(gas.count[0]):
         chi2 += _doubt_opacity(gas, member)
-    fold(gas, descent.slope)
-    fold_both(gas, descent.curvature)
+    fold(gas, descent.gradient)
+    fold_both(gas, descent.hessian)
     for i in range(descent.size[0]):
         if descent.low[i] < descent.high[i]:
             own, precision = gas.members[i // size], prior_precision(gas, i)
             away = own[i % size] - own[CENTRE + i % size]
-            descent.curvature[i, i] += precision
-            descent.slope[i] -= precision * away
+            descent.hessian[i, i] += precision
+            descent.gradient[i] -= precision * away
             chi2 += precision * away * away
     return chi2
 

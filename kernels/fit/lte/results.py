@@ -11,7 +11,7 @@ from ...model.bands import CORRELATION
 from ...model.emitters import OPACITY, SIGMA
 from ...model.products import calibration_pull, noise_products
 from ...numerics.algebra import copy_into, dot, quadratic_form
-from ...numerics.descent import at_limit, invert_curvature
+from ...numerics.descent import at_limit, invert_hessian
 from ...numerics.statistics import is_poor_fit
 from ...physics import flags
 from ...physics.column import Conditions
@@ -50,7 +50,7 @@ _SEVERAL = 4
 
 @inner
 def _find_covariance(gas: FitState, is_levelled: bool) -> bool:
-    """Leave H^-1 in the descent's `inverse`, J^T C J with the priors in `best_curvature`, and the gains' pulls."""
+    """Leave H^-1 in the descent's `inverse`, J^T C J with the priors in `best_hessian`, and the gains' pulls."""
     descent, model, bands = gas.descent, gas.model, gas.model.bands
     prepare(gas)
     linearise(gas)
@@ -58,16 +58,16 @@ def _find_covariance(gas: FitState, is_levelled: bool) -> bool:
     for band in range(bands.file.size):
         is_white = is_white and bands.reach[band, CORRELATION] == 0
     if is_white:
-        copy_into(descent.curvature, descent.best_curvature, descent.size[0])
+        copy_into(descent.hessian, descent.best_hessian, descent.size[0])
     else:
-        noise_products(model, gas.count[0], descent.best_curvature)
-        fold_both(gas, descent.best_curvature)
+        noise_products(model, gas.count[0], descent.best_hessian)
+        fold_both(gas, descent.best_hessian)
         for i in range(descent.size[0]):
-            descent.best_curvature[i, i] += bands.sum_inflation * prior_precision(gas, i)
+            descent.best_hessian[i, i] += bands.sum_inflation * prior_precision(gas, i)
     for file in range(gas.vectors.shape[0] - 2):
         calibration_pull(model, gas.count[0], file, gas.vectors[2 + file])
         fold(gas, gas.vectors[2 + file])
-    return invert_curvature(descent, descent.curvature)
+    return invert_hessian(descent, descent.hessian)
 
 
 @inner
@@ -82,11 +82,11 @@ def _variances(gas: FitState, at: Conditions, misfit: float) -> tuple[float, flo
         by_prior += (response[i] * gas.model.bands.sum_inflation / own[WIDTH + i % size]) ** 2
         is_given = descent.low[i] == descent.high[i] and abs(math.exp(own[TEMPERATURE]) / at.tex - 1) < 1e-6
         if i % size == TEMPERATURE and gas.leader[i] == i and is_given:
-            by_tex += (gradient[i] - dot(descent.curvature[i, :n], response)) / at.tex
+            by_tex += (gradient[i] - dot(descent.hessian[i, :n], response)) / at.tex
         gradient[i] = 0.0
     for pull in gas.vectors[2:]:
         by_gain += (dot(pull[:n], response) * at.calibration) ** 2
-    noise = max(quadratic_form(response, descent.best_curvature) - by_prior, 0.0) * misfit + by_prior
+    noise = max(quadratic_form(response, descent.best_hessian) - by_prior, 0.0) * misfit + by_prior
     if by_tex:
         noise, by_gain = noise + (by_tex * at.tex_noise) ** 2, by_gain + (by_tex * at.tex_error) ** 2
     return noise, noise + by_gain

@@ -9,7 +9,7 @@ from ...model.emitters import SIGMA, VELOCITY
 from ...model.non_lte_grid import ModelGrid, look_up, near_failure
 from ...model.spectrum import load_spectrum
 from ...numerics.algebra import copy_into, copy_values, quadratic_form
-from ...numerics.descent import Descent, at_limit, invert_curvature
+from ...numerics.descent import Descent, at_limit, invert_hessian
 from ...numerics.statistics import is_poor_fit
 from ...physics import flags
 from ...physics.column import conditions_at
@@ -79,7 +79,7 @@ def _prepare(
             usable &= _set_range(pixel.grid, held, np.log(sigma), low, high, best[at:])
         load_spectrum(profiles.fitter.model, profiles.kelvins[index], profiles.sum_noise[index])
     for i in range(descent.size[0]):
-        descent.reach[i] = _REACH[i % SIZE] if i % SIZE else np.exp(best[i + SIGMA])
+        descent.max_step[i] = _REACH[i % SIZE] if i % SIZE else np.exp(best[i + SIGMA])
     return usable
 
 
@@ -146,7 +146,7 @@ def _noise_share(pixel: Pixel, profiles: Profiles | None, descent: Descent) -> f
         variance = noise_variance(pixel.system, descent, COLUMN)
     else:
         of_profiles(pixel, profiles.fitter.model, 0.0, descent)
-        invert_curvature(descent, descent.curvature)
+        invert_hessian(descent, descent.hessian)
         variance = descent.inverse[COLUMN, COLUMN]
     return variance / whole
 
@@ -195,7 +195,7 @@ def fit_grid(
         for k in range(n):
             bits[index] |= flags.AT_BOUND if at_limit(descent, k) and (k % SIZE != FILLING or descent.trial[k]) else 0
         bits[index] |= _judge_fit(pixel, profiles, descent, least, out)
-        invert_curvature(descent, descent.best_curvature)
+        invert_hessian(descent, descent.best_hessian)
         copy_into(descent.inverse, out.covariance[index], n)
         _find_intervals(pixel, profiles, limits, descent, least, nodes[:, :count], out)
         restart(limits, out.best[index], descent)
@@ -208,7 +208,7 @@ def fit_grid(
                 descent.low[k] = descent.high[k] = descent.trial[k]
                 bits[index] |= flags.PARAMETER_FREE
         descend(pixel, profiles, descent, np.inf)
-        invert_curvature(descent, descent.best_curvature)
+        invert_hessian(descent, descent.best_hessian)
         copy_into(descent.inverse, out.covariance[index], n)
         for at in range(0, n, SIZE):
             if descent.low[at + COLUMN] < descent.high[at + COLUMN]:

@@ -98,15 +98,15 @@ def _free_gain(model: Model, file: int, calibration: float, descent: Descent) ->
     weight = 1 / (weighted_sum(model.rows[SPARE], model.rows[SPARE]) + calibration**-2.0)
     excess = weighted_sum(model.rows[SPARE], model.rows[RESIDUAL])
     for i in range(n):
-        descent.slope[i] -= pull[i] * excess * weight
+        descent.gradient[i] -= pull[i] * excess * weight
         for j in range(n):
-            descent.curvature[i, j] -= pull[i] * pull[j] * weight
+            descent.hessian[i, j] -= pull[i] * pull[j] * weight
     return excess * excess * weight
 
 
 @inner
 def of_profiles(pixel: Pixel, model: Model, calibration: float, descent: Descent) -> float:
-    n, curvature, slope = descent.size[0], descent.curvature, descent.slope
+    n, curvature, slope = descent.size[0], descent.hessian, descent.gradient
     for start in range(0, model.rows.shape[1], LANES):
         store(model.rows, (RESIDUAL, start), load(model.rows, (DATA, start)))
     for at in range(0, n, SIZE):

@@ -8,7 +8,7 @@ from ...jit import Array, formula, inner, kernel
 from ...model.emitters import AMPLITUDE, FURTHER, SIGMA, TAU, VELOCITY
 from ...model.spectrum import load_spectrum
 from ...numerics.algebra import copy_values
-from ...numerics.descent import at_limit, converged, invert_curvature
+from ...numerics.descent import at_limit, converged, invert_hessian
 from ...physics import flags
 from ...physics.profiles import gaussian
 from .components import Components
@@ -50,7 +50,7 @@ def _fit_and_store(fitter: Fitter, out: Solutions, pixel: int) -> tuple[float, b
     """Returns chi-square, and whether there is a solution with a covariance."""
     descend(fitter, TOLERANCE, np.inf)
     chi2 = linearise(fitter)
-    solved = invert_curvature(fitter.descent, fitter.descent.curvature)
+    solved = invert_hessian(fitter.descent, fitter.descent.hessian)
     store_solution(fitter, 0, out, pixel)
     for i in range(0 if solved else fitter.descent.size[0]):
         out.covariance[pixel, i, i] = np.inf

@@ -91,7 +91,7 @@ def start_component(fitter: Fitter, component: int, sign: float, velocity: float
 def set_reach(fitter: Fitter) -> None:
     descent, size = fitter.descent, fitter.model.emitter.size
     for at in range(0, descent.size[0], size):
-        own, reach = descent.trial[at:], descent.reach[at:]
+        own, reach = descent.trial[at:], descent.max_step[at:]
         for i in range(size):
             reach[i] = fitter.ranges.longest_step[i]
         reach[VELOCITY], reach[SIGMA] = 2 * own[SIGMA], 0.5 * own[SIGMA]
@@ -111,7 +111,7 @@ def linearise(fitter: Fitter) -> float:
             # Its other derivatives would be lost, and it could not come back.
             own[AMPLITUDE] = 1e-6 if descent.high[component * size + AMPLITUDE] > 0 else -1e-6
     chi2 = evaluate(model, descent.trial, count, ALL)
-    normal_equations(model, count, ALL, descent.curvature, descent.slope)
+    normal_equations(model, count, ALL, descent.hessian, descent.gradient)
     return chi2
 
 
@@ -123,7 +123,7 @@ def _solve_amplitudes(fitter: Fitter) -> float:
     derivatives grow as a does.
     """
     descent, size, n, fall = fitter.descent, fitter.model.emitter.size, fitter.descent.size[0], 0.0
-    curvature, slope, trial, growth = descent.curvature, descent.slope, descent.trial, descent.step
+    curvature, slope, trial, growth = descent.hessian, descent.gradient, descent.trial, descent.step
     for i in range(n):
         growth[i] = 1.0
     for _ in range(1 if n == size else 3):

@@ -13,7 +13,7 @@ from ...model.emitters import AMMONIA, AMPLITUDE, BOLTZMANN, SIGMA, TAU, VELOCIT
 from ...model.products import normal_equations
 from ...model.spectrum import ALL, evaluate, load_spectrum, set_aside
 from ...numerics.algebra import add_product, copy_into, copy_values, quadratic_form, sweep
-from ...numerics.descent import advance, begin, invert_curvature, least_chi2
+from ...numerics.descent import advance, begin, invert_hessian, least_chi2
 from ...physics import flags
 from ...physics.column import Conditions, conditions_at
 from .best_fit import limit_flags, may_be_blend, shadowed
@@ -54,7 +54,7 @@ def _equations(fitter: Fitter, comparison: Comparison | None, at: Conditions, ri
         return linearise_sums(fitter, comparison, at, ridges.table)
     model, descent = fitter.model, fitter.descent
     chi2 = evaluate(model, descent.trial, descent.size[0] // model.emitter.size, only)
-    normal_equations(model, descent.size[0] // model.emitter.size, only, descent.curvature, descent.slope)
+    normal_equations(model, descent.size[0] // model.emitter.size, only, descent.hessian, descent.gradient)
     return chi2
 
 
@@ -100,16 +100,16 @@ def _descend(fitter: Fitter, comparison: Comparison | None, at: Conditions, ridg
         chi2 = _equations(fitter, comparison, at, ridges, ALL)
         if not going:
             return chi2
-        total = chi2 + _add_priors(fitter, prior, ALL, weight, descent.curvature, descent.slope)
+        total = chi2 + _add_priors(fitter, prior, ALL, weight, descent.hessian, descent.gradient)
         set_reach(fitter)
         for tau in range(TAU, descent.size[0], size):
             # The prior is in logarithms, so neither may come near 0 in one step.
             descent.low[tau] = 0.3 * min(descent.trial[tau], descent.best[tau])
-            descent.reach[tau - TAU + AMPLITUDE] = 0.7 * abs(descent.best[tau - TAU + AMPLITUDE])
+            descent.max_step[tau - TAU + AMPLITUDE] = 0.7 * abs(descent.best[tau - TAU + AMPLITUDE])
         going = advance(descent, total, TOLERANCE * weight)
         if not going and total == least_chi2(descent):
             copy_values(descent.best, descent.trial, descent.size[0])
-            _add_priors(fitter, prior, ALL, -weight, descent.curvature, descent.slope)
+            _add_priors(fitter, prior, ALL, -weight, descent.hessian, descent.gradient)
             return chi2
 
 
@@ -152,16 +152,16 @@ def _settle(
 def _store(fitter: Fitter, ridges: Ridges, prior: Array, excess: float, out: Solutions, pixel: int) -> bool:
     """With the priors' share of the covariance. Leaves J^T C J in the descent's scratch. False if it is singular."""
     descent, table, n, weight = fitter.descent, ridges.table, fitter.descent.size[0], fitter.model.bands.sum_inflation
-    copy_into(descent.curvature, table, n)
+    copy_into(descent.hessian, table, n)
     _add_priors(fitter, prior, ALL, weight, table, table[n])
-    solved = invert_curvature(descent, table)
+    solved = invert_hessian(descent, table)
     copy_values(descent.step, fitter.spare[_TANGENT], n)
     store_solution(fitter, 0, out, pixel)
     for i in range(n):
         for j in range(n):
-            table[i, j] = weight * (table[i, j] - descent.curvature[i, j])
+            table[i, j] = weight * (table[i, j] - descent.hessian[i, j])
             out.covariance[pixel, i, j] *= excess
-        if abs(fitter.spare[_TANGENT, i]) < 0.1 * descent.reach[i]:
+        if abs(fitter.spare[_TANGENT, i]) < 0.1 * descent.max_step[i]:
             out.parameters[pixel, i] = min(
                 max(descent.trial[i] + fitter.spare[_TANGENT, i], descent.low[i]), descent.high[i]
             )
@@ -177,8 +177,8 @@ def _eliminate(fitter: Fitter, ridges: Ridges, prior: Array, component: int, chi
     """
     descent, table, n, size = fitter.descent, ridges.table, fitter.descent.size[0], fitter.model.emitter.size
     trial, first, gain = descent.trial, component * size, 0.0
-    copy_into(descent.curvature, table, n)
-    copy_values(descent.slope, table[n], n)
+    copy_into(descent.hessian, table, n)
+    copy_values(descent.gradient, table[n], n)
     table[n, n], node[OCCAM] = chi2, 0.0
     _add_priors(fitter, prior, component, fitter.model.bands.sum_inflation, table, table[n])
     for i in range(n):
@@ -188,14 +188,14 @@ def _eliminate(fitter: Fitter, ridges: Ridges, prior: Array, component: int, chi
         # The model is linear in the Boltzmann factor, whose likelihood so goes on below 0.
         linear = i == first + BOLTZMANN and size > BOLTZMANN and fitter.model.emitter.kind == AMMONIA
         inside = descent.low[i] < trial[i] < descent.high[i] or (linear and descent.low[i] < descent.high[i])
-        descent.free[i] = inside and i != first + TAU and table[i, i] > 1e-7 * descent.curvature[i, i]
+        descent.free[i] = inside and i != first + TAU and table[i, i] > 1e-7 * descent.hessian[i, i]
         if descent.free[i]:
             gain += table[i, n] ** 2 / table[i, i] if first <= i < first + TAU else 0.0
             if i == first + VELOCITY or i == first + SIGMA:
                 node[OCCAM] += math.log(table[i, i] * (trial[i] ** 2 if i == first + SIGMA else 1.0))
             sweep(table, n + 1, i)
     for i in range(first, first + size):
-        step, room = table[i, n] if descent.free[i] else 0.0, descent.reach[i] if i < first + TAU else np.inf
+        step, room = table[i, n] if descent.free[i] else 0.0, descent.max_step[i] if i < first + TAU else np.inf
         fitter.spare[_POSITION, i] = trial[i] + min(max(step, -room), room)
         fitter.spare[_TANGENT, i] = -table[i, first + TAU] if descent.free[i] else 0.0
     return gain
@@ -209,7 +209,7 @@ def _temper(fitter: Fitter, ridges: Ridges, first: int, excess: float) -> None:
         own = first + min((TAU, AMPLITUDE, BOLTZMANN)[kind], fitter.model.emitter.size - 1)
         for i in range(n):
             descent.step[i] = -ridges.table[i, own] if descent.free[i] else 1.0 * (i == own)
-        ratio = quadratic_form(descent.step[:n], descent.scratch) / quadratic_form(descent.step[:n], descent.curvature)
+        ratio = quadratic_form(descent.step[:n], descent.scratch) / quadratic_form(descent.step[:n], descent.hessian)
         ridges.tempering[kind] = excess * (ratio if 0 < ratio < np.inf else fitter.model.bands.sum_inflation)
 
 
@@ -237,7 +237,7 @@ def _move(fitter: Fitter, first: int, change: float) -> None:
             shift = value * math.expm1(min(max(shift / value, -1.0), 1.0))
         descent.trial[i] = min(max(value + shift, descent.low[i]), descent.high[i])
     set_reach(fitter)
-    descent.reach[first + AMPLITUDE] = 0.7 * abs(descent.trial[first + AMPLITUDE])
+    descent.max_step[first + AMPLITUDE] = 0.7 * abs(descent.trial[first + AMPLITUDE])
 
 
 @inner
@@ -298,11 +298,11 @@ def _trace(
         if middle and (ridges.blend[row + component] or not _is_gaussian(node)):
             set_aside(fitter.model, component, settled[first + AMPLITUDE])
             copy_values(fitter.spare[_POSITION], descent.best, descent.size[0])
-            copy_values(fitter.spare[_TANGENT], descent.best_slope, descent.size[0])
+            copy_values(fitter.spare[_TANGENT], descent.best_gradient, descent.size[0])
             for side in range(-1, 2, 2):
                 _walk(fitter, comparison, at, ridges, row + component, component, side)
                 copy_values(descent.best, fitter.spare[_POSITION], descent.size[0])
-                copy_values(descent.best_slope, fitter.spare[_TANGENT], descent.size[0])
+                copy_values(descent.best_gradient, fitter.spare[_TANGENT], descent.size[0])
             copy_values(settled, descent.trial, descent.size[0])
             if component + 1 < count:
                 chi2 = _equations(fitter, comparison, at, ridges, component)

@@ -87,7 +87,7 @@ def _all_products(fitter: Fitter, comparison: Comparison, at: Conditions) -> Non
         _relate(model.emitter, comparison, at, descent.trial)
     evaluate(model, descent.trial, 1, ALL)
     _fill_sums(model, comparison, descent.trial)
-    normal_equations(model, 2, ALL, descent.curvature, descent.slope)
+    normal_equations(model, 2, ALL, descent.hessian, descent.gradient)
 
 
 @inner
@@ -95,8 +95,8 @@ def _linearise(fitter: Fitter, comparison: Comparison, at: Conditions) -> None:
     """curvature = Z^T J and slope = Z^T r."""
     descent = fitter.descent
     _all_products(fitter, comparison, at)
-    copy_into(descent.curvature[_SIZE:], descent.curvature, _SIZE)
-    copy_values(descent.slope[_SIZE:], descent.slope, _SIZE)
+    copy_into(descent.hessian[_SIZE:], descent.hessian, _SIZE)
+    copy_values(descent.gradient[_SIZE:], descent.gradient, _SIZE)
 
 
 @inner
@@ -107,12 +107,12 @@ def linearise_sums(fitter: Fitter, comparison: Comparison, at: Conditions, table
     """
     model, descent, n = fitter.model, fitter.descent, 2 * _SIZE
     _all_products(fitter, comparison, at)
-    copy_into(descent.curvature, table, n)
+    copy_into(descent.hessian, table, n)
     for i in range(n):
-        table[i, n] = table[n, i] = descent.slope[i]
+        table[i, n] = table[n, i] = descent.gradient[i]
     table[n, n] = 0.0
     for k in range(_SIZE, n):
-        used = table[k, k] > 1e-6 * descent.curvature[k, k]
+        used = table[k, k] > 1e-6 * descent.hessian[k, k]
         for i in range(0 if used else n + 1):
             table[k, i] = table[i, k] = 0.0
         if used:
@@ -123,7 +123,7 @@ def linearise_sums(fitter: Fitter, comparison: Comparison, at: Conditions, table
             for k in range(1, _SIZE):
                 projected += table[_SIZE + k, i] * load(model.rows, (_SUMS + k, start))
             store(model.rows, (DERIVATIVES + i, start), projected)
-    normal_equations(model, 1, ALL, descent.curvature, descent.slope)
+    normal_equations(model, 1, ALL, descent.hessian, descent.gradient)
     return -table[n, n]
 
 
@@ -132,7 +132,7 @@ def _invert(descent: Descent, release: bool) -> bool:
     """`release` frees what was held at a limit."""
     for i in range(_SIZE if release else 0):
         descent.free[i] = descent.low[i] < descent.high[i]
-    copy_into(descent.curvature, descent.scratch, _SIZE)
+    copy_into(descent.hessian, descent.scratch, _SIZE)
     return invert(descent.scratch, descent.free[:_SIZE], descent.inverse)
 
 
@@ -142,7 +142,7 @@ def _newton_step(descent: Descent) -> bool:
     solved = _invert(descent, True)
     while solved:
         for i in range(_SIZE):
-            descent.step[i] = dot(descent.inverse[i, :_SIZE], descent.slope) if descent.free[i] else 0.0
+            descent.step[i] = dot(descent.inverse[i, :_SIZE], descent.gradient) if descent.free[i] else 0.0
         if not hold_pressed(descent, descent.trial):
             break
         solved = _invert(descent, False)
@@ -158,7 +158,7 @@ def _match(fitter: Fitter, comparison: Comparison, at: Conditions, out: Solution
         if not _newton_step(descent):
             break
         set_reach(fitter)
-        descent.reach[AMPLITUDE] = abs(own[AMPLITUDE]) * (0.7 if step[AMPLITUDE] * own[AMPLITUDE] < 0 else 3.0)
+        descent.max_step[AMPLITUDE] = abs(own[AMPLITUDE]) * (0.7 if step[AMPLITUDE] * own[AMPLITUDE] < 0 else 3.0)
         take_step(descent, own)
         settled = abs(step[TAU]) < 3e-3 * max(own[TAU], 0.1 * fitter.ranges.typical_tau)
         settled &= abs(step[AMPLITUDE]) < 3e-3 * abs(own[AMPLITUDE])
@@ -176,7 +176,7 @@ def _unmatched(fitter: Fitter, calibration: float) -> float:
     """The squared significance of what is left of the sum that goes with tau, after `_match`."""
     descent, row = fitter.descent, _SIZE + TAU
     project(fitter.model, DATA, 2, descent.step)
-    return descent.slope[TAU] ** 2 / (descent.scratch[row, row] + (calibration * descent.step[row]) ** 2)
+    return descent.gradient[TAU] ** 2 / (descent.scratch[row, row] + (calibration * descent.step[row]) ** 2)
 
 
 @inner
