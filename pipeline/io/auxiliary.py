@@ -1,7 +1,7 @@
 """Maps and masks that go with the cubes, brought to the cubes' grid."""
 
-import dataclasses
 import functools
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,9 +15,10 @@ from ..engine.workspace import Workspace
 from ..errors import InputError
 from ..notes import Notes
 from .beams import Beam
-from .brightness import parse_brightness
 from .cube import Cube
-from .opening import kelvin_per_unit, normalise, open_stored
+from .derived_sources import Multiplied
+from .map_values import converted_error_map, converted_map, refuse_impossible_number
+from .opening import normalise, open_stored
 from .regridding import cut_around, fits_within, on_same_grid, regrid, smoothing_needed
 from .sky import Sky
 
@@ -27,21 +28,6 @@ Field = float | Samples
 
 def values_in(field: Field, tile: Tile) -> Array | float:
     return field.tile(tile).planes()[0].astype(float) if isinstance(field, Samples) else field
-
-
-def _unit_factor(cube: Cube, unit: str) -> float | None:
-    """From the map's BUNIT to `unit`; None if it has another kind of unit."""
-    if unit in ("K", "K km/s"):
-        found = parse_brightness(cube.unit)
-        return float(kelvin_per_unit(cube, found)[0]) if found and found.integrated == (unit != "K") else None
-    import astropy.units as u
-
-    for spelling in (cube.unit, cube.unit.lower()):
-        try:
-            return float(u.Unit(spelling).to(unit))
-        except (ValueError, TypeError):
-            continue
-    return None
 
 
 @dataclass
@@ -88,21 +74,42 @@ class Grid:
     def field(
         self, key: str, value: float | Path, unit: str, frequency: float | None = None, *, smooth: bool = True
     ) -> Field:
-        """A config value that is a number or the path of a map, in `unit`."""
+        """Return a config value that is a number or the path of a map, in `unit` and on this grid.
+
+        `frequency`, in Hz, converts a map in flux units that has no rest frequency of its own.
+        """
         if not isinstance(value, Path):
+            refuse_impossible_number(key, value, unit)
             return value
-        cube = self.open_map(key, value, frequency)
-        factor = _unit_factor(cube, unit) if cube.unit and unit else 1.0
-        if factor is None:
-            self.notes.warn(
-                f"{cube.name}: its unit '{cube.unit}' does not convert, so its values are taken as {unit}. "
-                "Mend its BUNIT."
+        cube = converted_map(key, self.open_map(key, value, frequency), unit, self.notes)
+        return self._aligned_map(cube, smooth=smooth)
+
+    def error_field(
+        self, key: str, error: float | Path, unit: str, value: Field, frequency: float | None = None
+    ) -> Field:
+        """Return the error of the field `value` in `unit`, from a number or the path of a map.
+
+        A map may also give it as a fraction of the value, or as the error of its logarithm.
+        """
+        if not isinstance(error, Path):
+            refuse_impossible_number(key, error, unit)
+            return error
+        cube, is_fractional = converted_error_map(key, self.open_map(key, error, frequency), unit, self.notes)
+        samples = self._aligned_map(cube, smooth=True)
+        if not is_fractional:
+            return samples
+        if isinstance(value, Samples):
+            return Samples.of(Multiplied(samples, value), samples.shape)
+        if math.isnan(value):
+            raise InputError(
+                f"{key}: in '{cube.unit}', {cube.name} is relative to a value that is not given as a number or a map. "
+                f"Give the error in {unit}."
             )
-        elif unit and not cube.unit:
-            self.notes.assume(f"{cube.name}: it has no BUNIT, so its values are taken as {unit}.")
+        return samples.scaled(value)
+
+    def _aligned_map(self, cube: Cube, *, smooth: bool) -> Samples:
         if smooth and self.beam and cube.beam is None:
             self.notes.assume(f"{cube.name}: it has no beam, so it is not smoothed to the maps' {self.beam}.")
-        cube = dataclasses.replace(cube, samples=cube.samples.scaled(factor or 1.0))
         return self.align(cube, smooth=smooth).samples
 
 

@@ -39,6 +39,7 @@ class Cube:
     frame: str | None = None
     kelvin_per_unit: Array | None = None  # (channel,), for a noise given in the file's unit
     unit: str = "K"
+    header_unit: str = ""  # BUNIT, even where the config overrides it
     target: str = ""
     assumptions: tuple[str, ...] = ()
     header_frequency: float | None = None

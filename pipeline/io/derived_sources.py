@@ -7,6 +7,7 @@ import numpy as np
 from ...kernels.jit import Array
 from ...kernels.measure.baseline import subtract_baselines, subtract_polynomials
 from ..engine.samples import Samples
+from .map_units import MapUnit
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,3 +75,34 @@ class Divided:
     def read(self, channels: slice, rows: slice, columns: slice) -> Array:
         divisor = self.divisor.cut(rows=rows, columns=columns).array()
         return self.samples.cut(channels, rows, columns).array() / np.where(divisor > 0, divisor, np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class Multiplied:
+    """The product of two maps."""
+
+    samples: Samples
+    multiplier: Samples
+    streams = False
+
+    def read(self, channels: slice, rows: slice, columns: slice) -> Array:
+        return self.samples.cut(channels, rows, columns).array() * self.multiplier.cut(channels, rows, columns).array()
+
+
+@dataclass(frozen=True, eq=False)
+class Exponentiated:
+    """The linear values of a logarithmic map.
+
+    They are blank outside `possible` (low, high], since padding with 0 or -999 would otherwise pass for data.
+    """
+
+    samples: Samples
+    unit: MapUnit
+    possible: tuple[float, float]
+    streams = False
+
+    def read(self, channels: slice, rows: slice, columns: slice) -> Array:
+        logarithms = self.samples.cut(channels, rows, columns).array()
+        values = self.unit.apply(logarithms.astype(float))
+        low, high = self.possible
+        return np.where((values > low) & (values <= high), values, np.nan)

@@ -212,6 +212,7 @@ def _normalise(stored: Stored, settings: LineSettings, line_frequency: float | N
         channel_beams=beams,
         frame=frame,
         unit=settings.unit or with_scale(header.text("BUNIT"), remarks),
+        header_unit=header.text("BUNIT"),
         target=header.text("OBJECT"),
         assumptions=tuple(dict.fromkeys([*header.doubts, *assumptions])),
         header_frequency=spectral.rest_frequency(header),

@@ -73,8 +73,14 @@ class SpectralAxis(NamedTuple):
     velocity: Array | None
 
 
-def unit_of(text: str) -> tuple[str, float] | None:
-    return _UNITS.get(re.sub(r"[\s.*^()]", "", text.lower()))
+class SpectralUnit(NamedTuple):
+    family: str
+    size: float
+
+
+def unit_of(text: str) -> SpectralUnit | None:
+    unit = _UNITS.get(re.sub(r"[\s.*^()]", "", text.lower()))
+    return SpectralUnit(*unit) if unit else None
 
 
 def rest_frequency(header: Header) -> float | None:

@@ -16,14 +16,14 @@ from ..engine.tiles import Tile
 from ..errors import InputError
 from ..io.auxiliary import Field, Grid, values_in
 from ..io.beams import Beam
-from ..io.brightness import parse_brightness
+from ..io.map_values import is_antenna_temperature
 from .given_temperature import GivenTemperature
 
 
 def _continuum_scale(path: Path, line: LineSettings, grid: Grid) -> float:
     """What puts a continuum map on the scale of the corrected cube. Only its unit can show that it needs it."""
     stated = grid.open_map("physics.continuum", path)
-    antenna = bool((unit := parse_brightness(stated.unit)) and unit.antenna)
+    antenna = is_antenna_temperature(stated.unit)
     corrections = {
         "`efficiency`": line.efficiency not in (None, 1.0) and not antenna,
         "the primary beam": line.primary_beam is not None and not line.primary_beam_corrected,
@@ -61,7 +61,8 @@ class AssumedConditions:
             raise InputError("physics.source_size: the filling factor needs a beam, and the file has none. Set `beam`.")
         tex, trot = (GivenTemperature.of(key, getattr(physics, key), frequency, grid) for key in ("tex", "trot"))
         tex = replace(tex, error=0.0) if physics.tex_error else tex
-        fields = {key: field(key, "K") for key in ("tex_error", "background", "continuum")}
+        fields = {key: field(key, "K") for key in ("background", "continuum")}
+        fields["tex_error"] = grid.error_field("physics.tex_error", physics.tex_error, "K", tex.value, frequency)
         if isinstance(physics.continuum, Path) and isinstance(continuum := fields["continuum"], Samples):
             fields["continuum"] = continuum.scaled(_continuum_scale(physics.continuum, line, grid))
         fields |= {"filling": field("filling_factor", "", 1.0), "abundance_ratio": field("abundance_ratio", "")}

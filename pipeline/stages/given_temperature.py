@@ -35,7 +35,8 @@ class GivenTemperature:
         if not isinstance(given, Path):
             return cls(given if isinstance(given, float) else np.nan)
         files, name = temperature_files(key, given), f"{'source' if key == 'tkin' else 'physics'}.{key}"
-        value, error = (grid.field(name, path or 0.0, "K", frequency) for path in files[:2])
+        value = grid.field(name, files.value, "K", frequency)
+        error = grid.error_field(name, files.error or 0.0, "K", value, frequency)
         marks = files.flags and grid.open_map(name, files.flags)
         if brought := " and ".join(path.name for path in files[1:] if path):
             grid.notes.assume(f"`{key}` is from an earlier result, whose {brought} are passed on.")

@@ -74,10 +74,8 @@ def _lazy_maps(run_data: RunData, lines: Sequence[OpenedLine], workspace: Worksp
     ]
     h2_column = None
     if source.h2_column is not None:
-        h2_column = (
-            run_data.grid.field("source.h2_column", source.h2_column, "cm-2"),
-            run_data.grid.field("source.h2_column_error", source.h2_column_error, "cm-2"),
-        )
+        column = run_data.grid.field("source.h2_column", source.h2_column, "cm-2")
+        h2_column = column, run_data.grid.error_field("source.h2_column_error", source.h2_column_error, "cm-2", column)
         names += ["abundance", "abundance_error"]
     cubes = {
         prefix + kind + line_suffix(index): index

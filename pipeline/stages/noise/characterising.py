@@ -18,6 +18,7 @@ from ...errors import InputError
 from ...io.auxiliary import Field, Grid
 from ...io.brightness import parse_brightness
 from ...io.cube import Cube
+from ...io.map_values import noise_samples
 from ...io.opening import kelvin_per_unit
 from . import sampling
 from .cleaning import Cleaned, clean, first_guess
@@ -39,19 +40,17 @@ def given_level(cube: Cube, settings: LineSettings, window: Array, grid: Grid) -
         return grid.align(own, smooth=False).samples if own else None
     if isinstance(noise, float):
         return noise * factor
-    stated = grid.open_map("noise", noise) if isinstance(noise, Path) else None
-    size, _, unit = ("1", "", stated.unit) if stated else str(noise).strip().partition(" ")
-    if (found := parse_brightness(unit)) and found.integrated == cube.is_map:
-        factor = float(kelvin_per_unit(cube, found)[window].mean()) / efficiency
-    elif not stated:
+    if isinstance(noise, Path):
+        noise_map = grid.open_map("noise", noise)
+        samples = noise_samples(noise_map, cube, window, factor, efficiency)
+        return grid.align(dataclasses.replace(noise_map, samples=samples), smooth=False).samples
+    size, _, unit = noise.strip().partition(" ")
+    brightness = parse_brightness(unit)
+    if brightness is None or brightness.integrated != cube.is_map:
         raise InputError(
             f"noise: '{noise}' is not in a unit of {cube.name}. Give a plain number in the file's unit, '{cube.unit}'."
         )
-    elif unit:
-        grid.notes.assume(f"{stated.name}: its unit '{unit}' does not convert, so it is taken as that of {cube.name}.")
-    if not stated:
-        return float(size) * factor
-    return grid.align(dataclasses.replace(stated, samples=stated.samples.scaled(factor)), smooth=False).samples
+    return float(size) * (float(kelvin_per_unit(cube, brightness)[window].mean()) / efficiency)
 
 
 def _correlation(
