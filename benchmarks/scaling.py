@@ -13,7 +13,7 @@ from coldens.pipeline.config.loading import load_config
 from coldens.pipeline.engine.schedulers import open_workspace
 from coldens.pipeline.engine.tiles import Tile
 from coldens.pipeline.methods.planning.checking import check_run
-from coldens.pipeline.methods.planning.plan import plan_maps
+from coldens.pipeline.methods.planning.plan import plan_maps, plan_run_data
 from coldens.pipeline.notes import Notes
 
 CHUNKS = 500
@@ -24,11 +24,13 @@ def overhead(cube, folder, scheduler):
     config, start = load_config(thin_config(cube, scheduler=scheduler), {}), time.perf_counter()
     with open_workspace(config.compute, folder / "scratch") as workspace:
         startup = time.perf_counter() - start
-        maps = plan_maps(check_run(config, None, workspace, Notes()), workspace, Notes())
-        tasks, results = [maps.task(Tile(0, 1, x, x + 1)) for x in range(CHUNKS)], {}
-        plain, expected = best_time(lambda: [task() for task in tasks], 2)
-        scheduled = best_time(functools.partial(workspace.run, tasks, "chunks", results.__setitem__), 2)[0]
-    np.testing.assert_array_equal([results[index] for index in range(CHUNKS)], expected)
+        checked = check_run(config, None, workspace, Notes())
+        step = plan_maps(checked, plan_run_data(checked, workspace, Notes()), Notes()).step
+        tiles = [Tile(0, 1, x, x + 1) for x in range(CHUNKS)]
+        results = {}
+        plain, expected = best_time(lambda: [step.function(tile) for tile in tiles], 2)
+        scheduled = best_time(functools.partial(workspace.execute, step, tiles, results.__setitem__), 2)[0]
+    np.testing.assert_array_equal([results[tile] for tile in tiles], expected)
     show(
         f"Scheduler `{scheduler}`",
         f"{scheduled / CHUNKS * 1e3:.1f} ms a chunk, against {plain / CHUNKS * 1e3:.1f} ms in a plain loop; "

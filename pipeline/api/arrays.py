@@ -27,6 +27,11 @@ def is_data(value: Any) -> bool:
     return bool(is_array) or hasattr(value, "writeto") or hasattr(type(value), "hdu")
 
 
+def is_lazy(source: Any) -> bool:
+    """Return whether it is a DataArray or a SpectralCube whose values are in a Dask array."""
+    return hasattr(source, "use_dask_scheduler") or (hasattr(source, "dims") and bool(getattr(source, "chunks", None)))
+
+
 def _write_cube(cube: Cube, path: Path, further: list[tuple[str, Any]], workspace: Workspace) -> None:
     cards = [
         ("BUNIT", cube.unit),

@@ -9,18 +9,18 @@ import numpy as np
 
 from ..config.keys import all_keys, set_key
 from ..config.loading import input_paths, load_config, read_toml, validate
-from ..engine.schedulers import local_workspace
-from ..engine.workspace import temporary_folder
+from ..engine.schedulers import local_workspace, session_workspace
+from ..engine.scratch import temporary_folder
 from ..errors import InputError
 from ..io.opening import in_kelvins, lacks_efficiency, normalise, open_stored
 from ..methods.planning.checking import check_run
-from ..methods.planning.plan import plan_maps
+from ..methods.planning.plan import plan_maps, plan_run_data
 from ..notes import Notes
-from ..results.dataset import lazy_dataset
+from ..results.dataset import as_dataset
 from ..results.fingerprint import fingerprint
 from ..results.provenance import make_record
 from ..runs.single import load_run, run_config
-from .arrays import is_data, with_files
+from .arrays import is_data, is_lazy, with_files
 from .results import IN_MEMORY, PathLike, Result, absolute_path
 
 if TYPE_CHECKING:
@@ -107,7 +107,7 @@ def open_cube(source: "Source", *, memory: str = "1 GB", **overrides: Any) -> "x
         notes.assume(f"{cube.name}: {assumption}.")
     if warning := lacks_efficiency(cube, settings):
         notes.warn(warning)
-    return cube.to_xarray(workspace.tiles(cube.sky.shape, 8 * cube.axis.size))
+    return cube.to_xarray(workspace)
 
 
 def _dotted(tables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -151,10 +151,7 @@ def map_cubes(
         line.model_copy(update={"file": Path(f"{IN_MEMORY} {i}")}) if _place_of(cubes[i]) is IN_MEMORY else line
         for i, line in enumerate(config.lines)
     ]
-    workspace = local_workspace(
-        config.compute.model_copy(update={"scheduler": "threads", "scheduler_file": None}), None
-    )
-    maps = plan_maps(
-        check_run(config.model_copy(update={"lines": tuple(lines)}), cubes, workspace, notes), workspace, notes
-    )
-    return lazy_dataset(maps, make_record(maps, inputs))
+    workspace = session_workspace(config.compute, has_dask_input=any(map(is_lazy, cubes)))
+    checked = check_run(config.model_copy(update={"lines": tuple(lines)}), cubes, workspace, notes)
+    maps = plan_maps(checked, plan_run_data(checked, workspace, notes), notes)
+    return as_dataset(maps.arrays(), make_record(maps, inputs))

@@ -12,8 +12,8 @@ import numpy as np
 from ..config.loading import validate_section
 from ..config.schema import Compute
 from ..engine.schedulers import local_workspace
+from ..engine.scratch import temporary_folder
 from ..engine.tiles import Tile
-from ..engine.workspace import temporary_folder
 from ..errors import InputError
 from ..results.aperture_table import TableSettings, tabulate_regions
 from ..results.dataset import record_of, stored_dataset

@@ -1,123 +1,211 @@
-"""Finished chunks, kept so that a run that was killed can carry on."""
+"""The finished pieces of each pass, kept so that a run that was killed can carry on.
 
+Each pass has a folder with a manifest, and a file ("chunk") for each finished piece. A chunk is named by its piece's
+edges. Under a checksum, it contains the planes as little-endian float32, followed by any summary in NumPy's npz format.
+"""
+
+import collections
 import contextlib
-import functools
 import hashlib
+import io
 import json
 import logging
+import shutil
 import time
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from types import TracebackType
+from typing import Any, Self
 
 import numpy as np
 
+from ...kernels.jit import Array
 from ...kernels.jit.store import read_checked, write_checked
-from ..config.loading import stated_keys
-from ..config.schema import Config
-from ..results.fingerprint import Watch, identity
-from ..results.provenance import Record
-from .tiles import Tile
-from .workspace import Store, TileJob, Workspace
+from ..errors import InputError
+from .passes import Output, Pass, Store
+from .scratch import ScratchCube
+from .tiles import Piece, Tile, not_covered
 
+log = logging.getLogger("coldens")
 CHECKPOINT_VERSION = 1
-# Raised by any release that changes a map's values, so that old chunks are not mixed with new.
-RESULTS_REVISION = 2
-
-
-def run_key(config: Config, inputs: list[Record], revision: int = RESULTS_REVISION) -> str:
-    """A hash of all that the maps' values depend on."""
-    settings = {key: value for key, value in stated_keys(config).items() if key not in ("compute", "output")}
-    if config.version == 1:
-        # Release 0.1 had one version, and left it out.
-        del settings["version"]
-    return hashlib.sha256(
-        json.dumps([revision, settings, list(map(identity, inputs))], sort_keys=True).encode()
-    ).hexdigest()
+# Unsaved summaries wait in memory. Beyond this many bytes they are saved, however short the run has been.
+_MOST_UNSAVED_BYTES = 1 << 25
 
 
 class Checkpoints:
-    """A chunk is named by its tile, and holds a checksum and its stack as little-endian float32."""
+    """The chunks of one pass. `key` stands for all that their values depend on."""
 
-    def __init__(self, folder: Path, key: str, files: Store) -> None:
-        self.folder, self.files = folder, files
-        self.manifest = {"format_version": CHECKPOINT_VERSION, "key": key, **files.layout}
-        self.unsaved: list[Tile] = []
+    def __init__(self, folder: Path, key: str, store: Store | ScratchCube) -> None:
+        self.folder = folder
+        self.store = store
+        self.manifest = {"format_version": CHECKPOINT_VERSION, "key": key, **store.layout}
+        self.unsaved: list[tuple[Piece, tuple[Array, ...]]] = []
+
+    def _path(self, piece: Piece) -> Path:
+        return self.folder / f"{'-'.join(map(str, piece))}.chunk"
+
+    def _is_current(self) -> bool:
+        try:
+            return bool(json.loads((self.folder / "manifest.json").read_bytes()) == self.manifest)
+        except (OSError, ValueError):
+            return False
+
+    def drop_if_stale(self) -> bool:
+        """Remove the chunks if they are of another run or release. Return whether there were any such."""
+        if self._is_current():
+            return False
+        chunks = list(self.folder.glob("*.chunk"))
+        for path in chunks:
+            path.unlink()
+        (self.folder / "manifest.json").unlink(missing_ok=True)
+        return bool(chunks)
 
     def restore(self) -> list[Tile]:
-        """Write the chunks that are sound and of this very run into the files, and drop any others."""
-        try:
-            current = json.loads((self.folder / "manifest.json").read_bytes()) == self.manifest
-        except (OSError, ValueError):
-            current = False
-        if not current:
-            if any(self.folder.glob("*.chunk")):
-                logging.getLogger("coldens").info("Starting over: the saved chunks are of another run or release.")
-            for path in self.folder.glob("*.*"):
-                path.unlink()
+        """Write all sound chunks of a pass without summaries into the store, and return their tiles."""
+        if not self._is_current():
+            return []
         restored = []
         for path in sorted(self.folder.glob("*.chunk")):
-            if (payload := read_checked(path)) is not None:
+            payload = read_checked(path)
+            if payload is not None:
                 tile = Tile(*map(int, path.stem.split("-")))
-                self.files.write(tile, np.frombuffer(payload, "<f4").reshape(-1, *tile.shape))
+                self.store.write(tile, np.frombuffer(payload, "<f4").reshape(-1, *tile.shape))
                 restored.append(tile)
         return restored
 
+    def load(self, piece: Any, planes: int) -> Output | None:
+        """Return what was saved for exactly this piece, or None if that is absent or damaged."""
+        payload = read_checked(self._path(piece))
+        if payload is None:
+            return None
+        if isinstance(self.store, ScratchCube):
+            return Output() if payload == self.store.checksum(piece) else None
+        values = np.frombuffer(payload, "<f4", count=planes * piece.size)
+        with np.load(io.BytesIO(payload[values.nbytes :]), allow_pickle=False) as arrays:
+            summary = tuple(arrays[name] for name in arrays.files)
+        return Output(values.reshape(planes, *piece.shape) if planes else None, summary)
+
+    def _payload(self, piece: Any, summary: tuple[Array, ...]) -> bytes:
+        if isinstance(self.store, ScratchCube):
+            # The cube's own file is kept, so a chunk contains only a checksum of its piece.
+            return self.store.checksum(piece)
+        planes = self.store.read(piece).astype("<f4").tobytes() if self.manifest["planes"] else b""
+        arrays = io.BytesIO()
+        if summary:
+            np.savez(arrays, *summary)
+        return planes + arrays.getvalue()
+
     def save(self) -> None:
-        if self.unsaved and not (self.folder / "manifest.json").exists():
+        manifest = self.folder / "manifest.json"
+        if self.unsaved and not manifest.exists():
             self.folder.mkdir(parents=True, exist_ok=True)
-            (self.folder / "manifest.json").write_text(json.dumps(self.manifest))
+            manifest.write_text(json.dumps(self.manifest))
         while self.unsaved:
-            tile = self.unsaved.pop()
-            write_checked(
-                self.folder / f"{'-'.join(map(str, tile))}.chunk", self.files.read(tile).astype("<f4").tobytes()
-            )
+            piece, summary = self.unsaved.pop()
+            write_checked(self._path(piece), self._payload(piece, summary))
 
 
-def _not_covered(tiles: list[Tile], done: list[Tile], width: int) -> list[Tile]:
-    """The run may have other tiles than the one that was killed, but each is a stretch of the plane."""
-    stretches: list[list[int]] = []
-    for start, size in sorted((tile.top * width + tile.left, tile.size) for tile in done):
-        if stretches and start <= stretches[-1][1]:
-            stretches[-1][1] = max(stretches[-1][1], start + size)
-        else:
-            stretches.append([start, start + size])
-    return [tile for tile in tiles if not any(a <= tile.top * width + tile.left <= b - tile.size for a, b in stretches)]
+class Checkpointer:
+    """Keeps the checkpoints of all passes of one run. As a context, it saves them when the run is stopped.
 
+    Parameters
+    ----------
+    folder : Path
+        The last pass has its chunks here, and each earlier one has a folder inside.
+    key : str
+        A hash of the run's settings and inputs.
+    patience : float
+        Seconds until saving starts. A shorter run is cheaper to repeat than to save.
+    check_inputs : callable
+        Raises InputError if an input has changed, in which case nothing may be saved.
+    """
 
-class Keeper:
-    """Saves chunks once the run has taken long enough to be worth it, and when it is stopped."""
+    def __init__(self, folder: Path, key: str, patience: float, check_inputs: Callable[[], None]) -> None:
+        self.folder = folder
+        self.key = key
+        self._due = time.monotonic() + patience
+        self._check_inputs = check_inputs
+        self._passes: list[Checkpoints] = []
+        self._label_counts: collections.Counter[str] = collections.Counter()
+        self._unsaved_bytes = 0
+        self._is_starting_over = False
 
-    def __init__(self, folder: Path, key: str, patience: float, watch: Watch) -> None:
-        self.folder, self.key, self.due = folder, key, time.monotonic() + patience
-        self.watch, self.stages = watch, list[Checkpoints]()
+    def __enter__(self) -> Self:
+        return self
 
-    def _save(self) -> None:
-        self.watch.check()
-        for stage in self.stages:
-            stage.save()
-
-    def resume(self, stage: Checkpoints, workspace: Workspace, tiles: list[Tile], job: TileJob, label: str) -> None:
-        """Fill the stage's files with what was saved, and run the job on the other tiles."""
-        self.stages.append(stage)
-        wanted = _not_covered(tiles, stage.restore(), stage.manifest["shape"][1])
-        if len(wanted) < len(tiles):
-            logging.getLogger("coldens").info(
-                "Carrying on: %d of %d chunks are done.", len(tiles) - len(wanted), len(tiles)
-            )
-
-        def consume(index: int, stack: np.ndarray) -> None:
-            stage.files.write(wanted[index], stack)
-            stage.unsaved.append(wanted[index])
-            if time.monotonic() >= self.due:
-                self._save()
-
-        try:
-            workspace.run([functools.partial(job, tile) for tile in wanted], label, consume)
-        except BaseException:
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        # A run that was refused will be repeated with other settings, and a full disk has no room for more.
+        if error is not None and not isinstance(error, InputError | OSError):
             with contextlib.suppress(OSError):
                 self._save()
+
+    @contextlib.contextmanager
+    def discarded_on_error(self) -> Iterator[None]:
+        """Remove what is saved within this context if it ends in a refusal or a full disk, so as to leave no litter."""
+        was_empty = not self.folder.exists()
+        try:
+            yield
+        except (InputError, OSError):
+            if was_empty:
+                shutil.rmtree(self.folder, ignore_errors=True)
             raise
 
-    def __call__(self, store: Store, workspace: Workspace, tiles: list[Tile], job: TileJob, label: str) -> None:
-        """For a pass before the maps, whose chunks have a folder of their own."""
-        stage = Checkpoints(self.folder / f"pass-{len(self.stages) + 1}", f"{self.key} {label}", store)
-        self.resume(stage, workspace, tiles, job, label)
+    def _next_folder(self, label: str) -> Path:
+        """Return the folder of the next pass with this label. A run always makes its passes in the same order."""
+        name = hashlib.sha256(label.encode(errors="replace")).hexdigest()[:12]
+        return self.folder / f"pass-{name}-{self._label_counts[label] + 1}"
+
+    def cube_path(self, label: str) -> Path:
+        """Return the place for the cube that the next pass with this label writes."""
+        return self._next_folder(label) / "cube"
+
+    def resume(
+        self,
+        step: Pass,
+        pieces: Sequence[Any],
+        store: Store | ScratchCube,
+        accept: Callable[[Piece, Output], None],
+        *,
+        has_summary: bool,
+        key: str | None,
+    ) -> Sequence[Piece]:
+        """Begin a pass with what an earlier run saved of it, and return the pieces that are left to do.
+
+        Only the last pass has a `key` of its own.
+        """
+        checkpoints = Checkpoints(self.folder if key else self._next_folder(step.label), key or self.key, store)
+        self._passes.append(checkpoints)
+        self._label_counts[step.label] += 1
+        if checkpoints.drop_if_stale() and not self._is_starting_over:
+            log.info("Starting over: the saved chunks are of another run or release.")
+            self._is_starting_over = True
+        if has_summary or isinstance(store, ScratchCube):
+            # A summary cannot be cut up, so it serves only a run with the same tiles.
+            remaining = []
+            for piece in pieces:
+                if (output := checkpoints.load(piece, step.planes)) is None:
+                    remaining.append(piece)
+                else:
+                    accept(piece, output)
+        else:
+            remaining = not_covered(pieces, checkpoints.restore())
+        if not (remaining or key):
+            log.info("%s: this was done before the run was stopped.", step.label)
+        elif len(remaining) < len(pieces):
+            log.info("Carrying on: %d of %d chunks are done.", len(pieces) - len(remaining), len(pieces))
+        return remaining
+
+    def add(self, piece: Piece, summary: tuple[Array, ...]) -> None:
+        """Note that a piece of the current pass is in its store, and save all such pieces if it is time to."""
+        self._passes[-1].unsaved.append((piece, summary))
+        self._unsaved_bytes += sum(array.nbytes for array in summary)
+        if time.monotonic() >= self._due or self._unsaved_bytes > _MOST_UNSAVED_BYTES:
+            self._save()
+
+    def _save(self) -> None:
+        self._check_inputs()
+        for checkpoints in self._passes:
+            checkpoints.save()
+        self._unsaved_bytes = 0

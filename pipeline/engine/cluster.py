@@ -9,7 +9,9 @@ import signal
 import sys
 import time
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from importlib.machinery import ModuleSpec
 from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import Any
@@ -20,9 +22,11 @@ import distributed
 from ..config.schema import Compute
 from ..errors import InputError, RunError
 from ..text import require_file
+from .checkpoints import Checkpointer
+from .passes import Pass
 from .resources import QUEUES, granted_cpus, local_share, site_options
-from .threads import Threads
-from .workspace import Consumer, Task
+from .tiles import Piece
+from .workspace import Consumer, Workspace
 
 log = logging.getLogger("coldens")
 _LOOPBACK = "127.0.0.1"
@@ -42,20 +46,32 @@ _SETTINGS = {
 }
 
 
+@dataclass(frozen=True, eq=False)
 class _Call:
-    """Keeps Dask from looking into a task's arguments."""
+    """A function with its piece. Unlike a partial function, Dask does not search it for keys."""
 
-    def __init__(self, task: Task) -> None:
-        self.task = task
+    function: Callable[[Piece], Any]
+    piece: Piece
 
     def __call__(self) -> Any:
-        return self.task()
+        return self.function(self.piece)
 
 
-class Distributed(Threads):
-    def __init__(self, client: Any, workers: int, task_bytes: int, scratch: Path, timeout: float) -> None:
-        super().__init__(workers, task_bytes, scratch)
-        self.client, self.timeout = client, timeout
+class ClusterWorkspace(Workspace):
+    """A workspace whose tasks go to a dask.distributed client. It waits `timeout` seconds for a worker."""
+
+    def __init__(
+        self,
+        client: Any,
+        timeout: float,
+        workers: int,
+        task_bytes: int,
+        scratch: Path,
+        checkpointer: Checkpointer | None,
+    ) -> None:
+        super().__init__(workers, task_bytes, scratch, checkpointer)
+        self.client = client
+        self.timeout = timeout
 
     def _next_done(self, finished: "queue.Queue[Any]") -> Any:
         last_seen = time.monotonic()
@@ -70,16 +86,17 @@ class Distributed(Threads):
                     "Check the queue and its job logs, or raise compute.timeout."
                 )
 
-    def execute(self, tasks: Sequence[Task], label: str, consume: Consumer) -> None:
-        """A few tasks per thread are out at a time, so that results never pile up on the workers."""
+    def execute(self, step: Pass, pieces: Sequence[Piece], consume: Consumer) -> None:
+        """Submit a few tasks for each thread at a time, so that results never pile up on the workers."""
         finished: queue.Queue[Any] = queue.Queue()
-        running: dict[Any, int] = {}
-        waiting, name = iter(range(len(tasks))), uuid.uuid4().hex
+        running: dict[Any, Piece] = {}
+        waiting = enumerate(pieces)
+        name = uuid.uuid4().hex
         try:
             while True:
-                for index in itertools.islice(waiting, max(4 * self.workers - len(running), 0)):
-                    future = self.client.submit(_Call(tasks[index]), key=f"coldens-{name}-{index}", pure=False)
-                    running[future] = index
+                for index, piece in itertools.islice(waiting, max(4 * self.workers - len(running), 0)):
+                    future = self.client.submit(_Call(step.function, piece), key=f"coldens-{name}-{index}", pure=False)
+                    running[future] = piece
                     future.add_done_callback(finished.put)
                 if not running:
                     return
@@ -175,45 +192,72 @@ def _deaf_to_interrupts() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def open_cluster(compute: Compute, scratch: Path) -> Iterator[Distributed]:
+def _without_main_script() -> Iterator[None]:
+    """Keep new worker processes from running the user's script again.
+
+    Python's multiprocessing imports the main script in each process that it spawns, so a script without
+    `if __name__ == "__main__"` would start itself over. It skips a package's `__main__`, and no task needs the script.
+    """
+    main = sys.modules["__main__"]
+    spec = getattr(main, "__spec__", None)
+    main.__spec__ = ModuleSpec("coldens.pipeline.__main__", None)
+    try:
+        yield
+    finally:
+        main.__spec__ = spec
+
+
+def _start_processes(workers: int, stack: contextlib.ExitStack) -> Any:
+    """Return a cluster of single-threaded processes on this machine, which listens on the loopback address only."""
+    # This lasts as long as the cluster, since a worker that dies is replaced.
+    stack.enter_context(_without_main_script())
+    with _deaf_to_interrupts():
+        cluster = distributed.LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            memory_limit=0,
+            silence_logs=logging.ERROR,
+            host=_LOOPBACK,
+            dashboard_address=f"{_LOOPBACK}:0",
+            scheduler_kwargs={"dashboard": False},
+        )
+        return stack.enter_context(cluster)
+
+
+def _submit_jobs(cluster: Any, kind: str, jobs: int) -> None:
+    log.info("Submitting %d %s jobs.", jobs, kind)
+    try:
+        cluster.scale(jobs=jobs)
+        # This submits them at once, so that a refusal shows here and does not end in a time-out.
+        if submit := getattr(cluster, "_correct_state", None):
+            cluster.sync(submit)
+    except RuntimeError as error:
+        reason = str(error).strip().splitlines()[-1]
+        raise InputError(f"compute.options: the queue refused the job: {reason}") from None
+
+
+@contextlib.contextmanager
+def open_cluster(compute: Compute, scratch: Path, checkpointer: Checkpointer | None) -> Iterator[ClusterWorkspace]:
+    """Yield a workspace on an existing scheduler, on local processes, or on the jobs of a queue."""
     kind = compute.scheduler.lower()
     with contextlib.ExitStack() as stack:
         if compute.scheduler_file or ":" in kind:
             client = stack.enter_context(_connect(compute))
-            workers = compute.workers or max(sum(client.nthreads().values()), _DEFAULT_JOBS)
-            share = compute.budget // (2 * max(client.nthreads().values(), default=1))
+            threads = client.nthreads().values()
+            workers = compute.workers or max(sum(threads), _DEFAULT_JOBS)
+            task_bytes = compute.budget // (2 * max(threads, default=1))
         else:
             stack.enter_context(dask.config.set(_SETTINGS))
             if kind == "processes":
                 workers = compute.workers or granted_cpus()
-                share = local_share(compute, workers)
-                addresses = {
-                    "host": _LOOPBACK,
-                    "dashboard_address": f"{_LOOPBACK}:0",
-                    "scheduler_kwargs": {"dashboard": False},
-                }
-                options = {
-                    "n_workers": workers,
-                    "threads_per_worker": 1,
-                    "memory_limit": 0,
-                    "silence_logs": logging.ERROR,
-                }
-                with _deaf_to_interrupts():
-                    cluster = stack.enter_context(distributed.LocalCluster(**addresses, **options))
+                task_bytes = local_share(compute, workers)
+                cluster = _start_processes(workers, stack)
             else:
                 cluster, cores = _queue_cluster(kind, compute, scratch)
                 stack.callback(cluster.close)
                 jobs = compute.workers or _DEFAULT_JOBS
-                workers, share = jobs * cores, compute.budget // (2 * cores)
-                log.info("Submitting %d %s jobs.", jobs, kind)
-                try:
-                    cluster.scale(jobs=jobs)
-                    # It submits at once, so that a refusal shows here. Without it, that ends in a time-out.
-                    if submit := getattr(cluster, "_correct_state", None):
-                        cluster.sync(submit)
-                except RuntimeError as error:
-                    raise InputError(
-                        f"compute.options: the queue refused the job: {str(error).strip().splitlines()[-1]}"
-                    ) from None
+                workers = jobs * cores
+                task_bytes = compute.budget // (2 * cores)
+                _submit_jobs(cluster, kind, jobs)
             client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
-        yield Distributed(client, workers, share, scratch, compute.timeout)
+        yield ClusterWorkspace(client, compute.timeout, workers, task_bytes, scratch, checkpointer)

@@ -46,6 +46,16 @@ def hull(selected: Array) -> slice:
     return slice(int(indices[0]), int(indices[-1]) + 1)
 
 
+class DerivedSource:
+    """The base of sources that compute their samples, pixel by pixel, from other `samples`."""
+
+    samples: "Samples"
+
+    def upstream(self, channels: slice, rows: slice, columns: slice) -> "Samples":
+        """Return the part of `samples` that is needed for this part of the source."""
+        return self.samples.cut(channels, rows, columns)
+
+
 @dataclass(frozen=True, eq=False)
 class Samples:
     """kelvins = gain[channel] * (stored + zero), or NaN where stored == blank."""
@@ -74,6 +84,17 @@ class Samples:
     def pixels(self) -> int:
         return len(self.rows) * len(self.columns)
 
+    @property
+    def slices(self) -> tuple[slice, slice, slice]:
+        """Its channels, rows and columns in the source, in rising order."""
+        return _forward(self.channels), _forward(self.rows), _forward(self.columns)
+
+    def origin(self) -> "Samples":
+        """Return the samples of a file or array from which these are computed, or these if they are read directly."""
+        if isinstance(self.source, DerivedSource):
+            return self.source.upstream(*self.slices).origin()
+        return self
+
     def cut(self, channels: slice = EVERYTHING, rows: slice = EVERYTHING, columns: slice = EVERYTHING) -> "Samples":
         parts = self.channels[channels], self.rows[rows], self.columns[columns], self.gain[channels]
         return Samples(self.source, *parts, self.zero, self.blank)
@@ -90,7 +111,7 @@ class Samples:
 
     def slab(self, weights: Array | float = 1.0) -> Slab:
         """All channels at once, undecoded."""
-        stored = self.source.read(_forward(self.channels), _forward(self.rows), _forward(self.columns))
+        stored = self.source.read(*self.slices)
         size, kind = stored.itemsize, _KERNEL_TYPES.get(stored.dtype.str)
         zero, blank = self.zero, self.blank
         plain = (

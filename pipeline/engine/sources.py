@@ -90,7 +90,7 @@ class FileSource:
 
 @dataclass(frozen=True, eq=False)
 class ArraySource:
-    """Anything that slices like a (channel, y, x) array: NumPy, Dask, or a view of a SpectralCube."""
+    """Anything that slices like a (channel, y, x) array: a NumPy array, or a view of a SpectralCube."""
 
     array: Any
 
@@ -99,5 +99,4 @@ class ArraySource:
         return isinstance(self.array, np.ndarray)
 
     def read(self, channels: slice, rows: slice, columns: slice) -> Array:
-        part = self.array[channels, rows, columns]
-        return np.asarray(part.compute(scheduler="synchronous") if hasattr(part, "compute") else part)
+        return np.asarray(self.array[channels, rows, columns])

@@ -1,7 +1,11 @@
 """The pieces into which a cube is cut, so that each fits in memory and can go to another worker."""
 
 import math
+from bisect import bisect_left
+from collections.abc import Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 # The most pixels in a tile. With this many, setting up each read takes little of the time.
 MOST_PIXELS = 1 << 17
@@ -81,3 +85,22 @@ def tile_grid(shape: tuple[int, int], height: int, width: int) -> list[Tile]:
     row_ranges = even_pieces(shape[0], height)
     column_ranges = even_pieces(shape[1], width)
     return [Tile(*rows, *columns) for rows in row_ranges for columns in column_ranges]
+
+
+def not_covered(tiles: Sequence[Tile], done: Sequence[Tile]) -> list[Tile]:
+    """Return the tiles that have a pixel outside all of `done`, which may be cut differently and may overlap."""
+    if not done:
+        return list(tiles)
+    # All edges together cut the map into cells, each of which lies wholly inside or outside any tile.
+    row_edges = sorted({edge for tile in (*tiles, *done) for edge in (tile.top, tile.bottom)})
+    column_edges = sorted({edge for tile in (*tiles, *done) for edge in (tile.left, tile.right)})
+
+    def cells(tile: Tile) -> tuple[slice, slice]:
+        rows = slice(bisect_left(row_edges, tile.top), bisect_left(row_edges, tile.bottom))
+        columns = slice(bisect_left(column_edges, tile.left), bisect_left(column_edges, tile.right))
+        return rows, columns
+
+    is_done = np.zeros((len(row_edges), len(column_edges)), bool)
+    for tile in done:
+        is_done[cells(tile)] = True
+    return [tile for tile in tiles if not is_done[cells(tile)].all()]

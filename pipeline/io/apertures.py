@@ -1,6 +1,7 @@
 """Sets of pixels: the labels of a map or a cube, the shapes of a region file, or rings."""
 
 import dataclasses
+import functools
 import itertools
 import math
 import warnings
@@ -14,6 +15,7 @@ import numpy as np
 from ...kernels.jit import Array
 from ..config.apertures import ApertureSettings
 from ..config.schema import LineSettings
+from ..engine.passes import Output, Pass
 from ..engine.samples import Samples
 from ..engine.tiles import Tile
 from ..engine.workspace import Workspace
@@ -193,17 +195,28 @@ class _Labels(Apertures):
         )
 
 
+def _labels_in(path: Path, samples: Samples, tile: Tile) -> Output:
+    """Return the tile's distinct labels as its summary."""
+    flat = samples.tile(tile).planes().ravel()
+    # Labels come in long runs, and sorting only the first of each is much faster.
+    starts_run = np.append(True, flat[1:] != flat[:-1])
+    values = np.unique(flat[starts_run & np.isfinite(flat)])
+    if (values != np.rint(values)).any() or np.abs(values).max(initial=0) >= 1 << 24:
+        raise InputError(
+            f"{path}: its values are not whole numbers below 2^24. If it has labels elsewhere, give `hdu`."
+        )
+    return Output(summary=(values,))
+
+
 def _label_values(path: Path, samples: Samples, workspace: Workspace) -> Array:
     """A dendrogram counts from 0 and marks the rest with -1; other finders mark it with 0."""
-    values = np.zeros(0, np.float32)
-    for tile in workspace.tiles(samples.shape[1:], 16 * samples.shape[0]):
-        flat = samples.tile(tile).planes().ravel()
-        flat = flat[np.append(True, flat[1:] != flat[:-1]) & np.isfinite(flat)]
-        values = np.union1d(values, flat)
-        if (values != np.rint(values)).any() or np.abs(values).max(initial=0) >= 1 << 24:
-            raise InputError(
-                f"{path}: its values are not whole numbers below 2^24. If it has labels elsewhere, give `hdu`."
-            )
+    step = Pass(
+        label=f"Listing the labels of {path.name}",
+        function=functools.partial(_labels_in, path, samples),
+        shape=samples.shape[1:],
+        pixel_bytes=16 * samples.shape[0],
+    )
+    values = np.unique(np.concatenate([labels for (labels,) in workspace.summaries(step)]))
     if not (values := values[values >= (0 if values.min(initial=0) < 0 else 1)]).size:
         raise InputError(f"{path}: holds no label above 0.")
     return values

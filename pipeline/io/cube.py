@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-import uuid
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +12,9 @@ from ...kernels.jit import Array
 from ...kernels.physics.constants import LIGHT_SPEED_KMS
 from ...kernels.physics.radiative import radio_frequency, radio_velocity
 from ..config.values import Ranges
+from ..engine.lazy import lazy_array, reading
 from ..engine.samples import EVERYTHING, Samples, runs
-from ..engine.tiles import Tile
+from ..engine.workspace import Workspace
 from ..errors import InputError
 from ..notes import Notes
 from .beams import Beam
@@ -153,11 +153,11 @@ class Cube:
         velocity = self.axis[: count * factor].reshape(count, factor).mean(axis=1)
         return dataclasses.replace(coarse, velocity=velocity).holding(Binned(self.samples, factor))
 
-    def to_xarray(self, tiles: list[Tile]) -> Any:
+    def to_xarray(self, workspace: Workspace) -> Any:
         """A lazy DataArray (velocity, y, x), or (y, x) for a map, with one chunk a tile."""
         import xarray as xr
 
-        data = tiled_array(lambda tile: self.samples.tile(tile).array, tiles, self.axis.size)
+        data = lazy_array(reading(self.samples), workspace)
         attributes = {
             "units": "K km s-1" if (unit := parse_brightness(self.unit)) and unit.integrated else "K",
             "rest_frequency": self.rest_frequency,
@@ -172,15 +172,3 @@ class Cube:
             return xr.DataArray(data[0], coordinates, ("y", "x"), "brightness", known)
         spectral = {"velocity": ("velocity", self.axis, {"units": "km s-1"})}
         return xr.DataArray(data, spectral | coordinates, ("velocity", "y", "x"), "brightness", known)
-
-
-def tiled_array(task_for: Any, tiles: list[Tile], planes: int) -> Any:
-    """A float32 Dask array (plane, y, x) with one task a tile; `task_for(tile)` gives the task."""
-    import dask.array as da
-
-    rows = sorted({(tile.top, tile.bottom) for tile in tiles})
-    columns = sorted({(tile.left, tile.right) for tile in tiles})
-    name = f"coldens-{uuid.uuid4().hex}"
-    graph = {(name, 0, *divmod(index, len(columns))): (task_for(tile),) for index, tile in enumerate(tiles)}
-    chunks = ((planes,), *(tuple(stop - start for start, stop in edges) for edges in (rows, columns)))
-    return da.Array(graph, name, chunks, meta=np.empty((0, 0, 0), np.float32))

@@ -6,20 +6,23 @@ import numpy as np
 
 from ...kernels.jit import Array
 from ...kernels.measure.baseline import subtract_baselines, subtract_polynomials
-from ..engine.samples import Samples
+from ..engine.samples import DerivedSource, Samples
 from .map_units import MapUnit
 
 
 @dataclass(frozen=True, eq=False)
-class Binned:
+class Binned(DerivedSource):
     """The mean of each `factor` channels; blank if any of them is, so that the noise stays even."""
 
     samples: Samples
     factor: int
     streams = False
 
+    def upstream(self, channels: slice, rows: slice, columns: slice) -> Samples:
+        return self.samples.cut(slice(channels.start * self.factor, channels.stop * self.factor), rows, columns)
+
     def read(self, channels: slice, rows: slice, columns: slice) -> Array:
-        fine = self.samples.cut(slice(channels.start * self.factor, channels.stop * self.factor), rows, columns).array()
+        fine = self.upstream(channels, rows, columns).array()
         total = fine[:: self.factor].copy()
         for offset in range(1, self.factor):
             total += fine[offset :: self.factor]
@@ -31,22 +34,25 @@ def polynomial_basis(channels: int, order: int) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Baselined:
+class Baselined(DerivedSource):
     """Less a polynomial fitted to all channels."""
 
     samples: Samples
     order: int
     streams = False
 
+    def upstream(self, channels: slice, rows: slice, columns: slice) -> Samples:
+        return self.samples.cut(rows=rows, columns=columns)
+
     def read(self, channels: slice, rows: slice, columns: slice) -> Array:
-        part = self.samples.cut(rows=rows, columns=columns)
+        part = self.upstream(channels, rows, columns)
         planes = part.planes()
         subtract_baselines(planes, polynomial_basis(len(planes), self.order), np.ones(len(planes), bool))
         return planes.reshape(part.shape)[channels]
 
 
 @dataclass(frozen=True, eq=False)
-class Levelled:
+class Levelled(DerivedSource):
     """Less each pixel's own baseline."""
 
     samples: Samples
@@ -58,14 +64,14 @@ class Levelled:
         return self.samples.source.streams
 
     def read(self, channels: slice, rows: slice, columns: slice) -> Array:
-        part = self.samples.cut(channels, rows, columns)
+        part = self.upstream(channels, rows, columns)
         planes, basis = part.planes(), np.ascontiguousarray(self.basis[channels])
         subtract_polynomials(planes, basis, self.coefficients.cut(rows=rows, columns=columns).planes())
         return planes.reshape(part.shape)
 
 
 @dataclass(frozen=True, eq=False)
-class Divided:
+class Divided(DerivedSource):
     """Over a map; blank where that is not positive."""
 
     samples: Samples
@@ -78,7 +84,7 @@ class Divided:
 
 
 @dataclass(frozen=True, eq=False)
-class Multiplied:
+class Multiplied(DerivedSource):
     """The product of two maps."""
 
     samples: Samples
@@ -90,7 +96,7 @@ class Multiplied:
 
 
 @dataclass(frozen=True, eq=False)
-class Exponentiated:
+class Exponentiated(DerivedSource):
     """The linear values of a logarithmic map.
 
     They are blank outside `possible` (low, high], since padding with 0 or -999 would otherwise pass for data.

@@ -15,8 +15,9 @@ from ...kernels.physics.constants import LIGHT_SPEED_KMS
 from ...kernels.physics.flux import brightness_from_flux, gaussian_solid_angle
 from ...kernels.physics.radiative import radio_frequency, radio_velocity
 from ..config.schema import LineSettings
+from ..engine.lazy import samples_of
 from ..engine.samples import Samples
-from ..engine.sources import ArraySource, FileSource, stamp_of
+from ..engine.sources import FileSource, stamp_of
 from ..engine.workspace import Workspace
 from ..errors import InputError
 from ..text import is_text, require_file
@@ -110,12 +111,10 @@ def _from_file(path: Path, settings: LineSettings, workspace: Workspace) -> Stor
     return Stored(path.name, header, axes, samples, assumptions, beams, channels=image.channels, error=error)
 
 
-def _from_memory(name: str, found: in_memory.InMemory) -> Stored:
+def _from_memory(name: str, found: in_memory.InMemory, workspace: Workspace) -> Stored:
     check_size(name, shape := tuple(found.array.shape))
     axes = Axes(3 if shape[0] > 1 else None, 2, 1, bool(found.header.text("CTYPE1")), None, 0)
-    return Stored(
-        name, found.header, axes, Samples.of(ArraySource(found.array), shape), [], found.beams, found.velocity
-    )
+    return Stored(name, found.header, axes, samples_of(found.array, workspace), [], found.beams, found.velocity)
 
 
 def open_stored(source: Any, settings: LineSettings, workspace: Workspace) -> Stored:
@@ -129,15 +128,15 @@ def open_stored(source: Any, settings: LineSettings, workspace: Workspace) -> St
         except ValueError as error:
             raise InputError(f"{path}: {error}.") from None
     if hasattr(source, "dims") and hasattr(source, "variable"):
-        return _from_memory("the DataArray", in_memory.from_data_array(source, settings.rest_frequency))
+        return _from_memory("the DataArray", in_memory.from_data_array(source, settings.rest_frequency), workspace)
     if hasattr(source, "unitless_filled_data") and source.ndim == 3:
-        return _from_memory("the SpectralCube", in_memory.from_spectral_cube(source))
+        return _from_memory("the SpectralCube", in_memory.from_spectral_cube(source), workspace)
     if (hdu := as_hdu(source)) is not None:
         path = workspace.scratch_file(0)
         write_hdu(hdu, path)
         return open_stored(path, settings, workspace)._replace(name=f"the {type(source).__name__}")
     if isinstance(source, np.ndarray):
-        return _from_memory("the array", in_memory.from_array(source))
+        return _from_memory("the array", in_memory.from_array(source), workspace)
     raise InputError(
         f"a cube must be a path, an HDU, a DataArray or one of spectral-cube's objects, not a {type(source).__name__}."
     )

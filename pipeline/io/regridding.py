@@ -9,10 +9,9 @@ import numpy as np
 
 from ...kernels.jit import Array
 from ...kernels.numerics.interpolation import interpolate_planes
-from ..engine.pixel_table import PixelTable
+from ..engine.passes import Pass
 from ..engine.samples import Samples
-from ..engine.sources import FileSource
-from ..engine.tiles import even_pieces
+from ..engine.tiles import ChannelRange, even_pieces
 from ..engine.workspace import Workspace
 from ..errors import InputError
 from .beams import NEARLY_EQUAL, Beam
@@ -150,12 +149,19 @@ def _places(sky: Sky, target: Sky) -> Array:
         return np.array(pixel_to_pixel(target.wcs, sky.wcs, x, y))
 
 
-def _store_planes(
-    cube: Cube, where: tuple[slice, slice] | Samples, beam: Beam | None, store: FileSource, start: int, stop: int
-) -> None:
-    """where: the target's rows and columns, or `_places`."""
-    planes, smoothers = cube.samples.cut(slice(start, stop)).array(), dict[Beam, _Smoother]()
-    for channel, plane in enumerate(planes, start):
+def _tabulate_places(sky: Sky, target: Sky, workspace: Workspace) -> Samples:
+    """Return `_places` for the whole target. This is not a pass, since a WCS cannot be shared between threads."""
+    table = workspace.new_table(2, target.shape)
+    for tile in workspace.tiles(target.shape, 400):
+        table.write(tile, _places(sky, target.cut(tile.rows, tile.columns)).astype(np.float32))
+    return table.samples
+
+
+def _regrid_planes(cube: Cube, where: tuple[slice, slice] | Samples, beam: Beam | None, piece: ChannelRange) -> Array:
+    """Return these planes smoothed and on the target grid. `where` is the target's rows and columns, or `_places`."""
+    planes = cube.samples.cut(*piece.slices).array()
+    smoothers: dict[Beam, _Smoother] = {}
+    for channel, plane in enumerate(planes, piece.start):
         # Among noise, an exact zero is padding.
         if not plane.all() and (plane < 0).any():
             plane[plane == 0] = np.nan
@@ -167,11 +173,10 @@ def _store_planes(
                 smoothers = {own: _Smoother(cube.sky.shape, per_arcsec @ added @ per_arcsec.T)}
             smoothers[own].smooth(plane)
     if isinstance(where, Samples):
-        moved = np.empty((len(planes), *store.shape[1:]), np.float32)
+        moved = np.empty((len(planes), *where.shape[1:]), np.float32)
         interpolate_planes(planes, where.planes(), moved.reshape(len(planes), -1))
-        store.write((start, 0, 0), moved)
-    else:
-        store.write((start, 0, 0), planes[:, where[0], where[1]])
+        return moved
+    return planes[:, where[0], where[1]]
 
 
 def on_same_grid(cube: Cube, target: Sky) -> bool:
@@ -186,22 +191,20 @@ def regrid(cube: Cube, target: Sky, beam: Beam | None, workspace: Workspace) -> 
     """
     if beam is None and (same := _same_grid_cut(cube.sky, target)):
         return dataclasses.replace(cube.cut(rows=same[0], columns=same[1]), sky=target)
-    shape = (cube.axis.size, *target.shape)
-    store = FileSource.native(workspace.scratch_file(4 * math.prod(shape)), shape)
+    channels = cube.axis.size
     plane_bytes = 8 * (cube.samples.pixels + math.prod(target.shape))
-    pieces = even_pieces(shape[0], min(workspace.task_bytes // plane_bytes, math.ceil(shape[0] / workspace.workers)))
-    where = _same_grid_cut(cube.sky, target) or PixelTable.create(2, target.shape, workspace)
-    if isinstance(where, PixelTable):
-        for tile in workspace.tiles(target.shape, 400):
-            where.write(tile, _places(cube.sky, target.cut(tile.rows, tile.columns)).astype(np.float32))
-    tasks = [
-        functools.partial(
-            _store_planes, cube, where.samples if isinstance(where, PixelTable) else where, beam, store, *piece
-        )
-        for piece in pieces
-    ]
-    workspace.run(tasks, f"Aligning {cube.name}", lambda *_: None)
+    most_planes = min(workspace.task_bytes // plane_bytes, math.ceil(channels / workspace.workers))
+    where = _same_grid_cut(cube.sky, target) or _tabulate_places(cube.sky, target, workspace)
+    step = Pass(
+        label=f"Aligning {cube.name}",
+        function=functools.partial(_regrid_planes, cube, where, beam),
+        shape=target.shape,
+        inputs=[cube.samples],
+        planes=channels,
+        pieces=[ChannelRange(*ends) for ends in even_pieces(channels, most_planes)],
+    )
+    samples = workspace.run_to_cube(step)
     beams = cube.channel_beams if beam is None else None
     return dataclasses.replace(
-        cube, samples=Samples.of(store, shape), sky=target, beam=beam or cube.beam, channel_beams=beams, north=0.0
+        cube, samples=samples, sky=target, beam=beam or cube.beam, channel_beams=beams, north=0.0
     )

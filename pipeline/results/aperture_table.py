@@ -1,6 +1,5 @@
 """Mean N, molecules and mass by region, and an outflow's momentum and energy."""
 
-import functools
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NamedTuple
 
@@ -11,6 +10,7 @@ from ...kernels.physics import flags
 from ...kernels.physics.totals import gas_mass, kinetic_energy, molecule_count, shared_variance
 from ..config.apertures import ApertureSettings
 from ..config.values import Section, interval, number
+from ..engine.passes import Output, Pass
 from ..engine.tiles import Tile
 from ..engine.workspace import Workspace
 from ..errors import InputError
@@ -146,16 +146,13 @@ def tabulate_regions(directory: Path, settings: TableSettings, workspace: Worksp
     zones = open_apertures(settings.zones, sky, sky.shape, channels.column if channels else None, workspace, Notes())
     if not (zones.has_channels or settings.velocities or settings.source_velocity is not None):
         channels = None
-    tiles, parts = (
-        workspace.tiles(sky.shape, 200 + (64 * channels.wanted.size if channels else 0)),
-        dict[int, _Shares](),
+    step = Pass(
+        label="Summing regions",
+        function=lambda tile: Output(summary=_shares(result, zones, channels, tile)),
+        shape=sky.shape,
+        pixel_bytes=200 + (64 * channels.wanted.size if channels else 0),
     )
-    workspace.run(
-        [functools.partial(_shares, result, zones, channels, tile) for tile in tiles],
-        "Summing regions",
-        parts.__setitem__,
-    )
-    shares = _Shares(*map(np.concatenate, zip(*(parts.pop(index) for index in range(len(tiles))), strict=True)))
+    shares = _Shares(*map(np.concatenate, zip(*workspace.summaries(step), strict=True)))
     order, count, correlation = np.lexsort((shares.place, shares.zone)), len(zones.names), result.noise_correlation()
     counts, sums = np.zeros((4, count), np.int64), np.full((count, 1 + shares.values.shape[1], 3), np.nan)
     for index, rows in enumerate(np.split(order, np.searchsorted(shares.zone[order], np.arange(1, count)))):

@@ -13,12 +13,11 @@ import numpy as np
 
 from ...kernels.jit import Array
 from ..config.schema import LineSettings
+from ..engine.lazy import lazy_array, reading
 from ..engine.workspace import Workspace
 from ..errors import InputError
-from ..io.cube import tiled_array
 from ..io.opening import open_stored
 from ..io.sky import Sky, stepped
-from ..methods.planning.plan import LazyMaps
 from .fits_maps import card_images
 from .provenance import Record, subject_of, to_json
 from .registry import describe, line_of
@@ -45,7 +44,8 @@ def _sky_coordinates(sky: Sky, chunks: Any) -> dict[str, Any]:
     }
 
 
-def _assemble(arrays: Mapping[str, Any], record: Record) -> Any:
+def as_dataset(arrays: Mapping[str, Any], record: Record) -> Any:
+    """Return a Dataset of these Dask arrays, with the coordinates and attributes that the record gives."""
     import xarray as xr
 
     coordinates: dict[str, Any] = {axis: np.arange(size) for axis, size in zip("yx", record["shape"], strict=True)}
@@ -76,22 +76,15 @@ def _assemble(arrays: Mapping[str, Any], record: Record) -> Any:
     return xr.Dataset(variables, coordinates, attributes | placing | {"provenance": to_json(record)})
 
 
-def lazy_dataset(maps: LazyMaps, record: Record) -> Any:
-    """One chunk a tile; all variables of a tile share one task."""
-    stack = tiled_array(maps.task, maps.tiles, maps.depth)
-    return _assemble({name: stack[place] for name, place in maps.planes.items()}, record)
-
-
 def stored_dataset(folder: Path, record: Record) -> Any:
     workspace, arrays = Workspace(), {}
     for name in (*record["maps"], *record["cubes"]):
         path, cube = folder / f"{name}.fits", record["cubes"].get(name)
         samples = open_stored(path, LineSettings(file=path), workspace).samples
         samples = samples.cut(slice(None, None, -1)) if cube and cube["descends"] else samples
-        tiles = workspace.tiles(samples.shape[1:], 8 * samples.shape[0], 1 << 22)
-        array = tiled_array(lambda tile, samples=samples: samples.tile(tile).array, tiles, samples.shape[0])
+        array = lazy_array(reading(samples, most_pixels=1 << 22), workspace)
         arrays[name] = array if cube else array[0]
-    return _assemble(arrays, record)
+    return as_dataset(arrays, record)
 
 
 def record_of(dataset: Any) -> Record:

@@ -7,11 +7,11 @@ from typing import Any
 
 from ..config.loading import input_paths, load_config, stated_paths, with_paths
 from ..config.schema import Config
-from ..engine.checkpoints import RESULTS_REVISION, Checkpoints, Keeper, run_key
+from ..engine.checkpoints import Checkpointer
 from ..engine.schedulers import local_workspace, open_workspace
 from ..errors import InputError
 from ..methods.planning.checking import check_run
-from ..methods.planning.plan import plan_maps
+from ..methods.planning.plan import plan_maps, plan_run_data
 from ..notes import Notes
 from ..results.dataset import require_exporter
 from ..results.directory import OutputDirectory, is_complete
@@ -21,6 +21,7 @@ from ..results.moving import moved_paths
 from ..results.ownership import RUN_CONFIG
 from ..results.provenance import Record, make_record, own_version, read_record
 from .finishing import file_names, finish
+from .keys import RESULTS_REVISION, run_key
 
 
 def load_run(path: Path, settings: Mapping[str, Any]) -> Config:
@@ -104,16 +105,20 @@ def run_config(config: Config, overwrite: bool, config_path: Path | None = None)
         config = checked.config
         inputs = [prints.get(path) or fingerprint(path) for path in input_paths(config)]
         warn_of_changes(config_path, inputs, notes)
-        with open_workspace(config.compute, directory.scratch) as workspace:
-            workspace.keeper = keeper = Keeper(directory.checkpoints, request, config.compute.checkpoint, watch)
-            maps = plan_maps(checked, workspace, notes)
-            record = make_record(maps, inputs) | {"request": request}
-            record["files"] = file_names(record)
-            directory.begin(record["files"], input_paths(config))
-            files = MapFiles(directory.staging, record)
-            checkpoints = Checkpoints(directory.checkpoints, run_key(maps.run_data.config, inputs), files)
-            keeper.resume(checkpoints, workspace, maps.tiles, maps.job, "Mapping")
-        finish(directory.staging, files, maps)
+        checkpointer = Checkpointer(
+            directory.checkpoints, run_key(config, inputs), config.compute.checkpoint, watch.check
+        )
+        with checkpointer:
+            with open_workspace(config.compute, directory.scratch, checkpointer) as workspace:
+                with checkpointer.discarded_on_error():
+                    run_data = plan_run_data(checked, workspace, notes)
+                maps = plan_maps(checked, run_data, notes)
+                record = make_record(maps, inputs) | {"request": request}
+                record["files"] = file_names(record)
+                directory.begin(record["files"], input_paths(config))
+                files = MapFiles(directory.staging, record)
+                workspace.run_into(maps.step, files, key=run_key(maps.run_data.config, inputs))
+            finish(directory.staging, files, maps)
         watch.check()
         directory.publish()
     return record

@@ -1,5 +1,6 @@
 """All that a method starts from: the lines on one grid and beam, with their windows and noise."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,7 +9,9 @@ import numpy as np
 
 from ..config.schema import Config, LineSettings
 from ..config.versions import DEFAULTS, Defaults
+from ..engine.passes import Output, Pass
 from ..engine.samples import Samples
+from ..engine.tiles import Tile
 from ..engine.workspace import Workspace
 from ..errors import InputError
 from ..io.auxiliary import Field, Grid
@@ -44,17 +47,34 @@ class RunData:
     mixture: tuple[Ingredient, ...] = ()  # of a fit of whole bands
 
     @property
+    def cubes(self) -> list[Samples]:
+        """The samples of every observation, which a pass that solves pixels declares as its inputs."""
+        return [observation.cube.samples for observation in self.observations]
+
+    @property
     def own(self) -> int:
         """How many of the observations are of the run's species."""
         return sum(species is self.species[0] for species in self.species)
 
 
+def _extremes(samples: Samples, tile: Tile) -> Output:
+    """Summarise a tile of a map by its lowest and highest finite value, or by none."""
+    values = samples.tile(tile).planes()
+    known = values[np.isfinite(values)]
+    return Output(summary=(np.array([known.min(), known.max()]) if known.size else known,))
+
+
 def _range_of(key: str, velocity: Field, workspace: Workspace) -> Velocities:
     if not isinstance(velocity, Samples):
         return velocity, velocity
-    parts = (velocity.tile(tile).planes() for tile in workspace.tiles(velocity.shape[1:], 16, 1 << 22))
-    ends = [(known.min(), known.max()) for known in (part[np.isfinite(part)] for part in parts) if known.size]
-    if not ends:
+    step = Pass(
+        label=f"Reading {key}",
+        function=functools.partial(_extremes, velocity),
+        shape=velocity.shape[1:],
+        pixel_bytes=16,
+    )
+    ends = np.concatenate([extremes for (extremes,) in workspace.summaries(step)])
+    if not ends.size:
         raise InputError(f"{key}: the map is blank wherever the cube has pixels.")
     return float(np.min(ends)), float(np.max(ends))
 

@@ -11,6 +11,7 @@ import numpy as np
 from ...kernels.jit import Array
 from ...kernels.numerics.shifting import shifted
 from ..config.schema import Config
+from ..engine.passes import Output, Pass
 from ..engine.samples import Samples, hull
 from ..engine.tiles import Tile
 from ..engine.workspace import Workspace
@@ -29,9 +30,7 @@ OF_THE_INPUT = {"noise": None, "primary_beam": None, "primary_beam_corrected": T
 _COVERED = 0.8
 
 
-def _sums(
-    samples: Samples, zones: Apertures, shift: Field, alignment: Alignment, tile: Tile
-) -> tuple[Array, Array, Array]:
+def _sums(samples: Samples, zones: Apertures, shift: Field, alignment: Alignment, tile: Tile) -> Output:
     """The tile's zones, and for each (zone, channel) the sum and the count. shift: in channels."""
     from scipy.sparse import csr_array
 
@@ -43,14 +42,14 @@ def _sums(
     found, rows = np.unique(zone[usable[pixel]], return_inverse=True)
     pixels, columns = np.unique(pixel[usable[pixel]], return_inverse=True)
     if not found.size:
-        return found, np.zeros((0, samples.shape[0])), np.zeros((0, samples.shape[0]))
+        return Output(summary=(found, np.zeros((0, samples.shape[0])), np.zeros((0, samples.shape[0]))))
     spectra = samples.tile(tile).spectra()[pixels]
     if spectra.shape[1] > 1:
         # Spectra of zeros are padding.
         spectra[~(np.abs(spectra) > 0).any(axis=1)] = np.nan
     spectra = shifted(spectra, moves[pixels]) if moves.any() else spectra
     weights = csr_array((np.ones(rows.size), (rows, columns)), (found.size, pixels.size))
-    return found, weights @ np.nan_to_num(spectra), weights @ np.isfinite(spectra)
+    return Output(summary=(found, weights @ np.nan_to_num(spectra), weights @ np.isfinite(spectra)))
 
 
 @dataclass
@@ -67,16 +66,18 @@ class StackedGrid(Grid):
         sums = np.zeros((len(self.zones.names), cube.axis.size))
         counts = np.zeros(sums.shape, np.float32)
 
-        def add(_: int, part: tuple[Array, Array, Array]) -> None:
-            sums[part[0]] += part[1]
-            counts[part[0]] += part[2]
+        def add(_: Tile, regions: Array, tile_sums: Array, tile_counts: Array) -> None:
+            sums[regions] += tile_sums
+            counts[regions] += tile_counts
 
-        tiles = self.workspace.tiles(cube.sky.shape, 96 * cube.axis.size)
-        self.workspace.run(
-            [functools.partial(_sums, cube.samples, self.zones, shift, self.original, tile) for tile in tiles],
-            f"Stacking {cube.name}",
-            add,
+        step = Pass(
+            label=f"Stacking {cube.name}",
+            function=functools.partial(_sums, cube.samples, self.zones, shift, self.original),
+            shape=cube.sky.shape,
+            pixel_bytes=96 * cube.axis.size,
+            inputs=[cube.samples],
         )
+        self.workspace.run(step, add)
         most = counts.max(axis=1)
         sums /= np.where(counts >= np.maximum(_COVERED * most, 1)[:, None], counts, np.nan)
         means = Samples.in_memory(np.ascontiguousarray(sums.T[:, None], np.float32))

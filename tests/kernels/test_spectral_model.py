@@ -12,6 +12,7 @@ from coldens.kernels.model.spectrum import DERIVATIVES, RESIDUAL, WEIGHT, evalua
 from coldens.kernels.numerics.correlation import implied_response
 from coldens.pipeline import InputError
 from coldens.pipeline.api import maps as api
+from coldens.pipeline.methods.planning.plan import LazyMaps
 from coldens.pipeline.simulate import hanning_smoothed
 from support.sky import as_array, axis_of, cloud_with_tau, line_of, mapped, observe
 
@@ -29,10 +30,10 @@ def problem():
     cloud, jobs = cloud_with_tau(LINES[0], 3.0, tex=7.0, sigma=0.3, trot=15.0), []
     cubes = [as_array(observe(line, cloud, axis), axis, line.reference) for line, axis in zip(LINES, AXES, strict=True)]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(api, "lazy_dataset", lambda maps, _: jobs.append(maps.job))
+        patch.setattr(LazyMaps, "arrays", lambda maps: jobs.append(maps.job) or {})
         settings = {"window": (-40, 40), "noise": 0.1}
         api.map_cubes(*cubes, species="NH3", lines=[{"response": [1, 2, 1]}, {}], **settings)
-    return jobs[0].recipe.solve.solver.problem
+    return jobs[0].solver.solve.solver.problem
 
 
 def written_out(problem, components):

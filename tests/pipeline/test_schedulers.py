@@ -17,17 +17,19 @@ from coldens.pipeline import run
 from coldens.pipeline.config.loading import load_config
 from coldens.pipeline.config.schema import Compute
 from coldens.pipeline.engine import resources
+from coldens.pipeline.engine.passes import Pass
 from coldens.pipeline.engine.schedulers import open_workspace
 from coldens.pipeline.engine.workspace import Workspace
 from coldens.pipeline.errors import RunError
 from coldens.pipeline.methods.planning.checking import check_run
-from coldens.pipeline.methods.planning.plan import plan_maps
+from coldens.pipeline.methods.planning.plan import plan_maps, plan_run_data
 from coldens.pipeline.notes import Notes
 from coldens.pipeline.results.fits_maps import MapFiles
 from support.data import SHARED, unavailable
 from support.runs import n2hp_cube, write_config
 from support.sky import assert_same_files
 
+ANY_PASS = Pass(label="task", function=len, shape=(1, 1))
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
 
 
@@ -87,14 +89,15 @@ def test_no_worker_is_a_timeout(tmp_path):
         open_workspace(Compute(scheduler=cluster.scheduler_address, timeout=0.2), tmp_path) as workspace,
         pytest.raises(RunError, match="no worker came"),
     ):
-        workspace.run([int], "task", print)
+        workspace.run(ANY_PASS)
 
 
 def test_tasks_carry_paths_and_not_data(tmp_path):
     path, workspace = n2hp_cube(tmp_path / "cube.fits", (80, 80)), Workspace()
     config = load_config({"species": "N2H+", "lines": [{"file": path, "mask": "signal"}], "sky": {"beam": 40}}, {})
-    maps = plan_maps(check_run(config, None, workspace, Notes()), workspace, Notes())
-    assert len(pickle.dumps(maps.task(maps.tiles[0]))) < 0.015 * path.stat().st_size
+    checked = check_run(config, None, workspace, Notes())
+    maps = plan_maps(checked, plan_run_data(checked, workspace, Notes()), Notes())
+    assert len(pickle.dumps(maps.step.function)) < 0.015 * path.stat().st_size
 
 
 def test_grants_of_a_queue_and_a_cgroup(monkeypatch, tmp_path):
@@ -130,7 +133,7 @@ def test_other_queues_get_tls_jobs_with_the_site_options_and_release_them(queue,
             Compute(scheduler=queue, workers=1, timeout=0.2, options=options), tmp_path / "a/b/c"
         ) as workspace,
     ):
-        workspace.run([int], "task", print)
+        workspace.run(ANY_PASS)
     assert (
         all(text in (tmp_path / "jobs").read_text() for text in ("tls://127.0.0.1", "module load site", "--tls-cert"))
         and "77" in (tmp_path / "released").read_text()

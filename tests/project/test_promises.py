@@ -12,12 +12,13 @@ from coldens import kernels, pipeline
 from coldens.pipeline.cli.app import app
 from coldens.pipeline.config.keys import all_keys
 from coldens.pipeline.config.loading import input_paths, load_config
-from coldens.pipeline.engine.checkpoints import RESULTS_REVISION, Checkpoints, run_key
+from coldens.pipeline.engine.checkpoints import Checkpoints
 from coldens.pipeline.engine.tiles import Tile
 from coldens.pipeline.results.fingerprint import fingerprint
 from coldens.pipeline.results.fits_maps import MapFiles
 from coldens.pipeline.results.registry import FLAGS, MAPS
 from coldens.pipeline.runs.batch import config_of, load_batch
+from coldens.pipeline.runs.keys import RESULTS_REVISION, run_key
 from support.runs import c18o_cube
 
 HERE = Path(__file__).parent

@@ -47,6 +47,9 @@ def from_spectral_cube(cube: Any) -> InMemory:
             beams = np.column_stack(
                 [table.major.to_value("arcsec"), table.minor.to_value("arcsec"), table.pa.to_value("deg")]
             )
+    if hasattr(cube, "use_dask_scheduler"):
+        # A DaskSpectralCube has no public way to give its masked data without computing them.
+        return InMemory(header, cube._get_filled_data(fill=np.nan), beams)
     return InMemory(header, _Filled(cube), beams)
 
 

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,9 +13,11 @@ from ....kernels.numerics.statistics import student_threshold, threshold_of_best
 from ....kernels.physics.column import Conditions, opaque_brightness
 from ....kernels.physics.radiative import optical_depth
 from ...config.versions import DEFAULTS
+from ...engine.lazy import lazy_array
+from ...engine.passes import Output, Pass
 from ...engine.samples import Samples
 from ...engine.tiles import Tile
-from ...engine.workspace import Task, Workspace
+from ...engine.workspace import Workspace
 from ...notes import Notes
 from ...stages.identify.groups import needs_group
 from ...stages.identify.lines import OpenedLine
@@ -33,10 +36,25 @@ from .monte_carlo import PERCENTILES, drawn_names
 class LazyMaps:
     run_data: RunData
     job: Job
-    tiles: list[Tile]
 
-    def task(self, tile: Tile) -> Task:
-        return functools.partial(self.job, tile)
+    @property
+    def step(self) -> Pass:
+        """The run's last pass, whose planes are its maps, followed by the channels of its cubes."""
+        pixel_bytes, most_pixels = self.job.memory_per_pixel()
+        return Pass(
+            label="Mapping",
+            function=self.job,
+            shape=self.run_data.grid.sky.shape,
+            pixel_bytes=pixel_bytes,
+            inputs=self.run_data.cubes,
+            planes=self.depth,
+            most_pixels=most_pixels,
+        )
+
+    def arrays(self) -> dict[str, Any]:
+        """Return each map and cube as a Dask array. All arrays share one task for each tile."""
+        stack = lazy_array(self.step, self.run_data.grid.workspace)
+        return {name: stack[place] for name, place in self.planes.items()}
 
     @property
     def planes(self) -> dict[str, int | slice]:
@@ -53,7 +71,7 @@ class LazyMaps:
         return len(self.job.names) + sum(self.job.observations[index].window.size for index in self.job.cubes.values())
 
 
-def _lazy_maps(run_data: RunData, lines: Sequence[OpenedLine], workspace: Workspace) -> LazyMaps:
+def _lazy_maps(run_data: RunData, lines: Sequence[OpenedLine]) -> LazyMaps:
     config = run_data.config
     method, physics, source = METHODS[config.method], config.physics, config.source
     solver, observations, count = method.set_up(run_data), run_data.observations, len(run_data.observations)
@@ -108,16 +126,16 @@ def _lazy_maps(run_data: RunData, lines: Sequence[OpenedLine], workspace: Worksp
         is_thin=config.method == "thin" or physics.tex == "minimum",
         turbulence=turbulence,
     )
-    return LazyMaps(run_data, job, workspace.tiles(run_data.grid.sky.shape, *job.memory_per_pixel()))
+    return LazyMaps(run_data, job)
 
 
-def _tile_is_thick(job: Job, sigmas: float, tile: Tile) -> bool:
+def _tile_is_thick(job: Job, sigmas: float, tile: Tile) -> Output:
     with np.errstate(all="ignore"):
         tile_data, maps = job.evaluate(tile, False)
-        return bool(too_thick(tile_data.lines[0], maps["tau"], sigmas).any())
+        return Output(summary=(np.array(too_thick(tile_data.lines[0], maps["tau"], sigmas).any()),))
 
 
-def _needs_thick(maps: LazyMaps, workspace: Workspace) -> bool:
+def _needs_thick(maps: LazyMaps) -> bool:
     """Whether the thin column of any pixel is, beyond doubt, over 10% low."""
     job, physics, first = maps.job, maps.run_data.config.physics, maps.job.observations[0]
     unknown_width = first.cube.is_map and maps.run_data.settings[0].line_width is None
@@ -125,16 +143,17 @@ def _needs_thick(maps: LazyMaps, workspace: Workspace) -> bool:
         return False
     fields = [*job.assumed.fields.values(), job.assumed.source_size]
     if (levels := first.noise.levels) and not levels.terms and not any(isinstance(field, Samples) for field in fields):
-        at = Conditions(*job.assumed.table(maps.tiles[0])[:, 0])
+        at = Conditions(*job.assumed.table(Tile(0, 1, 0, 1))[:, 0])
         with np.errstate(all="ignore"):
             if optical_depth(levels.highest, opaque_brightness(first.line.constants, at, at.tex)) < thick_tau(
                 first.line
             ):
                 return False
-    sigmas, found = threshold_of_best(3.0, first.cube.samples.pixels), list[bool]()
-    tasks = [functools.partial(_tile_is_thick, job, sigmas, tile) for tile in maps.tiles]
-    workspace.run(tasks, "Checking the optical depth", lambda _, thick: found.append(thick))
-    return any(found)
+    sigmas = threshold_of_best(3.0, first.cube.samples.pixels)
+    check = dataclasses.replace(
+        maps.step, label="Checking the optical depth", function=functools.partial(_tile_is_thick, job, sigmas), planes=0
+    )
+    return any(is_thick for (is_thick,) in maps.run_data.grid.workspace.summaries(check))
 
 
 def plan_run_data(run: CheckedRun, workspace: Workspace, notes: Notes) -> RunData:
@@ -150,19 +169,15 @@ def plan_run_data(run: CheckedRun, workspace: Workspace, notes: Notes) -> RunDat
     return method.adjust(run_data) if method.adjust else run_data
 
 
-def plan_maps(run: CheckedRun, workspace: Workspace, notes: Notes) -> LazyMaps:
-    """Set up the method on that scene."""
-    (config, lines, reason, _), physics, run_data = run, run.config.physics, plan_run_data(run, workspace, notes)
-    maps = _lazy_maps(run_data, lines, workspace)
-    if (
-        reason
-        and config.method == "thin"
-        and DEFAULTS[config.version].auto_picks_thick
-        and _needs_thick(maps, workspace)
-    ):
+def plan_maps(run: CheckedRun, run_data: RunData, notes: Notes) -> LazyMaps:
+    """Set up the method on the prepared lines. A fit makes its passes over the neighbours here."""
+    config, lines, reason, _ = run
+    physics = config.physics
+    maps = _lazy_maps(run_data, lines)
+    if reason and config.method == "thin" and DEFAULTS[config.version].auto_picks_thick and _needs_thick(maps):
         run_data = dataclasses.replace(run_data, config=run_data.config.model_copy(update={"method": "thick"}))
         maps, reason = (
-            _lazy_maps(run_data, lines, workspace),
+            _lazy_maps(run_data, lines),
             f"{reason}, and in places the thin column is over 10% low",
         )
     if reason:

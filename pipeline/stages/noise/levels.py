@@ -9,6 +9,7 @@ import numpy as np
 from ....kernels.jit import Array
 from ....kernels.measure.line_free import COEFFICIENTS, HIDDEN
 from ....kernels.measure.moments import highest_sample
+from ...engine.passes import Output, Pass
 from ...engine.pixel_table import PixelTable
 from ...engine.samples import Samples, padded
 from ...engine.tiles import Tile
@@ -58,15 +59,21 @@ def _measure_tile(
     window: Array,
     own_channels: Callable[[Tile], Array] | None,
     tile: Tile,
-) -> tuple[Array, float, Array]:
-    """The tile's table, its highest sample in the window, and (channel,) the height of its highest lines."""
+) -> Output:
+    """Return the tile's part of the table.
+
+    Its summary is the number of pixels with a baseline, the highest sample in the window, and (channel,) the height of
+    the highest line.
+    """
     outer = tile.grown(around.radii[1], samples.shape[1:]) if around else tile
     part, inner = samples.tile(outer), tile.within(outer)
     part = part if part.source.streams else part.loaded()
     pooled = functools.partial(around.pooled, shape=outer.shape) if around else None
     table, _, marks = line_free.measure(part, pooled, own_channels(outer) if own_channels else None)
     highest = max(highest_sample(slab) for _, slab in part.tile(inner).slabs(window))
-    return table.reshape(-1, *outer.shape)[:, inner.rows, inner.columns], highest, marks.max(axis=0, initial=0)
+    planes = table.reshape(-1, *outer.shape)[inner.slices]
+    levelled = planes[COEFFICIENTS : COEFFICIENTS + line_free.terms].any(axis=0).sum()
+    return Output(planes, summary=(np.array(levelled), np.array(highest), marks.max(axis=0, initial=0)))
 
 
 def measure_levels(
@@ -78,26 +85,24 @@ def measure_levels(
     own_channels: Callable[[Tile], Array] | None = None,
 ) -> NoiseLevels:
     """`own_channels` gives those (channel, pixel) of a tile that are known to hold the line."""
-    terms, shape = line_free.terms, cube.sky.shape
-    table, levelled, highest = PixelTable.create(COEFFICIENTS + terms * (terms + 1), shape, workspace), [0], [-np.inf]
+    terms = line_free.terms
     wanted = around if terms and line_free.order is None else None
     per_channel = 1 + 3 * bool(own_channels) + 12 * (not cube.samples.source.streams)
-    pixel_bytes = _BYTES_PER_PIXEL + 8 * terms**2 + per_channel * cube.axis.size
-    tiles = workspace.tiles_with_margin(shape, pixel_bytes, wanted.radii[1] if wanted else 0)
-    measure = functools.partial(_measure_tile, cube.samples, line_free, wanted, window, own_channels)
-
-    lines = np.zeros(cube.axis.size, np.int8)
-
-    def store(index: int, result: tuple[Array, float, Array]) -> None:
-        table.write(tiles[index], result[0])
-        levelled.append(int(result[0][COEFFICIENTS : COEFFICIENTS + terms].any(axis=0).sum()))
-        highest.append(result[1])
-        np.maximum(lines, result[2], out=lines)
-
-    workspace.run([functools.partial(measure, tile) for tile in tiles], f"Measuring the noise of {cube.name}", store)
+    step = Pass(
+        label=f"Measuring the noise of {cube.name}",
+        function=functools.partial(_measure_tile, cube.samples, line_free, wanted, window, own_channels),
+        shape=cube.sky.shape,
+        pixel_bytes=_BYTES_PER_PIXEL + 8 * terms**2 + per_channel * cube.axis.size,
+        inputs=[cube.samples],
+        margin=wanted.radii[1] if wanted else 0,
+        planes=COEFFICIENTS + terms * (terms + 1),
+    )
+    summaries: list[tuple[Array, ...]] = []
+    table = workspace.run(step, lambda _, *summary: summaries.append(summary))
+    levelled, highest, heights = map(np.array, zip(*summaries, strict=True))
     # Where the lines of a bright pixel are too faint to see, they would pass for a baseline.
-    clear = line_free.candidates & ~padded(lines >= _BRIGHT_LINE, 0.3)
+    clear = line_free.candidates & ~padded(heights.max(axis=0) >= _BRIGHT_LINE, 0.3)
     enough = max(line_free.continuum_channels * 1.25, _FEWEST_CLEAR)
     if any(levelled) and enough < clear.sum() < 0.95 * line_free.candidates.sum():
         return measure_levels(cube, replace(line_free, candidates=clear), around, window, workspace, own_channels)
-    return NoiseLevels(table, line_free.basis[:, : terms * any(levelled)], sum(levelled), max(highest))
+    return NoiseLevels(table, line_free.basis[:, : terms * any(levelled)], int(levelled.sum()), float(highest.max()))

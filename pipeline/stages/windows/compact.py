@@ -11,8 +11,9 @@ from ....kernels.measure.line_free import FEWEST_CHANNELS
 from ....kernels.measure.survey import BLOCK_SIDE, sum_pixel_blocks
 from ....kernels.numerics.statistics import student_threshold, threshold_of_best
 from ...config.schema import LineSettings
+from ...engine.passes import Output, Pass
 from ...engine.samples import Samples, runs
-from ...engine.tiles import MOST_PIXELS, Tile
+from ...engine.tiles import Tile
 from ...engine.workspace import Workspace
 from ...io.auxiliary import Grid
 from ...io.cube import Cube
@@ -37,15 +38,15 @@ def _in_blocks(samples: Samples) -> Samples:
     return Samples.in_memory(blocks)
 
 
-def _tile_heights(samples: Samples, line_free: LineFree) -> Array:
-    """(scale, 2, channel): the highest signal-to-noise ratio within any positive line, and any negative one."""
-    samples = samples if samples.source.streams else samples.loaded()
+def _tile_heights(whole: Samples, line_free: LineFree, tile: Tile) -> Output:
+    """Summarise a tile as (scale, 2, channel): the highest signal-to-noise ratio in a positive and a negative line."""
+    samples = whole.tile(tile) if whole.source.streams else whole.tile(tile).loaded()
     heights = np.zeros((_SCALES, 2, samples.shape[0]), np.int8)
     for scale, own in enumerate(heights):
         samples = _in_blocks(samples) if scale else samples
         marks = line_free.measure(samples).marks
         own[:] = marks.max(axis=0, initial=0), -marks.min(axis=0, initial=0)
-    return heights
+    return Output(summary=(heights,))
 
 
 def _real_lines(wanted: Array, opposite: Array, common: Array) -> Array:
@@ -100,19 +101,16 @@ def with_compact_signal(
         levels_every_suspect=True,
         line_sigmas=max(float(student_threshold(level, max(model.freedom, cube.axis.size / 3))), line_free.line_sigmas),
     )
-    side, (height, width) = BLOCK_SIDE ** (_SCALES - 1), cube.sky.shape
-    pixel_bytes = 260 + cube.axis.size * (3 if cube.samples.source.streams else 27) // 2
-    coarse = math.ceil(height / side), math.ceil(width / side)
-    tiles = [
-        Tile(*(side * edge for edge in tile))
-        for tile in workspace.tiles(coarse, pixel_bytes * side**2, MOST_PIXELS // side**2)
-    ]
-    heights = np.zeros((_SCALES, 2, cube.axis.size), np.int8)
-    workspace.run(
-        [functools.partial(_tile_heights, cube.samples.tile(tile), line_free) for tile in tiles],
-        f"Looking for compact sources in {cube.name}",
-        lambda _, part: np.maximum(heights, part, out=heights),
+    step = Pass(
+        label=f"Looking for compact sources in {cube.name}",
+        function=functools.partial(_tile_heights, cube.samples, line_free),
+        shape=cube.sky.shape,
+        pixel_bytes=260 + cube.axis.size * (3 if cube.samples.source.streams else 27) // 2,
+        inputs=[cube.samples],
+        block_side=BLOCK_SIDE ** (_SCALES - 1),
     )
+    heights = np.zeros((_SCALES, 2, cube.axis.size), np.int8)
+    workspace.run(step, lambda _, tile_heights: np.maximum(heights, tile_heights, out=heights))
     sides = _lines_by_sign(heights, survey.common, cube.samples.pixels)
     # A line that many pixels share was not searched; it is as high as what lies beside it.
     skipped, searched = np.flatnonzero(~known & ~line_free.candidates), np.flatnonzero(line_free.candidates)

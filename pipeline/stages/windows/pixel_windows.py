@@ -1,6 +1,5 @@
 """The pass that gives each pixel its own channels within a file's window."""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -12,6 +11,7 @@ from ....kernels.measure.pixel_windows import LEFT_OUT, GroupPattern, WindowSear
 from ....kernels.numerics.correlation import box_noise, variance_inflation
 from ....kernels.numerics.statistics import student_threshold, threshold_of_best
 from ....kernels.physics.radiative import doppler_stretch, radio_velocity
+from ...engine.passes import Pass
 from ...engine.pixel_table import PixelTable
 from ...engine.samples import EVERYTHING, Samples, hull
 from ...engine.tiles import Tile
@@ -169,13 +169,14 @@ def find_pixel_windows(
         band_ends=(bool(window[0] and minds_ends), bool(window[-1] and minds_ends)),
         tolerance=tolerance_of(cube),
     )
-    task = _Task(cube, span, noise, search, sign, guide, velocity)
-    held = 0 if cube.samples.source.streams else 12 * cube.axis.size
-    tiles = workspace.tiles_with_margin(cube.sky.shape, 8 * part.axis.size + held + 200, around.radii[1])
-    table = PixelTable.create(LEFT_OUT + 1, cube.sky.shape, workspace)
-    workspace.run(
-        [functools.partial(task, tile) for tile in tiles],
-        f"Following the line in {cube.name}",
-        lambda index, windows: table.write(tiles[index], windows),
+    loaded_bytes = 0 if cube.samples.source.streams else 12 * cube.axis.size
+    step = Pass(
+        label=f"Following the line in {cube.name}",
+        function=_Task(cube, span, noise, search, sign, guide, velocity),
+        shape=cube.sky.shape,
+        pixel_bytes=8 * part.axis.size + loaded_bytes + 200,
+        inputs=[cube.samples],
+        margin=around.radii[1],
+        planes=LEFT_OUT + 1,
     )
-    return PixelWindows(table, cube.axis, search.groups.reach)
+    return PixelWindows(workspace.run(step), cube.axis, search.groups.reach)

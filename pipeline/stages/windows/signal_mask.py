@@ -4,6 +4,7 @@ Each tile labels its own regions, and those that touch a tile's border are joine
 not depend on the tiles, and memory does not grow with the cube.
 """
 
+import dataclasses
 import functools
 import itertools
 from collections import defaultdict
@@ -13,7 +14,7 @@ import numpy as np
 
 from ....kernels.jit import Array
 from ...config.schema import MaskSettings
-from ...engine.sources import FileSource
+from ...engine.passes import Output, Pass
 from ...engine.tiles import Tile
 from ...engine.workspace import Workspace
 from ...io.cube import Cube
@@ -65,12 +66,12 @@ def _label(observation: LineData, settings: MaskSettings, sign: float, tile: Til
     )
 
 
-def _border_regions(observation: LineData, settings: MaskSettings, sign: float, tile: Tile) -> _Regions:
+def _border_regions(observation: LineData, settings: MaskSettings, sign: float, tile: Tile) -> Output:
     labels, areas, cores = _label(observation, settings, sign, tile)
     labels[:, 1:-1, 1:-1] = 0
     channel, y, x = np.nonzero(labels)
     border = np.array([channel, y + tile.top, x + tile.left, labels[channel, y, x]], np.int32)
-    return _Regions(border, areas[:, np.isin(areas[0], border[3])], np.intersect1d(cores, border[3]))
+    return Output(summary=_Regions(border, areas[:, np.isin(areas[0], border[3])], np.intersect1d(cores, border[3])))
 
 
 def _passing(areas: Array, cores: Array, least_area: float) -> Array:
@@ -110,24 +111,19 @@ def _join(parts: list[_Regions], tiles: list[Tile], shape: tuple[int, int, int],
     return [np.flatnonzero(kept[first:stop]) for first, stop in itertools.pairwise(firsts)]
 
 
-def _store(
-    observation: LineData,
-    settings: MaskSettings,
-    sign: float,
-    least_area: float,
-    store: FileSource,
-    tile: Tile,
-    joined: Array,
-) -> None:
+def _tile_mask(
+    observation: LineData, settings: MaskSettings, sign: float, least_area: float, joined: dict[Tile, Array], tile: Tile
+) -> Array:
+    """Return the tile's mask (channel, y, x). `joined` gives each tile's border regions that pass as a whole."""
     labels, areas, cores = _label(observation, settings, sign, tile)
     kept = np.zeros(int(labels.max()) + 1, bool)
-    kept[_passing(areas, cores, least_area)] = kept[joined] = True
+    kept[_passing(areas, cores, least_area)] = kept[joined[tile]] = True
     core = kept[labels]
     mask = core.copy()
     for shift in range(1, min(settings.pad + 1, len(mask))):
         mask[shift:] |= core[:-shift]
         mask[:-shift] |= core[shift:]
-    store.write((0, tile.top, tile.left), np.moveaxis(mask, 0, -1)[None])
+    return mask
 
 
 def signal_mask(observation: LineData, settings: MaskSettings, sign: float, workspace: Workspace) -> Cube:
@@ -137,17 +133,23 @@ def signal_mask(observation: LineData, settings: MaskSettings, sign: float, work
     least_area = settings.beams * (cube.beam.solid_angle / pixel if cube.beam and pixel else 1.0)
     least_area = min(least_area, cube.samples.pixels)
     held = 0 if cube.samples.source.streams else 12 * observation.window.size
-    tiles = workspace.tiles(cube.sky.shape, _BYTES_PER_SAMPLE * shape[0] + held)
-    parts: dict[int, _Regions] = {}
-    tasks = [functools.partial(_border_regions, observation, settings, sign, tile) for tile in tiles]
-    workspace.run(tasks, f"Finding signal in {cube.name}", parts.__setitem__)
-    joined = _join([parts[index] for index in range(len(tiles))], tiles, shape, least_area)
-    # With the channels innermost, each tile is one stretch of the file.
-    store = FileSource(workspace.scratch_file(int(np.prod(shape))), 0, "u1", shape, (1, shape[0] * shape[2], shape[0]))
-    write = functools.partial(_store, observation, settings, sign, least_area, store)
-    workspace.run(
-        [functools.partial(write, *pair) for pair in zip(tiles, joined, strict=True)],
-        "Growing the mask",
-        lambda *_: None,
+    labelling = Pass(
+        label=f"Finding signal in {cube.name}",
+        function=functools.partial(_border_regions, observation, settings, sign),
+        shape=cube.sky.shape,
+        pixel_bytes=_BYTES_PER_SAMPLE * shape[0] + held,
+        inputs=[observation.cube.samples],
     )
-    return cube.holding(store)
+    regions: dict[Tile, _Regions] = {}
+    workspace.run(labelling, lambda tile, *summary: regions.update({tile: _Regions(*summary)}))
+    tiles = sorted(regions)
+    joined = dict(zip(tiles, _join([regions[tile] for tile in tiles], tiles, shape, least_area), strict=True))
+    growing = dataclasses.replace(
+        labelling,
+        label="Growing the mask",
+        function=functools.partial(_tile_mask, observation, settings, sign, least_area, joined),
+        planes=shape[0],
+        # Labels mean something only within the tile that they were found in.
+        pieces=tiles,
+    )
+    return dataclasses.replace(cube, samples=workspace.run_to_cube(growing, "u1"))

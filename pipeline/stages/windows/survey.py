@@ -8,8 +8,9 @@ import numpy as np
 from ....kernels.jit import Array
 from ....kernels.measure.survey import QUANTUM, add_bright_scores, add_scores
 from ...config.schema import LineSettings
+from ...engine.passes import Output, Pass
 from ...engine.samples import Samples, runs
-from ...engine.tiles import even_pieces
+from ...engine.tiles import Tile, even_pieces
 from ...engine.workspace import Workspace
 from ...io.cube import Cube
 from ...io.derived_sources import Baselined, polynomial_basis
@@ -42,9 +43,10 @@ class Survey(NamedTuple):
         return bool(self.signal.max() * _FAINTEST > 1) or self.compact is self.signal
 
 
-def _tile_evidence(samples: Samples, with_bright: bool) -> Array:
-    """(3, channel): the sum of T/sigma, that over bright samples, and the number of samples."""
-    samples, channels = samples if samples.source.streams else samples.loaded(), samples.shape[0]
+def _tile_evidence(whole: Samples, with_bright: bool, tile: Tile) -> Output:
+    """Summarise a tile as (3, channel): the sum of T/sigma, that over bright samples, and the number of samples."""
+    samples = whole.tile(tile) if whole.source.streams else whole.tile(tile).loaded()
+    channels = samples.shape[0]
     weighed = np.arange(channels) * 16 % channels < _WEIGHING_CHANNELS
     rms = sum_blocks(samples, weighed, None, 2.0, True).rms
     scale, sums = np.divide(1, rms, out=np.full_like(rms, np.nan), where=rms > 0), np.zeros((3, channels), np.int64)
@@ -54,7 +56,7 @@ def _tile_evidence(samples: Samples, with_bright: bool) -> Array:
         planes = samples.cut(slice(max(start - 1, 0), stop + 1)).planes()
         ends = (int(start == 0), int(stop == channels)), (0, 0)
         add_bright_scores(np.pad(planes, ends, "edge") if any(ends[0]) else planes, scale, sums[1, start:stop])
-    return sums
+    return Output(summary=(sums,))
 
 
 def _plateau(values: Array, floor: float) -> tuple[float, float, Array]:
@@ -139,11 +141,16 @@ def survey_cube(
     if baseline is not None:
         cube = cube.holding(Baselined(cube.samples, min(baseline, 1)))
     evidence = np.zeros((3, channels), np.int64)
-    tiles = workspace.tiles(cube.sky.shape, 200 + 12 * channels * (not cube.samples.source.streams))
     # What is left of a curved baseline would pass for bright samples.
     with_bright = not mean_only and (baseline or 0) <= 1
-    tasks = [functools.partial(_tile_evidence, cube.samples.tile(tile), with_bright) for tile in tiles]
-    workspace.run(tasks, f"Finding the line in {cube.name}", lambda _, part: np.add(evidence, part, out=evidence))
+    step = Pass(
+        label=f"Finding the line in {cube.name}",
+        function=functools.partial(_tile_evidence, cube.samples, with_bright),
+        shape=cube.sky.shape,
+        pixel_bytes=200 if cube.samples.source.streams else 200 + 12 * channels,
+        inputs=[cube.samples],
+    )
+    workspace.run(step, lambda _, sums: np.add(evidence, sums, out=evidence))
     seen = evidence[2] > 0
     if seen.sum() < 3:
         return Survey(np.zeros(channels), np.zeros(channels, bool), np.zeros(channels, bool))

@@ -24,6 +24,7 @@ from .....kernels.neighbours.temperatures import (
     unless_measured,
 )
 from .....kernels.numerics.quadrature import sum_along
+from ....engine.passes import Output, Pass
 from ....engine.pixel_table import PixelTable
 from ....engine.tiles import Tile
 from ....stages.line_data import LineData
@@ -127,15 +128,22 @@ def lent_by(fits: Array, places: Array) -> NeighbourEvidence:
 
 
 @np.errstate(all="ignore")
-def _sampled(first: FirstFits, shares: Array, tile: Tile) -> list[tuple[Array, Array]]:
-    """For each species, an even share of the tile's detections: their own fits, and what they are lent."""
-    (fits, places), found = first.around(tile), []
+def _sampled(first: FirstFits, shares: Array, tile: Tile) -> Output:
+    """Summarise an even share of the tile's detections: for each species in turn, their fits and their neighbours'."""
+    fits, places = first.around(tile)
+    found = []
     # Multiples of the golden ratio spread evenly, whatever the map's width.
     lots = (tile.top * first.table.samples.shape[2] + tile.left + np.arange(tile.size)) * 0.6180339887498949 % 1
     for species, share in enumerate(shares):
         chosen = places[(lots < share) & (fits[places[:, 0], species, results.COUNT] > 0)]
-        found.append((fits[chosen[:, 0], species], np.array(lent_by(fits[:, species], chosen)).swapaxes(0, 1)))
-    return found
+        found += [fits[chosen[:, 0], species], np.array(lent_by(fits[:, species], chosen)).swapaxes(0, 1)]
+    return Output(summary=tuple(found))
+
+
+def _count_tile(first: FirstFits, tile: Tile) -> Output:
+    """Summarise a tile by the number of pixels that show each species, and the most components in any pixel."""
+    counts = first.read(tile)[..., results.COUNT]
+    return Output(summary=((counts > 0).sum(axis=0), np.array(counts.max())))
 
 
 @np.errstate(all="ignore")
@@ -157,26 +165,37 @@ def _borrowing(own: Array, lent: Array, weak: Array, share: float, lattice: Latt
 def fit_first(run_data: RunData, problem: BandProblem) -> FirstFits:
     """Search every pixel, and choose how much each species may borrow from its neighbours."""
     workspace, shape, species = run_data.grid.workspace, run_data.grid.sky.shape, problem.species
-    table = PixelTable.create(blank_results(1, species, problem.components).size, shape, workspace)
     channels = sum(one.window.size for one in run_data.observations)
-    tiles = workspace.tiles(shape, problem.pixel_bytes + 12 * channels, MOST_PIXELS)
-    job = functools.partial(_first_pass, problem, run_data.observations, run_data.config.physics.detection)
-    workspace.fill(table, tiles, job, "Finding species")
+    search = Pass(
+        label="Finding species",
+        function=functools.partial(_first_pass, problem, run_data.observations, run_data.config.physics.detection),
+        shape=shape,
+        pixel_bytes=problem.pixel_bytes + 12 * channels,
+        inputs=run_data.cubes,
+        planes=blank_results(1, species, problem.components).size,
+        most_pixels=MOST_PIXELS,
+    )
+    table = workspace.run(search)
     first = FirstFits(table, species, Lattice.of(max(one.noise.shared_pixels for one in run_data.observations)))
-    detected, most = np.zeros(species), 1
-    for tile in workspace.tiles(shape, 8 * table.samples.shape[0]):
-        counts = first.read(tile)[..., results.COUNT]
-        detected, most = detected + (counts > 0).sum(axis=0), max(most, int(counts.max()))
-    first = replace(first, most=most)
+    counting = Pass(
+        label="Counting components",
+        function=functools.partial(_count_tile, first),
+        shape=shape,
+        pixel_bytes=8 * search.planes,
+    )
+    detections, components = zip(*workspace.summaries(counting), strict=True)
+    detected = np.sum(detections, axis=0)
+    first = replace(first, most=int(np.max(components, initial=1)))
     if not (run_data.config.fit.neighbours and math.prod(shape) > 1 and detected.any()):
         return first
-    shares, parts = np.minimum(_SAMPLED / np.maximum(detected, 1), 1.0), dict[int, list[tuple[Array, Array]]]()
-    workspace.run(
-        [functools.partial(_sampled, first, shares, tile) for tile in tiles], "Comparing neighbours", parts.__setitem__
+    shares = np.minimum(_SAMPLED / np.maximum(detected, 1), 1.0)
+    sampling = replace(
+        search, label="Comparing neighbours", function=functools.partial(_sampled, first, shares), inputs=(), planes=0
     )
+    sampled = list(map(np.concatenate, zip(*workspace.summaries(sampling), strict=True)))
     typical, borrowings = np.full((species, 3), np.nan), []
     for index in range(species):
-        own, lent = map(np.concatenate, zip(*(parts[i][index] for i in sorted(parts)), strict=True))
+        own, lent = sampled[2 * index : 2 * index + 2]
         typical[index] = np.median(own[:, _SHAPE], axis=0) if len(own) else np.nan
         wanted = slice(None if _is_faint(own).any() else 0)
         borrowings.append(_borrowing(own[wanted], lent[wanted], problem.expected, shares[index], first.lattice))

@@ -16,6 +16,8 @@ from .....kernels.jit import Array
 from .....kernels.jit.store import cache_directory, read_cached, write_cached
 from .....kernels.model.non_lte_grid import FLAT_WIDTH_PER_FWHM
 from .....kernels.physics.constants import KELVIN_PER_WAVENUMBER
+from ....engine.passes import Output, Pass
+from ....engine.tiles import Tile
 from ....engine.workspace import Workspace
 from ....errors import InputError
 from ....species.lamda import Lamda
@@ -120,6 +122,19 @@ def _solve_row(problem: GridProblem, densities: dict[int, float], tkin: float, c
     return results
 
 
+def _solve_node(
+    problem: GridProblem,
+    densities: Array,
+    shares: list[dict[int, float]],
+    temperatures: Array,
+    columns: Array,
+    node: Tile,
+) -> Output:
+    """Solve all columns at one density and temperature, which are the row and the column of a one-pixel tile."""
+    partners = {code: float(densities[node.top] * share) for code, share in shares[node.left].items()}
+    return Output(summary=(_solve_row(problem, partners, float(temperatures[node.left]), columns),))
+
+
 def log_axis(low: float, high: float, steps_per_decade: float) -> Array:
     """Even steps in the logarithm: one node for a fixed value, else at least the four that a cubic needs."""
     count = 1 if low == high else max(math.ceil(math.log10(high / low) * steps_per_decade - 1e-9) + 1, 4)
@@ -143,21 +158,21 @@ def solve_grid(
     # Rounding must not step outside the table of rates.
     temperatures = np.clip(temperatures, *rates.temperature_range)
     grid = np.empty((2, densities.size, temperatures.size, columns.size, len(data.lines)), np.float32)
-    nodes = list(np.ndindex(densities.size, temperatures.size))
-    gases = [
-        (
-            {code: float(densities[i] * share) for code, share in rates.shares(float(temperatures[j])).items()},
-            float(temperatures[j]),
-        )
-        for i, j in nodes
-    ]
-    tasks = [functools.partial(_solve_row, problem, *gas, columns) for gas in gases]
-    # One model here first fills the cache of pythonradex's own kernels, which workers could not safely do at
-    # once.
-    _solve_row(problem, *gases[0], columns[:1])
-    workspace.run(
-        tasks, "Solving the model grid", lambda index, row: grid.__setitem__((slice(None), *nodes[index]), row)
+    shares = [rates.shares(float(tkin)) for tkin in temperatures]
+    solve = functools.partial(_solve_node, problem, densities, shares, temperatures)
+    # One model here first fills the cache of pythonradex's own kernels, which workers could not safely do at once.
+    solve(columns[:1], Tile(0, 1, 0, 1))
+
+    def keep(node: Tile, solved: Array) -> None:
+        grid[:, node.top, node.left] = solved
+
+    step = Pass(
+        label=f"Solving the model grid {cached.name[:8]}",
+        function=functools.partial(solve, columns),
+        shape=(densities.size, temperatures.size),
+        most_pixels=1,
     )
+    workspace.run(step, keep)
     np.save(buffer := io.BytesIO(), grid)
     write_cached(cached, buffer.getvalue())
     return grid

@@ -21,6 +21,7 @@ from .....kernels.neighbours.structures import follow_structures
 from .....kernels.neighbours.temperatures import Borrowing, Lattice, NeighbourEvidence, Trial, choose_borrowing
 from .....kernels.physics.column import Conditions
 from ....config.fit import MOST_COMPONENTS
+from ....engine.passes import Output, Pass
 from ....engine.pixel_table import PixelTable
 from ....engine.tiles import Tile
 from ....engine.workspace import Workspace
@@ -109,7 +110,7 @@ def pixel_bytes(solver: ProfileSolver, neighbours: Neighbours | None, workspace:
 @np.errstate(all="ignore")
 def _sampled(
     posteriors: Posteriors, assumed: AssumedConditions, neighbours: Neighbours, share: float, tile: Tile
-) -> list[Array]:
+) -> Output:
     """For an even share of the tile's pixels: their components, conditions and evidence, and what they are lent."""
     around, width = neighbours.around(tile), neighbours.table.samples.shape[2]
     own, places = around.own(), tile.top * width + tile.left + np.arange(tile.size)
@@ -119,7 +120,7 @@ def _sampled(
     )
     lent: Array = np.moveaxis(np.array(posteriors.lent(sample, neighbours, around)), 2, 0)
     place = sample.pixel, sample.component
-    return [sample.parameters, np.transpose(sample.at), own.evidence[place], own.errors[place], lent]
+    return Output(summary=(sample.parameters, np.transpose(sample.at), own.evidence[place], own.errors[place], lent))
 
 
 @np.errstate(all="ignore")
@@ -127,11 +128,15 @@ def _choose_borrowings(
     posteriors: Posteriors, run_data: RunData, neighbours: Neighbours, detected: int
 ) -> tuple[Borrowing, ...]:
     workspace, (stride, inflation) = run_data.grid.workspace, neighbours.lattice
-    share, parts = min(_SAMPLED_PIXELS / max(detected, 1), 1.0), dict[int, list[Array]]()
-    tiles = workspace.tiles(run_data.grid.sky.shape, pixel_bytes(posteriors.solver, neighbours, workspace), MOST_PIXELS)
-    tasks = [functools.partial(_sampled, posteriors, run_data.assumed, neighbours, share, tile) for tile in tiles]
-    workspace.run(tasks, "Comparing neighbours", parts.__setitem__)
-    parameters, at, evidence, errors, lent = map(np.concatenate, zip(*(parts[i] for i in sorted(parts)), strict=True))
+    share = min(_SAMPLED_PIXELS / max(detected, 1), 1.0)
+    sampling = Pass(
+        label="Comparing neighbours",
+        function=functools.partial(_sampled, posteriors, run_data.assumed, neighbours, share),
+        shape=run_data.grid.sky.shape,
+        pixel_bytes=pixel_bytes(posteriors.solver, neighbours, workspace),
+        most_pixels=MOST_PIXELS,
+    )
+    parameters, at, evidence, errors, lent = map(np.concatenate, zip(*workspace.summaries(sampling), strict=True))
     chosen = []
     for kind in range(evidence.shape[1]):
         rows = np.flatnonzero((evidence[:, kind, 1] > 0) & lent[:, kind, 1].any(axis=1))
@@ -165,18 +170,26 @@ def _structures(neighbours: Neighbours, count: int, workspace: Workspace) -> Str
     )
     strengths = np.abs(parameters[..., AMPLITUDE] * parameters[..., SIGMA])
     memory = follow_structures(parameters[..., [VELOCITY, SIGMA]], strengths)
-    table = PixelTable.create(2 * count, strengths.shape[:2], workspace)
+    table = workspace.new_table(2 * count, strengths.shape[:2])
     table.write(Tile(0, len(rows), 0, rows[0].shape[1]), memory.reshape(-1, 2 * count).T.astype(np.float32))
     return Structures(table, step)
 
 
+def _count_tile(table: PixelTable, tile: Tile) -> Output:
+    count, changed = table.read(tile, slice(0, 2)).astype(int)
+    return Output(summary=(np.bincount(count, minlength=MOST_COMPONENTS + 1), np.array(changed.sum())))
+
+
 def _census(table: PixelTable, workspace: Workspace) -> tuple[Array, int]:
-    """How many pixels have each number of components, and in how many that has changed."""
-    counts, changed = np.zeros(MOST_COMPONENTS + 1, int), 0
-    for tile in workspace.tiles(table.samples.shape[1:], 32):
-        count, fresh = table.read(tile, slice(0, 2))
-        counts, changed = counts + np.bincount(count.astype(int), minlength=counts.size), changed + int(fresh.sum())
-    return counts, changed
+    """Return how many pixels have each number of components, and in how many that number has changed."""
+    step = Pass(
+        label="Counting components",
+        function=functools.partial(_count_tile, table),
+        shape=table.samples.shape[1:],
+        pixel_bytes=32,
+    )
+    counts, changed = zip(*workspace.summaries(step), strict=True)
+    return np.sum(counts, axis=0), int(sum(changed))
 
 
 def fit_neighbourhoods(run_data: RunData, solver: ProfileSolver, posteriors: Posteriors | None) -> Neighbours:
@@ -186,13 +199,16 @@ def fit_neighbourhoods(run_data: RunData, solver: ProfileSolver, posteriors: Pos
     form, lattice = job.empty(1), Lattice.of(max(one.noise.shared_pixels for one in solver.problem.layout.observations))
     borrowings = _PROVISIONAL[: form.evidence.shape[2]] if posteriors else ()
     for turn in range(_MOST_PASSES):
-        table, label = (
-            PixelTable.create(len(form.packed()), shape, workspace),
-            "Refitting from neighbours" if turn else "Finding components",
+        step = Pass(
+            label="Refitting from neighbours" if turn else "Finding components",
+            function=job,
+            shape=shape,
+            pixel_bytes=pixel_bytes(solver, job.neighbours, workspace),
+            inputs=run_data.cubes,
+            planes=len(form.packed()),
+            most_pixels=MOST_PIXELS,
         )
-        workspace.fill(
-            table, workspace.tiles(shape, pixel_bytes(solver, job.neighbours, workspace), MOST_PIXELS), job, label
-        )
+        table = workspace.run(step)
         neighbours, (counts, changed) = (
             Neighbours(table, form, lattice, borrowings, _PROVISIONAL[0].squared_radius),
             _census(table, workspace),
