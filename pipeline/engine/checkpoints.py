@@ -32,6 +32,14 @@ CHECKPOINT_VERSION = 1
 _MOST_UNSAVED_BYTES = 1 << 25
 
 
+def _manifest_in(folder: Path) -> dict[str, Any]:
+    """Return a pass's manifest, or an empty one if it is absent or damaged."""
+    try:
+        return dict(json.loads((folder / "manifest.json").read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return {}
+
+
 class Checkpoints:
     """The chunks of one pass. `key` stands for all that their values depend on."""
 
@@ -45,10 +53,7 @@ class Checkpoints:
         return self.folder / f"{'-'.join(map(str, piece))}.chunk"
 
     def _is_current(self) -> bool:
-        try:
-            return bool(json.loads((self.folder / "manifest.json").read_bytes()) == self.manifest)
-        except (OSError, ValueError):
-            return False
+        return _manifest_in(self.folder) == self.manifest
 
     def drop_if_stale(self) -> bool:
         """Remove the chunks if they are of another run or release. Return whether there were any such."""
@@ -131,7 +136,18 @@ class Checkpointer:
         self._is_starting_over = False
 
     def __enter__(self) -> Self:
+        # Another run's passes need not be among this one's, and their cubes may fill the disk.
+        for folder in self.folder.glob("pass-*"):
+            if _manifest_in(folder).get("key") != self.key:
+                if any(folder.glob("*.chunk")):
+                    self._announce_starting_over()
+                shutil.rmtree(folder)
         return self
+
+    def _announce_starting_over(self) -> None:
+        if not self._is_starting_over:
+            log.info("Starting over: the saved chunks are of another run or release.")
+            self._is_starting_over = True
 
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
@@ -178,9 +194,8 @@ class Checkpointer:
         checkpoints = Checkpoints(self.folder if key else self._next_folder(step.label), key or self.key, store)
         self._passes.append(checkpoints)
         self._label_counts[step.label] += 1
-        if checkpoints.drop_if_stale() and not self._is_starting_over:
-            log.info("Starting over: the saved chunks are of another run or release.")
-            self._is_starting_over = True
+        if checkpoints.drop_if_stale():
+            self._announce_starting_over()
         if has_summary or isinstance(store, ScratchCube):
             # A summary cannot be cut up, so it serves only a run with the same tiles.
             remaining = []

@@ -15,7 +15,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 from coldens.pipeline import column_ratio, read_maps, region_table, write_maps
-from coldens.pipeline.engine.checkpoints import RESULTS_REVISION
+from coldens.pipeline.runs.keys import RESULTS_REVISION
 from coldens.pipeline.views.explore.answers import Answers
 from support.releases import assert_repeated, unpacked
 from support.runs import snapshot
