@@ -1,13 +1,23 @@
 PYTHON ?= python3
 BIN = .venv/bin
+PARALLEL = -n auto --maxprocesses 4
+SEEDS ?= 1 2 3
+TESTS ?= tests
 
-.PHONY: demo test lint test-oldest validate benchmark references
+.PHONY: demo test test-quick test-seeds lint test-oldest validate benchmark references
 
 demo: .venv/installed
 	$(BIN)/coldens demo --overwrite
 
 test: .venv/installed-test
-	$(BIN)/pytest -n auto --maxprocesses 4
+	$(BIN)/pytest $(PARALLEL)
+
+test-quick: .venv/installed-test
+	$(BIN)/pytest $(PARALLEL) -m "not slow"
+
+# Every seed runs, even after one has failed.
+test-seeds: .venv/installed-test
+	status=0; for seed in $(SEEDS); do $(BIN)/pytest $(PARALLEL) --reseed=$$seed $(TESTS) || status=1; done; exit $$status
 
 # mypy needs the checkout under its installed name.
 lint: .venv/installed-test
@@ -23,7 +33,7 @@ test-oldest:
 	grep -oE '"[a-z][^"]*>=[0-9.]+' pyproject.toml | sed -E 's/"//; s/\[.*\]//; s/>=/==/' | grep -v setuptools \
 		> .venv-oldest/pins.txt
 	.venv-oldest/bin/pip install -q -c .venv-oldest/pins.txt -e '.[test]'
-	.venv-oldest/bin/pytest -n auto --maxprocesses 4
+	.venv-oldest/bin/pytest $(PARALLEL)
 
 # The generated parts of the manual, and the list of each method's kernels.
 references: .venv/installed-test
