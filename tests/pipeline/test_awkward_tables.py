@@ -6,22 +6,8 @@ import pytest
 from coldens.pipeline import InputError, get_species
 from coldens.pipeline.config.source_tables import read_sources
 from coldens.pipeline.species.hyperfine_table import read_hyperfine_table
+from support.catalogues import JPL, LOGS, ROWS, species_from
 from support.headers import bent, c18o
-
-ROWS = "".join(
-    f"{109782.1734 * j:13.4f}  0.0010{intensity:8.4f} 2{1.83097 * j * (j - 1):10.4f}{2 * j + 1:3} -30502 "
-    f"101{j:2}{'':10}{j - 1:2}\n"
-    for j, intensity in ((1, -5.0708), (2, -4.1794), (3, -3.6706))
-)
-LOGS = "2.0578 1.9331 1.7578 1.4593 1.1633 0.8725 0.5920"
-JPL = f" 30502 C18O, v = 0, 1     3 {LOGS} 2*\n"
-
-
-def species_from(folder, rows=ROWS, **tables):
-    for name, text in (tables or {"catdir": JPL}).items():
-        (folder / f"{name}.cat").write_text(text)
-    (folder / "c030502.cat").write_text(rows)
-    return get_species("C18O", catalogue=folder / "c030502.cat")
 
 
 def test_repeated_rows_count_once(tmp_path, notes):
@@ -81,9 +67,8 @@ def test_signs_and_parities_stay_distinct(labels, names, tmp_path):
 @pytest.mark.parametrize("row", ["3 3 2 1e-5 300.0 15", "3 9 1 1e-5 300.0 15", "3 2 1 2.5e-6 96.7393 4.6"])
 def test_an_inconsistent_lamda_line_costs_that_line(row, tmp_path, notes):
     species = lamda(tmp_path / "x.dat", "1234", [row])
-    assert [line.einstein_a for line in species.transitions] == pytest.approx(
-        [2.5e-6, 2.6e-6]
-    ) and "line 17" in notes.text
+    assert [line.einstein_a for line in species.transitions] == pytest.approx([2.5e-6, 2.6e-6])
+    assert "line 17" in notes.text
 
 
 OFFSETS, STRENGTHS, LINE = np.array([-7.0, 0.0, 4.8]), np.array([1, 5, 3]), 88631.847e6
@@ -107,7 +92,8 @@ def test_hyperfine_tables(heading, form, places, tmp_path):
         heading + "\n".join(form.format(x=x, r=r) for x, r in zip(places, STRENGTHS, strict=True))
     )
     offsets, strengths = read_hyperfine_table(tmp_path / "t", LINE)
-    assert offsets == pytest.approx(OFFSETS, abs=1e-4) and strengths == pytest.approx(STRENGTHS / 9)
+    assert offsets == pytest.approx(OFFSETS, abs=1e-4)
+    assert strengths == pytest.approx(STRENGTHS / 9)
 
 
 def test_the_hyperfine_table_of_another_line(tmp_path):

@@ -12,17 +12,19 @@ DATA = SHARED / "data"
 
 
 def unavailable(reason):
-    """Skip, except in CI, where everything must be there."""
+    """Skip the test, or fail it in CI, where everything must be there."""
     if os.environ.get("COLDENS_REQUIRE_ALL"):
         pytest.fail(reason)
     pytest.skip(reason)
 
 
 def real(name):
+    """Return the path of a real data file, without which the test is unavailable."""
     if not (DATA / name).exists():
         unavailable(f"needs ../shared/data/{name}")
     return DATA / name
 
 
 def paper_values():
+    """Return the published numbers of Mangum & Shirley (2015)."""
     return json.loads(real("../paper_values.json").read_text())

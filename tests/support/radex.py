@@ -13,45 +13,61 @@ GEOMETRIES = {
     "static-slab": "static slab",
     "static-sphere": "static sphere",
 }
+CMB = 2.7255  # K
+# The width of the rectangle that has a Gaussian's height and area, over that Gaussian's FWHM.
+EQUIVALENT_WIDTH = 1.0645
 
 
 @functools.cache
 def source_of(path, geometry, fwhm):
+    """Return pythonradex's source for a LAMDA file and a line width in km/s."""
     from pythonradex import radiative_transfer
 
-    profile, width = ("rectangular", 1.0645 * fwhm) if "lvg" in geometry else ("Gaussian", fwhm)
+    if "lvg" in geometry:
+        profile = "rectangular"
+        width = EQUIVALENT_WIDTH * fwhm
+    else:
+        profile = "Gaussian"
+        width = fwhm
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return radiative_transfer.Source(str(path), GEOMETRIES[geometry], profile, width * 1e3, warn_negative_tau=False)
 
 
 def solve(path, ntot, density, tkin, fwhm=1.0, geometry="lvg-sphere"):
+    """Return the source, solved for N in cm-2, n(H2) in cm-3 and T_kin in K. The next call changes it."""
     from pythonradex import helpers
 
     source = source_of(path, geometry, fwhm)
-    partners, ratio = source.emitting_molecule.coll_transitions, min(3, 9 * np.exp(-170.6 / tkin))
-    shares = (
-        {"para-H2": 1 / (1 + ratio), "ortho-H2": ratio / (1 + ratio)}
-        if "ortho-H2" in partners
-        else {next(iter(partners)): 1}
-    )
-    densities = {name: density * 1e6 * share for name, share in shares.items()}
-    source.update_parameters(ntot * 1e4, tkin, densities, functools.partial(helpers.B_nu, T=2.7255), 0, 0)
+    partners = source.emitting_molecule.coll_transitions
+    if "ortho-H2" in partners:
+        # The thermal ratio, as in RADEX.
+        ortho_para = min(3, 9 * np.exp(-170.6 / tkin))
+        fractions = {"para-H2": 1 / (1 + ortho_para), "ortho-H2": ortho_para / (1 + ortho_para)}
+    else:
+        fractions = {next(iter(partners)): 1}
+    # pythonradex works in SI units.
+    densities = {name: density * 1e6 * fraction for name, fraction in fractions.items()}
+    source.update_parameters(ntot * 1e4, tkin, densities, functools.partial(helpers.B_nu, T=CMB), 0, 0)
     source.solve_radiative_transfer()
     return source
 
 
 def planck(frequency, temperature):
+    """Return the Rayleigh-Jeans equivalent temperature J(T), K, at a frequency in Hz."""
     return H_OVER_K * frequency / np.expm1(H_OVER_K * frequency / temperature)
 
 
 def spectrum(source, index, velocity, fwhm=1.0):
-    """A Gaussian in tau, with the background subtracted as RADEX does."""
+    """Return a transition's brightness in K, for a Gaussian in tau, with the background subtracted as RADEX does."""
     frequency = source.emitting_molecule.nu0[index]
     tau = source.tau_nu0_individual_transitions[index] * np.exp(-4 * np.log(2) * (velocity / fwhm) ** 2)
-    return (planck(frequency, source.Tex[index]) - planck(frequency, 2.7255)) * -np.expm1(-tau)
+    contrast = planck(frequency, source.Tex[index]) - planck(frequency, CMB)
+    return contrast * -np.expm1(-tau)
 
 
 def channel_means(function, axis, samples=9):
-    offsets = ((np.arange(samples) + 0.5) / samples - 0.5) * (axis[1] - axis[0])
+    """Return the mean of a function of velocity over each channel, by the midpoint rule."""
+    channel_width = axis[1] - axis[0]
+    offsets = ((np.arange(samples) + 0.5) / samples - 0.5) * channel_width
     return np.mean([function(axis + offset) for offset in offsets], axis=0)
