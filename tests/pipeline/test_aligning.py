@@ -46,12 +46,14 @@ def test_cubes_meet_on_the_first_grid_at_the_common_beam(beams, tmp_path, notes)
     bright = expected > 1e12
     np.testing.assert_allclose(maps["ntot"][bright], expected[bright], rtol=0.01)
     np.testing.assert_allclose(maps["trot"][bright], 15, rtol=0.02)
-    assert "reprojected" in notes.text and "to 40 x 40 arcsec" in notes.text
+    assert "reprojected" in notes.text
+    assert "to 40 x 40 arcsec" in notes.text
 
 
 def test_beams_that_nearly_match_are_left_alone(tmp_path, notes):
     map_cubes(cube(tmp_path / "a.fits", LINES[0], 30), cube(tmp_path / "b.fits", LINES[1], 30.3), species="C18O")
-    assert "smoothed" not in notes.text and "reprojected" not in notes.text
+    assert "smoothed" not in notes.text
+    assert "reprojected" not in notes.text
 
 
 def test_smoothing_to_an_elliptical_beam_is_spectral_cubes(tmp_path):
@@ -84,7 +86,8 @@ def test_regions(tmp_path):
     np.testing.assert_array_equal(mapped(path, **settings, region=[10, 24, 18, 22])["ntot"], whole[18:23, 10:25])
     (tmp_path / "r.reg").write_text('icrs\ncircle(83.8,-5.4,32")\n')
     cut = mapped(path, **settings, region=tmp_path / "r.reg")["ntot"]
-    assert np.isfinite(cut).sum() == 37 and np.nanmax(cut) == whole[20, 20]
+    assert np.isfinite(cut).sum() == 37
+    assert np.nanmax(cut) == whole[20, 20]
     smooth = [
         mapped(path, **settings, sky={"beam": 60, **region})["ntot"] for region in ({}, {"region": [18, 22, 19, 21]})
     ]

@@ -45,7 +45,8 @@ def test_trot_from_any_pair(js):
     own = (np.arange(levels.size) % 3 == 0) == (js[0] % 3 == 0)
     columns = 1e16 * levels / levels[own].sum()
     maps = mapped(*(cube(j, columns[j]) for j in js), species="NH3", **{"method": "ammonia"} if js == (1, 3) else {})
-    assert maps["trot"] == pytest.approx(trot, rel=0.02) and maps["ntot"] == pytest.approx(1e16, rel=0.03)
+    assert maps["trot"] == pytest.approx(trot, rel=0.02)
+    assert maps["ntot"] == pytest.approx(1e16, rel=0.03)
     assert ("tkin" in maps) == (js[:2] == (1, 2))
     if len(js) > 2:
         assert maps["ortho_para"] == pytest.approx(levels[~own].sum() / levels[own].sum(), rel=0.03)
@@ -60,12 +61,14 @@ def test_tkin_from_rates_agrees_with_pythonradex(js, tkin):
     ]
     columns = [5e15 * source.level_pop[[one.up.index, one.low.index]].sum() for one in doublets]
     maps = mapped(*map(cube, js, columns), species="NH3", rates=path)
-    assert maps["tkin"] == pytest.approx(tkin, rel=0.03) and not (maps["flags"] & ~4096).any()
+    assert maps["tkin"] == pytest.approx(tkin, rel=0.03)
+    assert not (maps["flags"] & ~4096).any()
 
 
 def test_gas_beyond_the_rates_is_flagged_and_mixed_pairs_are_refused():
     path, columns = real("catalogues/lamda/p-nh3.dat"), 1e15 * populations(200.0)
     maps = mapped(cube(1, columns[1]), cube(2, columns[2]), species="NH3", rates=path)
-    assert np.isnan(maps["tkin"]).all() and (maps["flags"] & 16384).all()
+    assert np.isnan(maps["tkin"]).all()
+    assert (maps["flags"] & 16384).all()
     with pytest.raises(InputError, match="do not link"):
         map_cubes(cube(1, 1e15), cube(3, 1e15), species="NH3", rates=path, method="ammonia")

@@ -21,8 +21,11 @@ def test_opening_and_mapping_are_lazy(tmp_path):
     with dask.config.set(scheduler=refuse):
         cube = open_cube(path, memory="1 MB")
         maps = map_cubes(path, species="C18O", tex=12 * u.K, window=[-2, 2] * u.km / u.s, memory="2 MB")
-    assert cube.dims == ("velocity", "y", "x") and len(cube.chunks[1]) > 1 and len(maps["ntot"].chunks[0]) > 1
-    assert maps["ntot"].attrs["units"] == "cm-2" and maps["flags"].dtype == np.int16
+    assert cube.dims == ("velocity", "y", "x")
+    assert len(cube.chunks[1]) > 1
+    assert len(maps["ntot"].chunks[0]) > 1
+    assert maps["ntot"].attrs["units"] == "cm-2"
+    assert maps["flags"].dtype == np.int16
     np.testing.assert_array_equal(cube, fits.getdata(path))
 
 

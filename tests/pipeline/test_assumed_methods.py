@@ -71,7 +71,8 @@ def test_thick_recovers_the_column(tau):
 def test_a_saturated_line_gives_a_flagged_lower_limit():
     cloud = cloud_with_tau(LINE, 30.0, tex=10.0, sigma=0.5)
     maps = mapped(simulated(LINE, cloud, AXIS, (4, 4), noise=0.1), **BASE, method="thick", tex=10)
-    assert np.all(maps["flags"] == 8) and np.all((maps["ntot"] > 0.15 * cloud.ntot) & (maps["ntot"] < cloud.ntot))
+    assert np.all(maps["flags"] == 8)
+    assert np.all((maps["ntot"] > 0.15 * cloud.ntot) & (maps["ntot"] < cloud.ntot))
 
 
 @pytest.mark.parametrize("method", ["thin", "thick"])
@@ -105,7 +106,8 @@ def test_undetected_pixels_get_a_limit_and_no_column():
         (np.maximum(maps["moment0"], 0) + 3 * maps["moment0_error"]) * per_opacity(12) / (planck(12) - planck(2.7255))
     )
     np.testing.assert_allclose(maps["ntot_limit"], expected, rtol=3e-4)
-    assert np.all(maps["flags"] == 2) and all(np.isnan(maps[name]).all() for name in ("ntot", "tau", "moment1"))
+    assert np.all(maps["flags"] == 2)
+    assert all(np.isnan(maps[name]).all() for name in ("ntot", "tau", "moment1"))
     assert (mapped(cube, **BASE, tex=12, detection=0)["ntot"] < 0).any()
 
 
@@ -118,7 +120,8 @@ def test_bad_pixels_get_flags():
     data[161, 0, 4] = np.inf
     maps = mapped(as_array(data, AXIS, LINE.reference), **BASE, tex=12)
     assert maps["flags"][0].tolist() == [1, 1, 1, 128, 128, 0]
-    assert np.isnan(maps["moment0"][0, :3]).all() and np.isfinite(maps["ntot"][0, 3:]).all()
+    assert np.isnan(maps["moment0"][0, :3]).all()
+    assert np.isfinite(maps["ntot"][0, 3:]).all()
 
 
 def test_tex_map_with_unusable_pixels(tmp_path):
@@ -178,7 +181,9 @@ def test_moment_map_with_a_line_width(tmp_path):
     maps = mapped(path, species="C18O", method="thick", tex=10, line_width=0.4 * 2.35482, noise=0.1)
     np.testing.assert_allclose([maps["ntot"] / cloud.ntot, maps["tau"] / 2], 1, rtol=1e-3)
     bare = mapped(path, species="C18O", tex=10)
-    assert np.isnan(bare["ntot_error"]).all() and np.all(bare["flags"] == 0) and np.all(bare["ntot"] < 0.6 * cloud.ntot)
+    assert np.isnan(bare["ntot_error"]).all()
+    assert np.all(bare["flags"] == 0)
+    assert np.all(bare["ntot"] < 0.6 * cloud.ntot)
     assert np.all(mapped(path, species="C18O", tex=10, noise=50.0)["flags"] == 2)
 
 

@@ -63,15 +63,15 @@ def test_failures_stop_nothing_and_finished_sources_are_skipped(cli, tmp_path):
     )
     command = ("batch", write_config(tmp_path), "--table", "t.csv", "-o", "all", "--json")
     first = cli(*command)
-    assert first.status == 1 and status(first) == {
+    assert first.status == 1
+    assert status(first) == {
         "../up": "done",
         "late": "failed",
         "=odd": "failed",
         "ragged": "failed",
     }
-    assert (
-        read_all(tmp_path / "all/%2E.%2Fup")["tex"].max() == 20 and "'=odd" in (tmp_path / "all/status.csv").read_text()
-    )
+    assert read_all(tmp_path / "all/%2E.%2Fup")["tex"].max() == 20
+    assert "'=odd" in (tmp_path / "all/status.csv").read_text()
     c18o_cube(tmp_path / "b.fits")
     assert list(status(cli(*command)).values())[:2] == ["skipped", "done"]
     assert "another config" in cli(*command, "--set", "detection=4").out
@@ -82,7 +82,9 @@ def test_glob_and_name_in_the_template(cli, tmp_path):
     for name in ("x", "y"):
         c18o_cube(tmp_path / f"{name}.fits")
     outcome = cli("batch", write_config(tmp_path), "--glob", "?.fits", "-o", "all")
-    assert outcome.status == 0 and outcome.out.count("done") == 2 and "median N" in outcome.out
+    assert outcome.status == 0
+    assert outcome.out.count("done") == 2
+    assert "median N" in outcome.out
     (tmp_path / "names.csv").write_text("name\nx\ny\n")
     assert status(
         cli("batch", write_config(tmp_path, "{name}.fits"), "--table", "names.csv", "-o", "all", "--json")
@@ -99,7 +101,8 @@ def test_a_job_of_an_array_runs_its_own_source(queue, variable, cli, tmp_path):
     config = write_config(tmp_path, compute={"options": {"queue": "long", "walltime": "01:00"}})
     assert cli("batch", config, "--table", "t.tsv", "-o", "all $HOME", "--array", queue).status == 0
     script = tmp_path / "all $HOME/job.sh"
-    assert "long" in script.read_text() and "hacked" not in script.read_text()
+    assert "long" in script.read_text()
+    assert "hacked" not in script.read_text()
     subprocess.run([script], env=os.environ | {variable: "2"}, cwd=tmp_path, check=True, capture_output=True)
     assert status(cli("batch", "-o", "all $HOME", "--status", "--json")) == {
         "first": "pending",
@@ -133,12 +136,19 @@ def test_set_reaches_every_file_and_status_changes_nothing(cli, tmp_path):
     (source,) = json.loads((tmp_path / "all/batch.json").read_text())["sources"]
     assert [line["efficiency"] for line in source["config"]["lines"]] == [0.5, 0.5]
     before = snapshot(tmp_path / "all")
-    assert status(cli(*command, "--status", "--json")) == {"A": "pending"} and snapshot(tmp_path / "all") == before
+    assert status(cli(*command, "--status", "--json")) == {"A": "pending"}
+    assert snapshot(tmp_path / "all") == before
 
 
 def test_a_batch_leaves_files_that_are_not_its_own(cli, tmp_path):
     c18o_cube(tmp_path / "cube.fits")
-    (tmp_path / "status.csv").write_text(text := "file\ncube.fits\n")
-    for options in (("--table", "status.csv", "--overwrite"), ("--glob", "*.fits")):
-        assert cli("batch", write_config(tmp_path), *options, "-o", ".").status == 2
+    text = "file\ncube.fits\n"
+    (tmp_path / "status.csv").write_text(text)
+    for options, cause in (
+        (("--table", "status.csv", "--overwrite"), "status.csv: the batch would write over this input"),
+        (("--glob", "*.fits"), "status.csv: a batch may write over this file"),
+    ):
+        outcome = cli("batch", write_config(tmp_path), *options, "-o", ".")
+        assert outcome.status == 2
+        assert cause in outcome.err
     assert (tmp_path / "status.csv").read_text() == text

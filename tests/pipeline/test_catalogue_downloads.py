@@ -75,9 +75,11 @@ def test_a_download_is_recorded_and_then_used_offline(server, capsys, tmp_path):
     with pytest.raises(InputError, match="coldens catalogue get D2CO"):
         get_species("D2CO")
     code, text = command(capsys, "get", "d2co")
-    assert not code and "cite Mueller" in text
+    assert not code
+    assert "cite Mueller" in text
     record = json.loads(next(tmp_path.rglob("download.json")).read_text())
-    assert record["date"].startswith("20") and record["files"]["c032502.cat"] == {
+    assert record["date"].startswith("20")
+    assert record["files"]["c032502.cat"] == {
         "address": f"{server.base}/cdms/c032502.cat",
         "sha256": hashlib.sha256(server.files["/cdms/c032502.cat"]).hexdigest(),
     }
@@ -95,7 +97,8 @@ def test_search_and_the_other_databases(server, capsys):
     found = json.loads(command(capsys, "search", "HCO+", "--json")[1])
     assert {(one["database"], one["label"]) for one in found[:4]} >= {("cdms", "29507"), ("lamda", "hco+@xpol.dat")}
     assert not command(capsys, "get", "48001", "--database", "jpl", "--mirror", f"{server.base}/jpl")[0]
-    assert "tag 48001" in get_species("48001").source and "fitted" in get_species("SO").source
+    assert "tag 48001" in get_species("48001").source
+    assert "fitted" in get_species("SO").source
     assert not command(capsys, "get", "HCO+", "--database", "lamda")[0]
     assert "LAMDA" in get_species("hco+@xpol.dat").source
     assert command(capsys, "get", "unobtainium")[0] == 2
@@ -114,7 +117,8 @@ def test_a_bad_download_is_not_kept_and_replaces_nothing(server, capsys, tmp_pat
 
 def test_a_passing_fault_is_retried(server, capsys):
     server.faults["/cdms/c032502.cat"] = ["busy", "cut", "busy"]
-    assert not command(capsys, "get", "D2CO")[0] and len(get_species("D2CO").transitions) > 5000
+    assert not command(capsys, "get", "D2CO")[0]
+    assert len(get_species("D2CO").transitions) > 5000
 
 
 def test_names_in_the_databases():

@@ -2,6 +2,7 @@ import json
 import shutil
 import subprocess
 import sys
+import tomllib
 
 import numpy as np
 import pytest
@@ -41,8 +42,10 @@ def test_a_mistake_gets_one_message_and_harms_nothing(arguments, message, cli, t
     before = snapshot(tmp_path)
     for target in (("--overwrite",), ("-o", "new/deep")):
         outcome = cli(*arguments, *target)
-        assert (outcome.status, outcome.out, outcome.err.count("error: ")) == (2, "", 1) and message in outcome.err
-        assert snapshot(tmp_path) == before and not (tmp_path / "new").exists()
+        assert (outcome.status, outcome.out, outcome.err.count("error: ")) == (2, "", 1)
+        assert message in outcome.err
+        assert snapshot(tmp_path) == before
+        assert not (tmp_path / "new").exists()
 
 
 def test_nothing_is_overwritten_unasked(cli, tmp_path):
@@ -50,25 +53,34 @@ def test_nothing_is_overwritten_unasked(cli, tmp_path):
     (tmp_path / "out").mkdir()
     (tmp_path / "out/notes.txt").write_text("mine")
     assert cli(*MAP, "--tex", 10, "--set", "samples=2").status == 0
-    assert (
-        "--overwrite" in cli(*MAP, "--tex", 20).err
-        and "would be replaced" in cli(*MAP, "--tex", "out/tex.fits", "--overwrite").err
-    )
+    assert "--overwrite" in cli(*MAP, "--tex", 20).err
+    assert "would be replaced" in cli(*MAP, "--tex", "out/tex.fits", "--overwrite").err
     assert cli(*MAP, "--tex", 20, "--overwrite").status == 0
-    assert (tmp_path / "out/notes.txt").exists() and not (tmp_path / "out/ntot_p16.fits").exists()
+    assert (tmp_path / "out/notes.txt").exists()
+    assert not (tmp_path / "out/ntot_p16.fits").exists()
     shutil.copy(tmp_path / "cube.fits", tmp_path / "peak.fits")
     assert "peak.fits: already exists" in cli(*MAP, "--tex", 10, "-o", ".").err
 
 
 def test_json_and_dry_run(cli, tmp_path):
     c18o_cube(tmp_path / "cube.fits")
-    assert 'method = "thin"' in cli("run", write_config(tmp_path), "--dry-run").out and not (tmp_path / "out").exists()
+    assert 'method = "thin"' in cli("run", write_config(tmp_path), "--dry-run").out
+    assert not (tmp_path / "out").exists()
     result = json.loads(cli("run", "config.toml", "--json").out)
     maps = read_all(tmp_path / "out")
-    assert result["summary"]["median"]["ntot"] == pytest.approx(np.nanmedian(maps["ntot"])) and set(
-        result["maps"]
-    ) == set(maps)
+    assert result["summary"]["median"]["ntot"] == pytest.approx(np.nanmedian(maps["ntot"]))
+    assert set(result["maps"]) == set(maps)
     assert result["summary"]["flags"]["2"] == np.sum(maps["flags"] & 2 > 0) > 0
+
+
+def test_a_dry_run_of_map_prints_its_config_and_writes_nothing(cli, tmp_path):
+    c18o_cube(tmp_path / "a.fits")
+    outcome = cli("map", "a.fits", "--species", "C18O", "--tex", 12, "--dry-run")
+    assert outcome.status == 0
+    config = tomllib.loads(outcome.out)
+    assert config["method"] == "thin"
+    assert config["physics"]["tex"] == 12
+    assert [path.name for path in tmp_path.iterdir()] == ["a.fits"]
 
 
 def test_demo_recovers_the_truth(cli, tmp_path):
@@ -101,26 +113,24 @@ def test_simulate_inspect_run_and_plot(cli, tmp_path):
         == 0
     )
     facts = json.loads(cli("inspect", "sim.fits", "--json").out)
-    assert (
-        facts["noise"] == pytest.approx(0.02, rel=0.05)
-        and facts["lines"][0]["species"] == "HCN"
-        and facts["beam_arcsec"][0] == pytest.approx(30)
-    )
+    assert facts["noise"] == pytest.approx(0.02, rel=0.05)
+    assert facts["lines"][0]["species"] == "HCN"
+    assert facts["beam_arcsec"][0] == pytest.approx(30)
     assert facts["config"] in cli("inspect", "sim.fits").out
     (tmp_path / "start.toml").write_text(facts["config"])
     assert cli("run", "start.toml", "--set", "report=false").status == 0
     values = json.loads(cli("plot", "out", "--pixel", 4, 3, "--json").out)["values"]
     assert values["ntot"] == pytest.approx(fits.getdata(tmp_path / "sim.fits", "NTOT")[3, 4], rel=0.03)
-    assert (tmp_path / "out/pixel_4_3.png").read_bytes().startswith(b"\x89PNG") and cli(
-        "plot", "out", "--pixel", 8, 0
-    ).status == 2
+    assert (tmp_path / "out/pixel_4_3.png").read_bytes().startswith(b"\x89PNG")
+    assert cli("plot", "out", "--pixel", 8, 0).status == 2
 
 
 def test_rotation_diagram_plot(cli, tmp_path):
     for line in ("1-0", "2-1", "5-4"):
         cli("simulate", f"{line}.fits", "--transition", line, "--size", 3, "--uniform")
     assert cli("map", "1-0.fits", "2-1.fits", "5-4.fits", "--species", "C18O").status == 0
-    assert "T_rot" in cli("plot", "out").out and len(list((tmp_path / "out").glob("pixel_*.png"))) == 1
+    assert "T_rot" in cli("plot", "out").out
+    assert len(list((tmp_path / "out").glob("pixel_*.png"))) == 1
 
 
 @pytest.mark.parametrize(
@@ -149,24 +159,31 @@ def test_calc(arguments, expected, cli):
 
 
 @pytest.mark.parametrize(
-    "arguments",
+    ("arguments", "cause"),
     [
-        "tau --ratio 9 --abundance-ratio 8",
-        "tkin --trot 95",
-        "column --species CO --transition 1-0 --tex 2 --intensity 1",
-        "column --species CO --tex 9",
+        ("tau --ratio 9 --abundance-ratio 8", "--ratio: in LTE it lies between 1 (opaque) and 8 (thin)"),
+        ("tkin --trot 95", "--trot: the swift relation is for cold gas"),
+        (
+            "column --species CO --transition 1-0 --tex 2 --intensity 1",
+            "--tex: at 2 K the line would not be in",
+        ),
+        ("column --species CO --tex 9", "give one of --intensity, --opacity, and --flux"),
     ],
 )
-def test_calc_refuses_what_has_no_answer(arguments, cli):
-    assert cli("calc", *arguments.split()).status == 2
+def test_calc_refuses_what_has_no_answer(arguments, cause, cli):
+    outcome = cli("calc", *arguments.split())
+    assert outcome.status == 2
+    assert outcome.out == ""
+    assert outcome.err.startswith(f"error: {cause}")
+    assert outcome.err.count("\n") <= 1
 
 
 def test_lines(cli):
-    assert "CH3CCH" in cli("lines").out and '"isolated" (R = 0.111)' in cli("lines", "n2hp").out
+    assert "CH3CCH" in cli("lines").out
+    assert '"isolated" (R = 0.111)' in cli("lines", "n2hp").out
     listed = json.loads(cli("lines", "NH3", "--transition", "1,1", "--temperature", 18.75, "--json").out)
-    assert len(listed["transitions"][0]["hyperfine"]) == 18 and listed["partition_function"]["18.75"] == pytest.approx(
-        11.60, abs=0.01
-    )
+    assert len(listed["transitions"][0]["hyperfine"]) == 18
+    assert listed["partition_function"]["18.75"] == pytest.approx(11.60, abs=0.01)
 
 
 def test_help_imports_nothing_heavy():
@@ -189,13 +206,11 @@ def test_report_keeps_text_as_text_and_opens_offline(cli, tmp_path):
     fits.setval(path, "OBJECT", value="<script>document.title='x'</script> $\\frac$")
     assert cli("map", path, "--species", "N2H+", "--set", "estimate=best-fit").status == 0
     page = (tmp_path / "out/report.html").read_text()
-    assert (
-        "<script" not in page and "<i>" not in page and "http" not in page.replace("base64", "").split("data:image")[0]
-    )
-    assert (
-        all(text in page for text in ("tau unconstrained", "Mangum &amp; Shirley", "93173.7637"))
-        and page.count("data:image/png") == 2
-    )
+    assert "<script" not in page
+    assert "<i>" not in page
+    assert "http" not in page.replace("base64", "").split("data:image")[0]
+    assert all(text in page for text in ("tau unconstrained", "Mangum &amp; Shirley", "93173.7637"))
+    assert page.count("data:image/png") == 2
     if not shutil.which("chromium"):
         unavailable("needs chromium")
     options = [
@@ -209,4 +224,5 @@ def test_report_keeps_text_as_text_and_opens_offline(cli, tmp_path):
     shown = subprocess.run(
         ["chromium", *options, (tmp_path / "out/report.html").as_uri()], capture_output=True, text=True, timeout=120
     ).stdout
-    assert "<title>&lt;script&gt;" in shown and "For a paper" in shown
+    assert "<title>&lt;script&gt;" in shown
+    assert "For a paper" in shown

@@ -95,7 +95,8 @@ def test_clicking_and_moving_in_a_browser(server, result):
         expect(page.locator("#map")).to_contain_text("km s-1", timeout=30_000)
         click(0, 6)
         expect(page.locator("#flags")).to_contain_text("unobserved")
-    assert not faults and {urlsplit(url).hostname for url in requests if url.startswith("http")} == {"127.0.0.1"}
+    assert not faults
+    assert {urlsplit(url).hostname for url in requests if url.startswith("http")} == {"127.0.0.1"}
 
 
 def test_it_answers_only_with_its_token_on_its_host_and_about_its_result(server):
@@ -126,7 +127,8 @@ def test_the_command_serves_maps_without_their_inputs_and_stops_cleanly(tmp_path
             answer = json.loads(fetched(address.port, f"/image?name=ntot&x0=0&x1=7&y0=0&y1=11&{address.query}")[1])
         finally:
             process.send_signal(signal.SIGINT)
-        assert "ssh -N -L" in process.stdout.read() and process.wait(30) == 0
+        assert "ssh -N -L" in process.stdout.read()
+        assert process.wait(30) == 0
     np.testing.assert_array_equal(np.frombuffer(base64.b64decode(answer["values"]), "<f4").reshape(12, 8), maps["ntot"])
 
 
@@ -161,10 +163,10 @@ def test_the_terminal_leads_with_the_result_and_keeps_ranges_for_verbose(cli, tm
         cli("map", "a.fits", "--species", "C18O", "--tex", 6, "--method", "thin", "--overwrite", *more)
         for more in ((), ("--verbose",))
     )
-    assert (
-        quiet.out.startswith("C18O 1-0, method thin") and 'method "thick"' in quiet.out.partition("Needs attention")[2]
-    )
-    assert "km/s" not in quiet.err and "own channels within" in verbose.err
+    assert quiet.out.startswith("C18O 1-0, method thin")
+    assert 'method "thick"' in quiet.out.partition("Needs attention")[2]
+    assert "km/s" not in quiet.err
+    assert "own channels within" in verbose.err
     assert "own channels within" in (tmp_path / "out/report.html").read_text()
     text = (tmp_path / "out/run.toml").read_text()
     assert str(tomllib.loads(text)["lines"][0]["window"][0]) in text
@@ -186,9 +188,3 @@ def test_rounding_loses_little_of_an_error(value, share):
     error = share * max(abs(value), 1e-9)
     shown = list(map(float, with_error(value, error).split(" +- ")))
     assert shown == pytest.approx([value, error], abs=0.051 * error)
-
-
-def test_a_dry_run_of_map_prints_its_config_and_writes_nothing(cli, tmp_path):
-    c18o_cube(tmp_path / "a.fits")
-    outcome = cli("map", "a.fits", "--species", "C18O", "--tex", 12, "--dry-run")
-    assert tomllib.loads(outcome.out)["method"] == "thin" and not (tmp_path / "out").exists()

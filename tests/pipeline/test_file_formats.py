@@ -60,7 +60,8 @@ def test_what_a_header_leaves_in_doubt_is_said(tmp_path, notes):
     with fits.open(bent(tmp_path / "a.fits", extensions=[fits.ImageHDU(line(), name="CLEAN")]), "update") as hdus:
         hdus[0].header.append(("RESTFRQ", NU + 1e6))
     c18o(tmp_path / "a.fits")
-    assert "RESTFRQ twice" in notes.text and "not CLEAN" in notes.text
+    assert "RESTFRQ twice" in notes.text
+    assert "not CLEAN" in notes.text
     with pytest.raises(InputError, match="mixes the spectral axis"):
         c18o(bent(tmp_path / "b.fits", PC3_1=0.5))
     assert open_cube(bent(tmp_path / "c.fits", CDELT2=None)).attrs["wcs"] == {}
@@ -83,7 +84,8 @@ def test_units_of_moment_maps(unit, kelvins, tmp_path):
 def test_a_map_with_its_error_as_a_second_plane(third, tmp_path):
     planes = np.array([np.full((4, 4), 2000.0), np.arange(1, 17).reshape(4, 4)])
     maps = c18o(bent(tmp_path / "a.fits", planes, BUNIT="K m/s", CTYPE3=third), region=[1, 3, 0, 3])
-    assert maps["moment0"] == pytest.approx(2) and maps["moment0_error"] == pytest.approx(planes[1, :, 1:] / 1e3)
+    assert maps["moment0"] == pytest.approx(2)
+    assert maps["moment0_error"] == pytest.approx(planes[1, :, 1:] / 1e3)
     with pytest.raises(InputError, match="no error of the first"):
         c18o(bent(tmp_path / "a.fits", planes - 5, BUNIT="K m/s"))
 
@@ -99,7 +101,8 @@ def test_ammonia_maps_and_the_advice_that_they_get(tmp_path):
         mapped(*paths, species="NH3", method="ammonia")
     for settings in ({}, {"method": "rotation-diagram"}):
         maps = mapped(*paths, species="NH3", group="all", noise=1e-4, **settings)
-        assert maps["trot"] == pytest.approx(15, rel=0.02) and maps["ntot"] == pytest.approx(2e13, rel=0.03)
+        assert maps["trot"] == pytest.approx(15, rel=0.02)
+        assert maps["ntot"] == pytest.approx(2e13, rel=0.03)
 
 
 def test_the_unit_that_a_refusal_offers_works(tmp_path):
@@ -157,12 +160,11 @@ def test_gildas_version_2(order, projection, angle, tmp_path, notes):
     turned = open_cube(
         gildas(tmp_path / "a.vlm", data.transpose(1, 2, 0), order, projection, angle, ("VELOCITY", "RA", "DEC"))
     )
-    assert np.array_equal(cube, np.where(data < -900, np.nan, data), equal_nan=True) and cube.equals(turned)
-    assert (
-        cube["velocity"].values == pytest.approx(VELOCITY)
-        and cube.attrs["frame"] == "BARYCENT"
-        and "efficiency" in notes.text
-    )
+    assert np.array_equal(cube, np.where(data < -900, np.nan, data), equal_nan=True)
+    assert cube.equals(turned)
+    assert cube["velocity"].values == pytest.approx(VELOCITY)
+    assert cube.attrs["frame"] == "BARYCENT"
+    assert "efficiency" in notes.text
     assert cube.attrs["beam"] == pytest.approx((12, 8, np.degrees(0.5)))
     centre, along_x, along_y = sky_of(cube).pixel_to_world([4, 24, 4], [4, 4, 24])
     assert (centre.ra.deg, centre.dec.deg) == pytest.approx((200, 52), abs=1e-9)
@@ -236,9 +238,8 @@ TEXTS = {
 def test_text_spectra(name, encoding, tmp_path):
     (tmp_path / "a.txt").write_text(TEXTS[name][0], encoding, newline="\r\n")
     cube = open_cube(tmp_path / "a.txt", rest_frequency=NU / 1e6, **TEXTS[name][1])
-    assert cube["velocity"].values == pytest.approx(VELOCITY, abs=1e-4) and cube.values.ravel() == pytest.approx(
-        SPECTRUM, abs=1e-5
-    )
+    assert cube["velocity"].values == pytest.approx(VELOCITY, abs=1e-4)
+    assert cube.values.ravel() == pytest.approx(SPECTRUM, abs=1e-5)
 
 
 def test_gaps_and_blanks_in_a_text_spectrum(tmp_path):
@@ -288,4 +289,5 @@ def test_a_published_ammonia_fit_is_repeated_and_is_no_poor_fit():
     maps, plain = (mapped(*paths, lines=lines, **settings, **key) for key in ({}, {"response": False}))
     assert [maps[name].item() for name in ("tex", "tkin")] == pytest.approx([9.80, 10.97], rel=0.03)
     # The authors' width is not corrected for the channels or for their smoothing.
-    assert plain["sigma"].item() == pytest.approx(0.114, rel=0.04) and not maps["flags"].item() & 64
+    assert plain["sigma"].item() == pytest.approx(0.114, rel=0.04)
+    assert not maps["flags"].item() & 64

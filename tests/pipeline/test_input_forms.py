@@ -248,10 +248,8 @@ def test_a_single_spectrum_is_printed_and_plotted(clean, cli, tmp_path):
     ]
     fits.writeto(tmp_path / "one.fits", DATA[:, 4, 6], fits.Header(cards))
     outcome = cli("map", "one.fits", "--species", "C18O", "--tex", 12, "--window", 102.55, 97.95)
-    assert (
-        f"{mapped(clean, **SETTINGS)['ntot'][4, 6]:.4g} +- " in outcome.out
-        and (tmp_path / "out/summary.png").stat().st_size > 5000
-    )
+    assert f"{mapped(clean, **SETTINGS)['ntot'][4, 6]:.4g} +- " in outcome.out
+    assert (tmp_path / "out/summary.png").stat().st_size > 5000
 
 
 def test_assumptions_are_printed_once_and_kept(cli, tmp_path):

@@ -44,7 +44,8 @@ def test_a_source_that_fills_the_band_is_not_its_own_noise(given, hanning):
     tau = GAS.tau(axis, 3e14, 0, 0.1) + star * (0.2 + 0.1 * axis[:, None, None])
     maps = GAS.map(noisy(GAS.emission(tau), 0.2, hanning=hanning), axis, method="thick", **given)
     counted = np.abs(axis) < given.get("window", (0, 2))[1] + 0.01
-    assert np.median(maps["noise"][star > 0.4]) == pytest.approx(0.2, rel=0.15) and "continuum" not in maps
+    assert np.median(maps["noise"][star > 0.4]) == pytest.approx(0.2, rel=0.15)
+    assert "continuum" not in maps
     assert np.median((maps["ntot"] / (tau[counted].sum(axis=0) * 0.05 * GAS.per_opacity))[star > 0.4]) == pytest.approx(
         1, abs=0.02
     )
@@ -66,7 +67,8 @@ def test_a_compact_continuum_is_taken_out_and_reported(level, slope, given, note
     maps, without = (GAS.map(values, AXIS, method="thick", **given) for values in (data + continuum, data))
     assert_measured(maps, 2e15, source > 0.02)
     np.testing.assert_allclose(maps["continuum"], level * source, atol=0.03)
-    assert "a continuum was taken out" in notes.text and "continuum" not in without
+    assert "a continuum was taken out" in notes.text
+    assert "continuum" not in without
     assert not maps["continuum"][-4:, -4:].any()
 
 
@@ -91,7 +93,8 @@ def test_a_continuum_is_left_in_on_request_and_in_version_1(notes):
     for kept in ({"version": 1}, {"remove_continuum": False}):
         maps = GAS.map(data, AXIS, window=(2, 8), **kept)
         np.testing.assert_allclose(maps["moment0"], data[(AXIS > 1.9) & (AXIS < 8.1)].sum(axis=0) * 0.2, rtol=1e-5)
-    assert "taken out" not in notes.text and "not about zero" in notes.text
+    assert "taken out" not in notes.text
+    assert "not about zero" in notes.text
 
 
 @pytest.mark.parametrize("sigma", [8, 11, 16])
@@ -108,4 +111,5 @@ def test_absorption_against_a_continuum_that_is_still_in_the_cube():
     data = noisy(30 + (gas.contrast - 30) * -np.expm1(-gas.tau(AXIS, 1e15, 5, 0.6)), 0.2, 20)
     assert_measured(gas.map(data, AXIS, continuum=30.0), 1e15)
     as_emission = gas.map(data, AXIS)
-    assert np.all(as_emission["flags"] & 8192) and np.isnan(as_emission["ntot_limit"]).all()
+    assert np.all(as_emission["flags"] & 8192)
+    assert np.isnan(as_emission["ntot_limit"]).all()

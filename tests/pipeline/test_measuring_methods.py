@@ -71,10 +71,13 @@ def test_insignificant_tau_falls_back_to_the_thin_limit(method):
     assumed, least = (
         mapped(cube, species="N2H+", method=method, estimate="best-fit", **tex) for tex in ({"tex": 25}, {})
     )
-    assert np.all(assumed["flags"] == 4 + 256) and np.all(least["flags"] == 4 + 256 + 8)
-    assert np.median(assumed["ntot"]) == pytest.approx(cloud.ntot, rel=0.015) and np.all(assumed["tex"] == 25)
+    assert np.all(assumed["flags"] == 4 + 256)
+    assert np.all(least["flags"] == 4 + 256 + 8)
+    assert np.median(assumed["ntot"]) == pytest.approx(cloud.ntot, rel=0.015)
+    assert np.all(assumed["tex"] == 25)
     expected = mapped(cube, species="N2H+", method="thin", tex="minimum")
-    assert np.median(least["ntot"] / expected["ntot"]) == pytest.approx(1, abs=0.02) and np.isnan(least["tau"]).all()
+    assert np.median(least["ntot"] / expected["ntot"]) == pytest.approx(1, abs=0.02)
+    assert np.isnan(least["tau"]).all()
 
 
 @pytest.mark.parametrize(
@@ -100,7 +103,8 @@ def test_spectra_that_hold_no_line_give_flags(settings):
         )[:, 0, 0]
         cubes.append(as_array(data, WIDE, line.reference))
     maps = mapped(*cubes, **settings)
-    assert np.all(maps["flags"] & (1 | 2 | 16)) and np.isnan(maps["ntot"]).all()
+    assert np.all(maps["flags"] & (1 | 2 | 16))
+    assert np.isnan(maps["ntot"]).all()
 
 
 def test_a_spike_beside_a_line_is_left_out():
@@ -108,7 +112,8 @@ def test_a_spike_beside_a_line_is_left_out():
     cube = simulated(N2HP, cloud, AXIS, noise=0.02)
     cube[30] = 100.0
     maps = mapped(cube, species="N2H+", window=(-20, 12), group="all")
-    assert maps["flags"].item() == 128 and maps["ntot"].item() == pytest.approx(cloud.ntot, rel=0.03)
+    assert maps["flags"].item() == 128
+    assert maps["ntot"].item() == pytest.approx(cloud.ntot, rel=0.03)
 
 
 @pytest.mark.parametrize("textbook", [False, True])
@@ -124,7 +129,8 @@ def test_a_ratio_that_lte_cannot_give_is_flagged(textbook):
         group="all",
         window=(-12, 12),
     )
-    assert np.all(maps["flags"] & 16) and np.isnan(maps["ntot"]).all()
+    assert np.all(maps["flags"] & 16)
+    assert np.isnan(maps["ntot"]).all()
 
 
 def test_textbook_ratios_have_the_known_bias():
@@ -151,7 +157,8 @@ def test_fixed_and_bounded_parameters():
         )
         assert fixed["ntot"].item() == pytest.approx(cloud.ntot, abs=3 * free["ntot_error"].item())
         bounded = mapped(cube, species="N2H+", fit={"bounds": {name: [true * 1.05 + 0.02, true + 3]}})
-        assert bounded[map_name].item() == pytest.approx(true * 1.05 + 0.02, rel=1e-4) and bounded["flags"].item() & 32
+        assert bounded[map_name].item() == pytest.approx(true * 1.05 + 0.02, rel=1e-4)
+        assert bounded["flags"].item() & 32
 
 
 def test_two_components():
@@ -163,7 +170,8 @@ def test_two_components():
     cube = as_array(data, AXIS, N2HP.reference)
     assert mapped(cube, species="N2H+", components=1)["flags"][0].tolist() == [64 + 512] * 3 + [0]
     maps = mapped(cube, species="N2H+", components=2)
-    assert maps["components"][0].tolist() == [2, 2, 2, 1] and np.all(maps["flags"] == 0)
+    assert maps["components"][0].tolist() == [2, 2, 2, 1]
+    assert np.all(maps["flags"] == 0)
     np.testing.assert_allclose(maps["velocity_c2"][0], [0.5, 1.8, -4, np.nan], atol=0.01)
     assert np.all(
         np.abs(maps["ntot"][0] - first.ntot - second.ntot * np.array([1, 1, 1, 0])) < 3 * maps["ntot_error"][0]
@@ -218,13 +226,12 @@ def test_undetected_22_gives_a_limit_and_needs_trot_for_a_column():
     cloud = cloud_with_tau(AMMONIA[0], 8.0, tex=5.0, sigma=0.2, trot=6.0)
     cubes = ammonia_cubes(cloud, shape=(3, 3), noise=0.08)
     bare, assumed = mapped(*cubes, species="NH3", estimate="best-fit"), mapped(*cubes, species="NH3", trot=6)
-    assert (
-        np.all(bare["trot_limit"] > 6)
-        and np.isnan(bare["trot"]).all()
-        and np.all(bare["flags"] == 16)
-        and np.isfinite(bare["tau"]).all()
-    )
-    assert np.all(assumed["flags"] == 256) and np.median(assumed["ntot"]) == pytest.approx(cloud.ntot, rel=0.03)
+    assert np.all(bare["trot_limit"] > 6)
+    assert np.isnan(bare["trot"]).all()
+    assert np.all(bare["flags"] == 16)
+    assert np.isfinite(bare["tau"]).all()
+    assert np.all(assumed["flags"] == 256)
+    assert np.median(assumed["ntot"]) == pytest.approx(cloud.ntot, rel=0.03)
 
 
 def isotopologues(rare, common, ratio, tau, **options):
@@ -252,7 +259,8 @@ def test_recipe_falls_back_where_the_thick_line_is_missing():
     cloud, (rare, common) = isotopologues("13CO", "CO", 70, 0.02, shape=(1, 2))
     common[:, 0, 1] = np.nan
     maps = mapped(rare, common, species="13CO", tex=14)
-    assert maps["flags"][0, 1] == 4 + 256 and maps["ntot"][0, 1] == pytest.approx(cloud.ntot, rel=0.01)
+    assert maps["flags"][0, 1] == 4 + 256
+    assert maps["ntot"][0, 1] == pytest.approx(cloud.ntot, rel=0.01)
     assert mapped(rare, common, species="13CO")["flags"][0, 1] == 4 + 256 + 8
 
 
@@ -274,4 +282,5 @@ def test_absorbers_that_shadow_each_other_are_flagged(apart, flag):
     data = 10 * (left[0] * left[1] - 1) + np.random.default_rng(0).normal(0, 0.2, (axis.size, 4, 4))
     fit = {"components": 2, "fixed": {"tex": 3.0}}
     maps = mapped(as_array(data, axis, line.reference), species="HCO+", continuum=10, fit=fit)
-    assert np.median(maps["components"]) == 2 and np.median(maps["flags"]) == flag
+    assert np.median(maps["components"]) == 2
+    assert np.median(maps["flags"]) == flag

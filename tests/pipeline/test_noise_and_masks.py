@@ -106,7 +106,8 @@ def test_signal_mask_is_that_of_labelling_the_whole_cube_and_lowers_the_errors(t
     plain, maps = mapped(path, **settings), masked[0]
     assert np.median(maps["moment0_error"][inside]) < 0.4 * np.median(plain["moment0_error"])
     assert np.nanmean(maps["ntot"][inside]) == pytest.approx(np.nanmean(plain["ntot"][inside]), rel=0.04)
-    assert np.mean(maps["flags"][~inside] == 2) > 0.98 and np.isfinite(maps["ntot_limit"][maps["flags"] == 2]).all()
+    assert np.mean(maps["flags"][~inside] == 2) > 0.98
+    assert np.isfinite(maps["ntot_limit"][maps["flags"] == 2]).all()
 
 
 def test_a_borrowed_mask_a_saved_mask_and_a_moving_window_find_faint_emission(tmp_path):
@@ -156,7 +157,8 @@ def test_percentiles_bound_a_tau_near_zero():
         species="N2H+",
         samples=60,
     )
-    assert np.all(maps["tau_total_p16"] >= 0) and np.mean(maps["tau_total_p84"] > 0.3) == pytest.approx(0.84, abs=0.15)
+    assert np.all(maps["tau_total_p16"] >= 0)
+    assert np.mean(maps["tau_total_p84"] > 0.3) == pytest.approx(0.84, abs=0.15)
 
 
 def test_totals_and_abundance(tmp_path):

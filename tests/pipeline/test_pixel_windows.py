@@ -34,7 +34,8 @@ def test_a_pixels_own_noise_does_not_bias_a_faint_line(beam):
     signal = GAS.spectra(AXIS, 2.5e14, 0.08 * x + 0.03 * y, 0.4)
     maps = GAS.map(noisy(signal, signal.max() / 1.2, beam=beam), AXIS)
     found = (maps["moment0"] - signal.sum(axis=0) * 0.125) / maps["moment0_error"]
-    assert abs(found.mean()) < 0.15 and 0.64 < np.mean(np.abs(found) < 1) < 0.72
+    assert abs(found.mean()) < 0.15
+    assert 0.64 < np.mean(np.abs(found) < 1) < 0.72
 
 
 @pytest.mark.parametrize(("offset", "sigma"), [(0, 3.0), (-5, 2.0), (3, 0.4)])
@@ -58,8 +59,10 @@ def test_what_one_pixel_alone_has_is_counted_or_flagged(offset):
 def test_signal_that_is_left_out_gets_a_flag_and_no_upper_limit(notes):
     cloud, clump = 2e15 * (X < 20), 3e15 * (blob(40, 2.5, 20, 31) > 0.3)
     maps = GAS.map(noisy(GAS.spectra(AXIS, cloud, 0, 0.4) + GAS.spectra(AXIS, clump, 20, 0.6), 0.08), AXIS)
-    assert np.all(maps["flags"][clump > 0] & LEFT_OUT) and np.isnan(maps["ntot_limit"][clump > 0]).all()
-    assert np.mean(maps["flags"][clump == 0] & LEFT_OUT > 0) < 0.01 and "also signal at 1" in notes.text
+    assert np.all(maps["flags"][clump > 0] & LEFT_OUT)
+    assert np.isnan(maps["ntot_limit"][clump > 0]).all()
+    assert np.mean(maps["flags"][clump == 0] & LEFT_OUT > 0) < 0.01
+    assert "also signal at 1" in notes.text
     assert np.isfinite(maps["ntot_limit"][maps["flags"] == 2]).all()
 
 
@@ -67,7 +70,8 @@ def test_a_lone_point_source_is_found():
     column = np.zeros((100, 100))
     column[71, 13] = 9e14
     maps = GAS.map(noisy(GAS.spectra(AXIS, column, 21, 0.5), 0.08), AXIS)
-    assert abs(pulls(maps, column, column > 0)) < 3 and maps["moment1"][71, 13] == pytest.approx(21, abs=0.3)
+    assert abs(pulls(maps, column, column > 0)) < 3
+    assert maps["moment1"][71, 13] == pytest.approx(21, abs=0.3)
 
 
 @pytest.mark.parametrize(("species", "transition"), [("N2H+", "1-0"), ("HCN", "1-0"), ("p-NH3", "(1,1)")])
@@ -88,7 +92,8 @@ def test_a_weak_transition_borrows_the_first_ones_channels():
         for seed, gas in enumerate(gases)
     ]
     maps = mapped(*cubes, species="C18O", output={"mask": True})
-    assert np.all(maps["mask_2"] >= maps["mask"]) and np.median(maps["mask_2"].sum(axis=0)) < 35
+    assert np.all(maps["mask_2"] >= maps["mask"])
+    assert np.median(maps["mask_2"].sum(axis=0)) < 35
 
 
 @pytest.mark.parametrize(("beam", "hanning"), [(0, False), (3, False), (5, True)])
@@ -102,11 +107,13 @@ def test_empty_pixels_are_seldom_detected_even_beside_a_source(beam, hanning):
 
 def test_a_brighter_line_does_not_capture_the_window_unremarked(notes):
     data = noisy(GAS.spectra(AXIS, 1e15, 2, 0.4) + 3 * bump(AXIS, 24, 0.5), 0.05, 16)
-    assert np.all(GAS.map(data, AXIS)["flags"] & LEFT_OUT) and "`source.velocity`" in notes.text
+    assert np.all(GAS.map(data, AXIS)["flags"] & LEFT_OUT)
+    assert "`source.velocity`" in notes.text
     assert_measured(GAS.map(data, AXIS, method="thick", source={"velocity": 3}), 1e15)
     far = axis_of(-250, 50, 0.25)
     data = noisy(GAS.spectra(far, 1e15, 2, 0.4) + 3 * bump(far, -230, 0.5), 0.05, 8)
-    assert np.all(GAS.map(data, far)["flags"] & LEFT_OUT) and "another molecule" in notes.text
+    assert np.all(GAS.map(data, far)["flags"] & LEFT_OUT)
+    assert "another molecule" in notes.text
 
 
 def test_a_velocity_picks_one_line_of_a_forest():
@@ -132,7 +139,8 @@ def test_a_velocity_map_picks_each_pixels_line(tmp_path):
 
 def test_a_velocity_without_a_line_gives_limits_there(notes):
     maps = GAS.map(noisy(3 * bump(AXIS, 24, 0.5), 0.05, 12), AXIS, source={"velocity": 0})
-    assert np.mean(maps["flags"] == 2) > 0.97 and "no line stands out at `source.velocity`" in notes.text
+    assert np.mean(maps["flags"] == 2) > 0.97
+    assert "no line stands out at `source.velocity`" in notes.text
 
 
 @pytest.mark.parametrize("continuum", [0, 3])

@@ -41,7 +41,8 @@ def ammonia(cloud, snr, size=12, **settings):
 def test_a_bright_line_gets_its_best_fit():
     data = noisy(N2HP.spectra(AXIS, np.geomspace(8e12, 3e13, 36).reshape(6, 6), 0.3, 0.25), 0.01)
     posterior, best = fitted(data, neighbours=False), fitted(data, estimate="best-fit")
-    assert not posterior["flags"].any() and "ntot_p16" not in best
+    assert not posterior["flags"].any()
+    assert "ntot_p16" not in best
     for name in ("ntot", "tau", "tex", "sigma", "velocity"):
         assert np.abs((posterior[name] - best[name]) / best[f"{name}_error"]).max() < 0.2
         assert posterior[f"{name}_error"] == pytest.approx(best[f"{name}_error"], rel=0.1)
@@ -52,7 +53,8 @@ def test_faint_pixels_borrow_tex_and_keep_their_own_column():
     column = np.exp(np.random.default_rng(1).uniform(np.log(1.5e12), np.log(1e13), (30, 30)))
     data = noisy(N2HP.spectra(AXIS, column, 0.0, 0.25), 0.08)
     maps, alone = fitted(data), fitted(data, neighbours=False)
-    assert sound(maps).mean() > 0.98 and sound(alone).mean() > 0.98
+    assert sound(maps).mean() > 0.98
+    assert sound(alone).mean() > 0.98
     assert np.all(maps["flags"][column < 3e12] & flags.BORROWED)
     assert scatter(maps, column) < 0.6 * scatter(alone, column)
     assert np.polyfit(np.log(column).ravel(), np.log(maps["ntot"]).ravel(), 1)[0] == pytest.approx(1, abs=0.03)
@@ -63,13 +65,15 @@ def test_a_bright_pixel_is_not_talked_out_of_its_tex():
     signal = N2HP.spectra(AXIS, np.full((15, 15), 8e12), 0.0, 0.25)
     signal[:, 7, 7] = Gas("N2H+", tex=12.0).spectra(AXIS, 3e13, 0.0, 0.25)[:, 0, 0]
     maps = fitted(noisy(signal, 0.08))
-    assert abs(maps["tex"][7, 7] - 12) < 3 * maps["tex_error"][7, 7] < 2 and maps["flags"][7, 7] == 0
+    assert abs(maps["tex"][7, 7] - 12) < 3 * maps["tex_error"][7, 7] < 2
+    assert maps["flags"][7, 7] == 0
 
 
 def test_n_has_no_seam_where_tau_fades():
     column = np.broadcast_to(np.geomspace(1e12, 2e13, 60), (8, 60))
     maps = fitted(noisy(N2HP.spectra(AXIS, column, 0.0, 0.25), 0.06))
-    assert np.abs(np.diff(np.log(maps["ntot"]), axis=1)).max() < 0.4 and sound(maps).mean() > 0.98
+    assert np.abs(np.diff(np.log(maps["ntot"]), axis=1)).max() < 0.4
+    assert sound(maps).mean() > 0.98
 
 
 @pytest.mark.parametrize(("count", "settings"), [(3, {}), (6, {"components": 6})])
@@ -79,7 +83,8 @@ def test_the_evidence_finds_each_component(count, settings):
     columns = 3e12 * np.random.default_rng(count).uniform(0.7, 1.4, (count, 8, 8))
     signal = sum(gas.spectra(axis, *own, 0.25) for own in zip(columns, velocities, strict=True))
     maps = fitted(noisy(signal, 0.04), gas, axis, **settings)
-    assert np.mean(maps["components"] == count) > 0.95 and f"ntot_c{count + 1}" not in maps
+    assert np.mean(maps["components"] == count) > 0.95
+    assert f"ntot_c{count + 1}" not in maps
     found = np.array([maps[f"velocity_c{n + 1}"] for n in range(count)])
     assert np.sort(np.nanmedian(found, axis=(1, 2))) == pytest.approx(velocities, abs=0.02)
     assert np.nansum([maps[f"ntot_c{n + 1}"] for n in range(count)], axis=0) == pytest.approx(maps["ntot"], rel=1e-5)
@@ -105,24 +110,26 @@ def test_components_follow_structures_and_do_not_swap():
 def test_a_cold_core_without_its_22_line_gets_a_column():
     cloud = Cloud(3e14, 5.5, 0.15, trot=9.0)
     maps, best = ammonia(cloud, 10), ammonia(cloud, 10, estimate="best-fit")
-    assert np.isnan(best["ntot"]).mean() > 0.7 and sound(maps).mean() > 0.97
-    assert np.median(maps["ntot"]) == pytest.approx(3e14, rel=0.08) and np.median(maps["trot"]) == pytest.approx(
-        9, abs=0.7
-    )
+    assert np.isnan(best["ntot"]).mean() > 0.7
+    assert sound(maps).mean() > 0.97
+    assert np.median(maps["ntot"]) == pytest.approx(3e14, rel=0.08)
+    assert np.median(maps["trot"]) == pytest.approx(9, abs=0.7)
     given = ammonia(cloud, 10, trot=9.0)
     assumed = given["flags"] & flags.TEMPERATURE_ASSUMED != 0
-    assert assumed.mean() > 0.7 and np.isnan(given["trot"][assumed]).all() and np.isfinite(given["ntot"]).all()
+    assert assumed.mean() > 0.7
+    assert np.isnan(given["trot"][assumed]).all()
+    assert np.isfinite(given["ntot"]).all()
 
 
 def test_a_given_tex_stands_in_where_tau_is_not_measured():
     column = np.repeat([[1e12], [3e13]], 8, axis=1)
     data = noisy(N2HP.spectra(AXIS, column, 0.0, 0.25), 0.04)
     maps, best = (fitted(data, tex=9.0, method="hyperfine-fit", estimate=way) for way in ("posterior", "best-fit"))
-    assert np.all(maps["flags"][0] == flags.TAU_UNCONSTRAINED | flags.TEMPERATURE_ASSUMED) and np.all(
-        maps["tex"][0] == 9
-    )
+    assert np.all(maps["flags"][0] == flags.TAU_UNCONSTRAINED | flags.TEMPERATURE_ASSUMED)
+    assert np.all(maps["tex"][0] == 9)
     assert maps["ntot"][0] == pytest.approx(best["ntot"][0], rel=1e-3)
-    assert sound(maps)[1].all() and maps["tex"][1] == pytest.approx(5.5, rel=0.03)
+    assert sound(maps)[1].all()
+    assert maps["tex"][1] == pytest.approx(5.5, rel=0.03)
 
 
 def test_priors_can_be_set_and_are_reported(tmp_path):
@@ -153,8 +160,10 @@ def test_a_flat_top_alone_does_not_measure_tau():
     data = noisy(gas.emission(gas.tau(axis, 4e11, np.array([[-0.3]]), 0.3) + gas.tau(axis, 4e11, 0.3, 0.3)), 0.03, 10)
     settings = {"method": "hyperfine-fit", "components": 1}
     maps, best = fitted(data, gas, axis, **settings), fitted(data, gas, axis, estimate="best-fit", **settings)
-    assert np.median(best["ntot"]) > 3 * 8e11 and np.all(best["flags"][np.isfinite(best["tau"])] & flags.PARAMETER_FREE)
-    assert np.all(maps["flags"] & flags.BORROWED) and np.median(maps["ntot"]) < 1.6 * 8e11
+    assert np.median(best["ntot"]) > 3 * 8e11
+    assert np.all(best["flags"][np.isfinite(best["tau"])] & flags.PARAMETER_FREE)
+    assert np.all(maps["flags"] & flags.BORROWED)
+    assert np.median(maps["ntot"]) < 1.6 * 8e11
     assert np.abs(pulls(maps, 8e11)).max() < 2
 
 
@@ -178,7 +187,8 @@ def test_neighbours_show_an_anomaly_that_a_pixel_cannot():
 def test_anomalies_are_fitted_and_mapped():
     *given, strengths = anomalous_hcn(60)
     maps = fitted(*given, anomalies=True)
-    assert sound(maps).mean() > 0.95 and all(describe(name) for name in maps)
+    assert sound(maps).mean() > 0.95
+    assert all(describe(name) for name in maps)
     for name, true in zip(("blue", "main", "red"), strengths, strict=True):
         assert np.median(maps[f"anomaly_{name}"]) == pytest.approx(true, rel=0.08)
 
@@ -212,7 +222,8 @@ def test_either_isotopologue_may_be_the_runs_own():
     signals = (rare.spectra(axis, 2e15, 0.0, 0.5), rare), (common.spectra(axis, 16e15, 0.0, 0.5), common)
     cubes = [as_array(noisy(signal, 0.1, 5, seed), axis, gas.frequency) for seed, (signal, gas) in enumerate(signals)]
     first, second = (mapped(*cubes, species=name, abundance_ratio=8) for name in ("C18O", "13CO"))
-    assert second["ntot"] == pytest.approx(8 * first["ntot"], rel=0.01) and np.abs(pulls(first, 2e15)).max() < 3.5
+    assert second["ntot"] == pytest.approx(8 * first["ntot"], rel=0.01)
+    assert np.abs(pulls(first, 2e15)).max() < 3.5
     assert second["ntot_p84"] == pytest.approx(8 * first["ntot_p84"], rel=0.01)
 
 
@@ -239,7 +250,8 @@ def test_a_result_passes_on_the_errors_and_flags_of_its_tex(estimate, cloud_on_d
     assert all(np.array_equal(folder[name], of_map[name], equal_nan=True) for name in folder)
     assert np.array_equal(folder["ntot"], plain["ntot"])
     doubts, measured = flags.BORROWED | flags.TEMPERATURE_ASSUMED, first["tex_error"] > 0
-    assert np.array_equal(folder["flags"] & doubts, first["flags"] & doubts) and (folder["flags"] & doubts).any()
+    assert np.array_equal(folder["flags"] & doubts, first["flags"] & doubts)
+    assert (folder["flags"] & doubts).any()
     assert np.array_equal(np.isnan(first["tex_error"]), first["flags"] & flags.TEMPERATURE_ASSUMED != 0)
     assert folder["tex_error"][measured] == pytest.approx(first["tex_error"][measured])
     assert np.all(folder["ntot_error"][measured] > plain["ntot_error"][measured])
@@ -304,4 +316,5 @@ def test_a_stopped_run_does_not_repeat_its_passes(owner, method, filaments, tmp_
         patched.setattr(owner, method, stop)
         run(filaments, settings=settings)
     assert_same_files(whole, run(filaments, settings=settings).directory)
-    assert needed > 8 and len(done) == needed
+    assert needed > 8
+    assert len(done) == needed

@@ -84,21 +84,21 @@ def test_moment_maps(tmp_path):
     maps = mapped(*paths, species="C18O", line_width=0.5 * 2.35482, noise=0.05)
     np.testing.assert_allclose([maps["ntot"] / cloud.ntot, maps["trot"] / 18], 1, rtol=0.002)
     thin = mapped(*paths, species="C18O")
-    assert (
-        np.all(thin["ntot"] < 0.8 * cloud.ntot) and np.isnan(thin["ntot_error"]).all() and np.isnan(thin["tau"]).all()
-    )
+    assert np.all(thin["ntot"] < 0.8 * cloud.ntot)
+    assert np.isnan(thin["ntot_error"]).all()
+    assert np.isnan(thin["tau"]).all()
 
 
 def test_undetected_lines_count_and_residuals_show_an_odd_line():
     cloud, lines = Cloud(2e15, 8.0, 0.4), [*LINES, line_of("C18O", "6-5")]
     cubes = [simulated(line, cloud, AXIS, (10, 10), noise=0.05, seed=index) for index, line in enumerate(lines)]
     maps = mapped(*cubes, species="C18O")
-    assert np.median(maps["trot"]) == pytest.approx(8, rel=0.01) and np.std(maps["line_residual_4"]) == pytest.approx(
-        1, abs=0.2
-    )
+    assert np.median(maps["trot"]) == pytest.approx(8, rel=0.01)
+    assert np.std(maps["line_residual_4"]) == pytest.approx(1, abs=0.2)
     cubes[3] = cubes[3].copy(data=cubes[3].values + cubes[2].values)
     maps = mapped(*cubes, species="C18O")
-    assert np.all(maps["line_residual_4"] > 5) and np.all(maps["flags"] & 64)
+    assert np.all(maps["line_residual_4"] > 5)
+    assert np.all(maps["flags"] & 64)
 
 
 def test_one_detected_line_falls_back_on_tex():
@@ -106,7 +106,8 @@ def test_one_detected_line_falls_back_on_tex():
     cubes = [simulated(line, cloud, AXIS, (4, 4), noise=0.05, seed=index) for index, line in enumerate(lines)]
     maps = mapped(*cubes, species="C18O", tex=8)
     assumed = maps["flags"] == 256
-    assert assumed.mean() > 0.6 and np.median(maps["ntot"][assumed]) == pytest.approx(1e15, rel=0.03)
+    assert assumed.mean() > 0.6
+    assert np.median(maps["ntot"][assumed]) == pytest.approx(1e15, rel=0.03)
     with pytest.raises(InputError, match="two or more"):
         map_cubes(cubes[0], species="C18O", method="rotation-diagram")
 
@@ -131,7 +132,8 @@ def test_lines_that_are_not_listed_do_not_mislead(ks, settings):
 def test_one_line_of_a_ladder(notes):
     cube = ladder("CH3CCH", 6, Cloud(1e14, 50.0, 0.8, 5.0), 0.001, (3, 3))
     maps = mapped(cube, species="CH3CCH", transition="6_3-5_3", tex=50)
-    assert np.median(maps["ntot"]) == pytest.approx(1e14, rel=0.02) and "reaches into" not in notes.text
+    assert np.median(maps["ntot"]) == pytest.approx(1e14, rel=0.02)
+    assert "reaches into" not in notes.text
     map_cubes(cube, species="CH3CCH", transition="6_0-5_0", tex=50, window=(0, 14))
     assert "6_1-5_1 reaches into the window" in notes.text
 
@@ -148,7 +150,9 @@ def test_a_baseline_ripple_leaves_no_error_at_zero(settings, notes):
     ]
     maps = mapped(*cubes, species="C18O", **settings)
     good = maps["flags"] == 0
-    assert good.mean() > 0.5 and np.all(maps["ntot_error"][good] > 0) and np.all(maps["chi2"][good] >= 0)
+    assert good.mean() > 0.5
+    assert np.all(maps["ntot_error"][good] > 0)
+    assert np.all(maps["chi2"][good] >= 0)
     assert ("baseline ripple" in notes.text) == (not settings)
 
 

@@ -37,7 +37,9 @@ def test_a_ring_however_it_is_written(text, encoding, tmp_path):
     (tmp_path / "ring.reg").write_text(text, encoding, newline="\r\n")
     maps = c18o(bent(tmp_path / "a.fits", line(30), **CENTRE), region=tmp_path / "ring.reg")
     found = np.isfinite(maps["ntot"])
-    assert found.sum() == RING.sum() and not found[9, 9] and found[9, 2]
+    assert found.sum() == RING.sum()
+    assert not found[9, 9]
+    assert found[9, 2]
 
 
 def test_exclusions_alone_leave_the_rest(tmp_path):
@@ -165,7 +167,8 @@ def velocity_in(frame):
 def test_velocity_frames_are_converted(frame, tmp_path, notes):
     other = bent(tmp_path / "b.fits", RESTFRQ=219560354100.0, SPECSYS=frame, CRVAL3=1e3 * velocity_in(frame), **DATE)
     maps = c18o(bent(tmp_path / "a.fits"), other, method="thin")
-    assert np.median(maps["moment1_2"]) == pytest.approx(4, abs=0.02) and "to LSRK" in notes.text
+    assert np.median(maps["moment1_2"]) == pytest.approx(4, abs=0.02)
+    assert "to LSRK" in notes.text
 
 
 def test_a_frame_that_cannot_be_converted(tmp_path):
@@ -177,7 +180,8 @@ def test_a_frame_that_cannot_be_converted(tmp_path):
 def test_aips_gives_the_frame_of_a_topocentric_axis_apart(velref, tmp_path):
     axis = {"CTYPE3": "FREQ", "CUNIT3": None, "CRVAL3": NU * (1 + 21 / C), "CDELT3": -NU * 0.1 / C, "SPECSYS": None}
     path = bent(tmp_path / "a.fits", **axis, VELREF=velref, ALTRVAL=3000.0, ALTRPIX=31.0)
-    assert np.median(c18o(path)["moment1"]) == pytest.approx(4, abs=0.01) and open_cube(path).attrs["frame"] == "LSRK"
+    assert np.median(c18o(path)["moment1"]) == pytest.approx(4, abs=0.01)
+    assert open_cube(path).attrs["frame"] == "LSRK"
     assert np.median(c18o(path, frame="TOPOCENT")["moment1"]) == pytest.approx(-21, abs=0.01)
 
 

@@ -27,7 +27,8 @@ def test_thin_flags_the_pixels_that_are_over_a_tenth_low(gas):
     signal = gas.spectra(AXIS, column, 5, 0.5)
     maps = gas.map(noisy(signal, 0.01), AXIS, method="thin")
     low = 1 - signal.sum(axis=0) * 0.1 / gas.contrast * gas.per_opacity / column
-    assert np.all(maps["flags"][low > 0.11] == 8) and np.all(maps["flags"][low < 0.09] == 0)
+    assert np.all(maps["flags"][low > 0.11] == 8)
+    assert np.all(maps["flags"][low < 0.09] == 0)
     assert gaussian_opacity_correction(THICK_TAU) == pytest.approx(1 / 0.9, abs=5e-4)
 
 
@@ -114,7 +115,8 @@ def test_totals_count_the_undetected_pixels(beam, tmp_path):
     totals, found = summary["totals"], fits.getdata(tmp_path / "out/ntot.fits")
     molecules = column.sum() * (10 * 5e6 * 1.495979e13) ** 2
     assert totals["molecules"] == pytest.approx(molecules, abs=2 * totals["molecules_error"])
-    assert totals["molecules_error"] < 0.1 * molecules and totals["detected_mass_solar"] < 0.8 * totals["mass_solar"]
+    assert totals["molecules_error"] < 0.1 * molecules
+    assert totals["detected_mass_solar"] < 0.8 * totals["mass_solar"]
     assert totals["field_mean_ntot"] == pytest.approx(column.mean(), abs=2 * totals["field_mean_ntot_error"])
     assert totals["mean_ntot"] == pytest.approx(np.nanmean(found, dtype=float))
 
@@ -126,5 +128,7 @@ def test_medians_name_their_pixels_and_keep_assumed_temperatures_apart(cli, tmp_
     options = "map", "a.fits", "--species", "N2H+", "--tex", 20, "--set", "report=false", "--overwrite"
     fitted = cli(*options, "--method", "hyperfine-fit").out
     (tex,) = (row for row in fitted.splitlines() if row.startswith("median T_ex"))
-    assert float(tex.split()[2]) == pytest.approx(6, abs=0.1) and "where it is measured" in tex
-    assert "over 100 pixels with N" in fitted and "20 K, over 100 pixels where it is assumed" in cli(*options).out
+    assert float(tex.split()[2]) == pytest.approx(6, abs=0.1)
+    assert "where it is measured" in tex
+    assert "over 100 pixels with N" in fitted
+    assert "20 K, over 100 pixels where it is assumed" in cli(*options).out

@@ -55,7 +55,8 @@ def test_unknown_names_get_a_hint():
 @pytest.mark.parametrize("name", built_in_names())
 def test_built_in_species_are_whole(name):
     species = get_species(name)
-    assert len(species.source) > 30 and np.all(np.diff(species.partition_function(np.geomspace(4, 3000, 20))) > 0)
+    assert len(species.source) > 30
+    assert np.all(np.diff(species.partition_function(np.geomspace(4, 3000, 20))) > 0)
     assert all(
         line.hyperfine.strengths.sum() == pytest.approx(1) and "main" in line.hyperfine.groups
         for line in species.transitions[:12]

@@ -25,10 +25,9 @@ def written(tmp_path, *gases, extra=0.0, noise=0.1, name="band.fits", frequency=
 
 def assert_holds(maps, truth, name="ntot"):
     pulls = (maps[name] - truth) / maps[f"{name}_error"]
-    assert np.abs(pulls).max() < 4.5 and abs(pulls.mean()) < 0.8 and 0.55 < pulls.std() < 1.5, (
-        pulls.mean(),
-        pulls.std(),
-    )
+    assert np.abs(pulls).max() < 4.5
+    assert abs(pulls.mean()) < 0.8
+    assert 0.55 < pulls.std() < 1.5
 
 
 def test_auto_picks_it_only_where_lines_are_crowded_or_blend(tmp_path):
@@ -48,7 +47,8 @@ def test_a_tie_gives_one_line_a_temperature_and_a_ratio_gives_it_a_column(tmp_pa
     free, tied = (
         mapped(path, species=species, **key) for key in ({"neighbours": False}, {"lte.species.HNCO.like": "ch3cn"})
     )
-    assert np.mean(free["HNCO/flags"] == 4096) > 0.8 and np.all(tied["HNCO/flags"] == 0)
+    assert np.mean(free["HNCO/flags"] == 4096) > 0.8
+    assert np.all(tied["HNCO/flags"] == 0)
     assert np.all(tied["HNCO/ntot_error"] < 0.2 * free["HNCO/ntot_error"])
     assert_holds(tied, HNCO.ntot, "HNCO/ntot")
     for name in ("tex", "velocity", "sigma"):
@@ -61,10 +61,13 @@ def test_a_tie_gives_one_line_a_temperature_and_a_ratio_gives_it_a_column(tmp_pa
 def test_parameters_are_fixed_and_bounded(tmp_path):
     path = written(tmp_path)
     fixed = mapped(path, species="CH3CN", lte={"species": {"CH3CN": {"tex": 150, "sigma": "2000 m/s"}}})
-    assert fixed["tex"] == pytest.approx(150) and not fixed["tex_error"].any() and not fixed["flags"].any()
+    assert fixed["tex"] == pytest.approx(150)
+    assert not fixed["tex_error"].any()
+    assert not fixed["flags"].any()
     assert_holds(fixed, CORE.ntot)
     bounded = mapped(path, species="CH3CN", method="lte", fit={"bounds": {"tex": [20, 140]}}, components=1)
-    assert bounded["tex"] == pytest.approx(140) and np.all(bounded["flags"] & 32)
+    assert bounded["tex"] == pytest.approx(140)
+    assert np.all(bounded["flags"] & 32)
 
 
 def test_errors_of_a_given_temperature_and_of_the_calibration(tmp_path):
@@ -162,7 +165,8 @@ def test_files_of_several_species(cli, tmp_path):
     assert [fits.getval(path / "ntot.fits", "SPECIES") for path in (out, out / "HNCO")] == ["CH3CN", "HNCO"]
     np.testing.assert_array_equal(read_maps(out / "HNCO")["ntot"], read_maps(out)["HNCO/ntot"])
     (line,) = record["unknown_lines"]
-    assert line["candidates"][0].startswith("13CO 2-1") and "13CO 2-1" in (out / "report.html").read_text()
+    assert line["candidates"][0].startswith("13CO 2-1")
+    assert "13CO 2-1" in (out / "report.html").read_text()
     assert cli("plot", "out").status == 0
 
     run(out / "run.toml", output="again", settings={"workers": 1, "memory": "1 MB"})
@@ -172,7 +176,8 @@ def test_files_of_several_species(cli, tmp_path):
         np.testing.assert_array_equal(read_maps(tmp_path / "copy" / folder)["ntot"], read_maps(out / folder)["ntot"])
 
     (out / "HNCO/notes.txt").write_text("mine")
-    assert cli(*command, "--overwrite").status == 0 and (out / "HNCO/notes.txt").exists()
+    assert cli(*command, "--overwrite").status == 0
+    assert (out / "HNCO/notes.txt").exists()
     assert cli(*command[:4], "--overwrite").status == 0
     assert [path.name for path in (out / "HNCO").iterdir()] == ["notes.txt"]
 

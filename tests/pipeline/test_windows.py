@@ -22,7 +22,8 @@ def test_a_found_window_holds_the_line_and_little_else(noise, hanning):
     ((low, high),) = resolved(
         simulated(LINE, CLOUD, AXIS, (30, 30), noise=noise, hanning=hanning), species="C18O", tex=12
     )["window"]
-    assert 0.5 < low < 2.6 and 5.4 < high < 7.5
+    assert 0.5 < low < 2.6
+    assert 5.4 < high < 7.5
 
 
 def test_a_compact_source_in_a_large_field():
@@ -31,7 +32,8 @@ def test_a_compact_source_in_a_large_field():
     ((low, high),) = resolved(
         simulated(LINE, CLOUD._replace(ntot=column), AXIS, column.shape, noise=0.1), species="C18O", tex=12
     )["window"]
-    assert 0 < low < 2.8 and 5.2 < high < 8
+    assert 0 < low < 2.8
+    assert 5.2 < high < 8
 
 
 def test_a_second_line_stays_out_of_the_window_and_of_the_noise(notes):
@@ -64,7 +66,8 @@ def test_a_sloping_baseline_is_removed_and_adds_to_the_error(notes):
 
 def test_a_window_that_misses_part_of_the_line_is_told_apart_from_a_baseline(notes):
     map_cubes(simulated(LINE, CLOUD, AXIS, (12, 12), noise=0.1), species="C18O", tex=12, window=(1, 4))
-    assert "signal outside the window, at 4.05 to" in notes.text and "baseline" not in notes.text
+    assert "signal outside the window, at 4.05 to" in notes.text
+    assert "baseline" not in notes.text
     map_cubes(n2hp(AXIS)[1], species="N2H+", tex=8, group="all", window=(-7, -3))
     assert "too narrow for all hyperfine groups" in notes.text
 
@@ -97,7 +100,8 @@ def test_two_hyperfine_lines_in_one_band():
 
 def test_no_line_at_all(notes):
     maps = mapped(simulated(LINE, CLOUD._replace(ntot=0.0), AXIS, (10, 10), noise=0.1), species="C18O", tex=12)
-    assert "no line stands out" in notes.text and np.mean(maps["flags"] == 2) > 0.97
+    assert "no line stands out" in notes.text
+    assert np.mean(maps["flags"] == 2) > 0.97
 
 
 def test_a_line_that_fills_the_band(notes):
@@ -105,7 +109,8 @@ def test_a_line_that_fills_the_band(notes):
     cube = simulated(LINE, CLOUD, axis, (20, 20), noise=0.05)
     maps = mapped(cube, species="C18O", tex=12)
     np.testing.assert_allclose(maps["moment0"], cube.sum("velocity") * 0.05, rtol=1e-4)
-    assert np.median(maps["noise"]) == pytest.approx(0.05, rel=0.1) and "edge of the band" in notes.text
+    assert np.median(maps["noise"]) == pytest.approx(0.05, rel=0.1)
+    assert "edge of the band" in notes.text
 
 
 def n2hp(axis, reference=N2HP.reference, velocity=3.0):
@@ -129,9 +134,8 @@ def test_any_hyperfine_component_may_be_the_rest_frequency(reference):
 def test_one_group_gets_its_share(group, window):
     column, cube = n2hp(AXIS)
     maps = mapped(cube, species="N2H+", tex=8, group=group, window=window)
-    assert np.median(maps["ntot"]) == pytest.approx(column, rel=0.005) and np.median(maps["noise"]) == pytest.approx(
-        1e-5, rel=0.1
-    )
+    assert np.median(maps["ntot"]) == pytest.approx(column, rel=0.005)
+    assert np.median(maps["noise"]) == pytest.approx(1e-5, rel=0.1)
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,9 @@ def test_columns_hold_in_all_detected_pixels(name):
     found = band_skies.measure(name, 32)
     # Unknown lines that hide in a species' own are the same in every pixel, and so do not average out.
     low, high = (0.55, 0.76) if name == "crowded" else (0.63, 0.74)
-    assert min(found["with N"], found["unflagged"]) > 0.98 and found["wrong"] < 0.02, found
+    assert found["with N"] > 0.98, found
+    assert found["unflagged"] > 0.98, found
+    assert found["wrong"] < 0.02, found
     assert low < found["coverage"] < high, found
 
 
@@ -43,10 +45,12 @@ def test_a_real_hot_core(tmp_path):
     }
     result = run(config, output=tmp_path / "out", settings={"tex": 125, "filling_factor": 0.5})
     maps = {name: values.item() for name, values in read_maps(result.directory).compute().items()}
-    assert maps["ntot"] == pytest.approx(1.2e17, rel=0.3) and maps["H2CS/ntot"] == pytest.approx(1.5e15, rel=0.3)
+    assert maps["ntot"] == pytest.approx(1.2e17, rel=0.3)
+    assert maps["H2CS/ntot"] == pytest.approx(1.5e15, rel=0.3)
     assert all(abs(maps[f"{prefix}velocity"] + 0.2) < 0.15 for prefix in ("", "SO2/", "H2CS/"))
     # Its two opaque lines are half as bright as 125 K makes them, and no line of CH3OCH3 should reach 1 K here.
-    assert maps["flags"] == 64 and 2.4e17 < maps["CH3OCH3/ntot_limit"] < 2e18
+    assert maps["flags"] == 64
+    assert 2.4e17 < maps["CH3OCH3/ntot_limit"] < 2e18
     # The two SO2 lines are 4 and 5 K high, where the published column would give 10 K.
     assert maps["SO2/ntot"] == pytest.approx(5.9e15 * 0.4, rel=0.2)
 
@@ -54,7 +58,8 @@ def test_a_real_hot_core(tmp_path):
 def test_a_real_blended_ladder():
     path, settings = real("text/ngc253_band3.txt"), {"unit": "Jy/beam", "spectral_unit": "GHz", "beam": 3}
     maps = mapped(path, species="CH3CCH", tex=50, **settings)
-    assert maps["flags"].item() == 0 and 220 < maps["velocity"].item() < 270
+    assert maps["flags"].item() == 0
+    assert 220 < maps["velocity"].item() < 270
     # The thin column of the whole feature, from the sum over K of each line's area for one molecule.
     frequency, flux = np.loadtxt(path).T
     inside, species = (frequency > 102.43) & (frequency < 102.5), get_species("CH3CCH")

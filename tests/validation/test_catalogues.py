@@ -81,7 +81,8 @@ def differences(name, file):
 def test_built_in_species_agree(pair):
     name, file, kms, fraction = (*pair, 0.05, 0.01)[:4]
     velocity, ratio = differences(name, file)
-    assert np.abs(velocity).max() < kms and np.abs(ratio).max() < fraction
+    assert np.abs(velocity).max() < kms
+    assert np.abs(ratio).max() < fraction
     if name in ("HNC", "CH3CN", "CH3CCH"):
         # Only vibrational states set them apart.
         assert np.abs(ratio[:, :4]).max() < 0.01

@@ -145,7 +145,8 @@ GASES = {"N2H+": ("N2H+", ["1-0"], [11]), "NH3": ("NH3", ["(1,1)", "(2,2)"], [23
 def test_percentiles_agree_with_a_sampler(name):
     gas = Gas(*GASES[name])
     found = np.array([list(misses(gas, *pixel, 1500).values()) for pixel in PIXELS])
-    assert np.abs(found[..., 1]).max() < 0.3 and np.abs(found).max() < 0.5
+    assert np.abs(found[..., 1]).max() < 0.3
+    assert np.abs(found).max() < 0.5
     assert np.sqrt(np.mean(found**2)) < 0.12
 
 

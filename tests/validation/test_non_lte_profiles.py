@@ -53,7 +53,8 @@ def test_hyperfine_lines(species, file, names, columns):
     ranges = {"density_range": (1e4, 3e6), "column_range": (1e12, 1e15)}
     maps = mapped(*cubes, species=species, non_lte={"rates": path, "tkin": 15, **ranges})
     np.testing.assert_allclose([maps["ntot"][0], maps["density"][0]], np.transpose(models)[:2], rtol=0.05)
-    assert not maps["flags"].any() and np.abs(maps["velocity"] - 3).max() < 0.05
+    assert not maps["flags"].any()
+    assert np.abs(maps["velocity"] - 3).max() < 0.05
 
 
 def test_cn_with_rates_that_have_no_hyperfine_levels():
@@ -122,7 +123,8 @@ def test_components_and_their_errors(calibration):
     cubes = cubes_of(path, lines_of("HCO+", "1-0", "3-2"), pixels, axis_of(-10, 15, 0.1), 0.08, repeats=60)
     maps = mapped(*cubes, species="HCO+", non_lte={"rates": path, "tkin": 20}, calibration_error=calibration)
     misses = np.abs(maps["ntot"] - [2e13, 2.8e13, 3e13])
-    assert np.all(np.median(maps["components"], axis=0) == [1, 2, 2]) and np.median(misses / maps["ntot"]) < 0.05
+    assert np.all(np.median(maps["components"], axis=0) == [1, 2, 2])
+    assert np.median(misses / maps["ntot"]) < 0.05
     assert np.nanmedian(maps["density_c2"][:, 1]) == pytest.approx(3e5, rel=0.1)
     assert 0.58 < np.mean(misses[:, 1:] < maps["ntot_error_stat"][:, 1:]) < 0.8 + 2 * calibration
     assert np.all((np.nanmedian(maps["ntot_error"] / maps["ntot_error_stat"], axis=0) > 1.1) == bool(calibration))
@@ -158,6 +160,7 @@ def test_helium_and_electrons_collide_too():
     densities = [
         mapped(*cubes, species="CI", non_lte=given | own)["density"].item() for own in ({}, {"helium_fraction": 0})
     ]
-    assert densities[0] == pytest.approx(500, rel=0.015) and densities[1] > 1.02 * densities[0]
+    assert densities[0] == pytest.approx(500, rel=0.015)
+    assert densities[1] > 1.02 * densities[0]
     with pytest.raises(InputError, match="no rates for that partner"):
         map_cubes(*cubes, species="CI", non_lte=given | {"rates": real("catalogues/lamda/co.dat")})

@@ -72,8 +72,11 @@ def test_lte_is_met_at_high_density_and_missed_at_low():
     maps = fitted(cubes, path, tkin=20, density_range=(1e4, 1e10))
     lte = mapped(cubes[0], species="X", catalogue=path, method="thick", tex=20)["ntot"]
     np.testing.assert_allclose(maps["lte_ratio"], maps["ntot"] / lte, rtol=0.01)
-    assert maps["lte_ratio"][0, 0] == pytest.approx(1, abs=0.01) and abs(maps["lte_ratio"][0, 1] - 1) > 0.1
-    assert maps["flags"][0, 0] & 2048 and np.isnan(maps["density"][0, 0]) and 1e7 < maps["density_low"][0, 0] < 5e9
+    assert maps["lte_ratio"][0, 0] == pytest.approx(1, abs=0.01)
+    assert abs(maps["lte_ratio"][0, 1] - 1) > 0.1
+    assert maps["flags"][0, 0] & 2048
+    assert np.isnan(maps["density"][0, 0])
+    assert 1e7 < maps["density_low"][0, 0] < 5e9
 
 
 def test_formaldehyde_absorbs_at_low_density():
@@ -82,7 +85,9 @@ def test_formaldehyde_absorbs_at_low_density():
     indices = [int(np.argmin(np.abs(frequencies - wanted))) for wanted in (4.83e9, 14.49e9)]
     cubes = cubes_of(path, indices, [(1.3e13, 2.3e4, 20.0)])
     maps = fitted(cubes, path, tkin=20, density_range=(1e3, 1e6), column_range=(1e12, 1e14))
-    assert cubes[0].min() < -0.1 and 0 < maps["tex"].item() < 2.7 and maps["tau"].item() > 0
+    assert cubes[0].min() < -0.1
+    assert 0 < maps["tex"].item() < 2.7
+    assert maps["tau"].item() > 0
     assert (maps["ntot"].item(), maps["density"].item()) == pytest.approx((1.3e13, 2.3e4), rel=0.05)
 
 
@@ -108,7 +113,8 @@ def test_a_maser_is_flagged():
         density_range=(3e3, 3e4),
         column_range=(3e15, 3e16),
     )
-    assert maps["flags"].item() == 1024 and maps["ntot"].item() == pytest.approx(1e16, rel=0.02)
+    assert maps["flags"].item() == 1024
+    assert maps["ntot"].item() == pytest.approx(1e16, rel=0.02)
 
 
 def test_refusals():

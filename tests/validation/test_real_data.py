@@ -91,9 +91,8 @@ def test_lmv_is_its_fits_export():
     np.testing.assert_allclose(first, second, rtol=1e-5)
     np.testing.assert_allclose(first["velocity"], second["velocity"], atol=1e-6)
     places = [WCS(fits.Header(list(cube.attrs["wcs"].items()))).pixel_to_world(2, 3) for cube in (first, second)]
-    assert places[0].separation(places[1]).arcsec < 1e-4 and first.attrs["beam"] == pytest.approx(
-        second.attrs["beam"], rel=1e-5
-    )
+    assert places[0].separation(places[1]).arcsec < 1e-4
+    assert first.attrs["beam"] == pytest.approx(second.attrs["beam"], rel=1e-5)
 
 
 def file_with_header(path, target):
@@ -171,7 +170,9 @@ def test_evla_ammonia_agrees_with_pyspeckit_and_has_a_second_component():
         ("velocity", 62.872, 0.01),
     ):
         assert one[name] == pytest.approx(value, abs=error), name
-    assert one["flags"] & 512 and two["velocity_c2"] == pytest.approx(65.0, abs=0.1) and two["ntot"] > two["ntot_c1"]
+    assert one["flags"] & 512
+    assert two["velocity_c2"] == pytest.approx(65.0, abs=0.1)
+    assert two["ntot"] > two["ntot_c1"]
 
 
 @pytest.mark.parametrize(

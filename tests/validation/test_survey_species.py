@@ -113,7 +113,8 @@ def test_each_strong_row_of_the_list_has_its_component(name):
         areas[np.abs(megahertz - at) < 1.5].sum() / (10 ** rows[np.abs(rows[:, 0] - at) < 1.5, 2]).sum()
         for at in strong[:, 0]
     ]
-    assert len(ratios) > 3 and np.abs(np.array(ratios) / np.median(ratios) - 1).max() < 0.04
+    assert len(ratios) > 3
+    assert np.abs(np.array(ratios) / np.median(ratios) - 1).max() < 0.04
 
 
 @pytest.mark.parametrize(("name", "file"), [("[CI]", "catom.dat"), ("[CII]", "c+.dat")])
@@ -142,7 +143,8 @@ def test_the_highest_ammonia_lines_agree_with_pyspeckit():
 
 def test_the_real_cn_spectrum():
     maps = mapped(real("text/wb89_380_cn_10.txt"), species="CN", spectral_unit="MHz", unit="K")
-    assert maps["ntot"].item() == pytest.approx(8.4e13, rel=0.1) and not maps["flags"].item()
+    assert maps["ntot"].item() == pytest.approx(8.4e13, rel=0.1)
+    assert not maps["flags"].item()
 
 
 @pytest.mark.parametrize("band", [(-120, 1040), (-120, 60), (740, 1040), (820, 880)])
@@ -155,7 +157,8 @@ def test_any_part_of_a_wide_pattern_gives_the_whole_column(band, tex):
         own = gas.line.hyperfine.offsets[np.abs(gas.line.hyperfine.offsets - 846).argmin()]
         axis, gas.frequency, tex = (axis - own) / (1 - own / C), gas.frequency * (1 - own / C), 6.0
     maps = gas.map(data, axis, tex=tex, method="thick" if tex else "auto")
-    assert np.median(maps["ntot"]) == pytest.approx(8e13, rel=0.04) and not (maps["flags"] & ~4096).any()
+    assert np.median(maps["ntot"]) == pytest.approx(8e13, rel=0.04)
+    assert not (maps["flags"] & ~4096).any()
 
 
 def test_a_catalogue_gives_cn_as_one_transition():

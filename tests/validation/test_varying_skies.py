@@ -9,4 +9,7 @@ from validation import varying_skies
 def test_columns_hold_in_all_detected_pixels(name, temperatures, noise):
     # A beam leaves fewer independent pixels.
     sound, figures = varying_skies.measure(name, temperatures, noise, 128 if noise == "beam" else 96)
-    assert sound > 0.97 and 0.62 <= figures["ntot"][0] <= 0.74 and abs(figures["ntot"][1]) < 0.4, figures
+    coverage, bias = figures["ntot"][:2]
+    assert sound > 0.97, figures
+    assert 0.62 <= coverage <= 0.74, figures
+    assert abs(bias) < 0.4, figures
