@@ -10,6 +10,8 @@ MOST_COMPONENTS = 6
 
 
 class Fixed(Section):
+    """The [fit.fixed] table: parameters that are not fitted."""
+
     tex: Annotated[float | None, number("K", above=0)] = None
     """Excitation temperature, K."""
     tau_total: Annotated[float | None, number(above=0, most=300)] = None
@@ -23,6 +25,8 @@ class Fixed(Section):
 
 
 class Bounds(Section):
+    """The [fit.bounds] table: the ranges to which fitted parameters are confined."""
+
     tex: Annotated[tuple[float, float] | None, interval("K")] = None
     """`[low, high]`, K."""
     tau_total: Annotated[tuple[float, float] | None, interval()] = None
@@ -36,6 +40,8 @@ class Bounds(Section):
 
 
 class Priors(Section):
+    """The [fit.priors] table: the priors on the temperatures."""
+
     tex: Annotated[tuple[float, float] | None, interval("K")] = None
     """`[low, high]`, K, that holds 68% of the prior. Default: 2 to 15 K from the background."""
     trot: Annotated[tuple[float, float] | None, interval("K")] = None
@@ -43,6 +49,8 @@ class Priors(Section):
 
 
 class Fit(Section):
+    """The [fit] table: the settings of the methods that fit profiles or take ratios."""
+
     components: Annotated[int | None, Field(ge=1, le=MOST_COMPONENTS)] = None
     """The most velocity components in a pixel, up to 6. Default: 4, and 1 in version 1 and for ratios."""
     estimate: Annotated[Literal["posterior", "best-fit"] | None, Word] = None
@@ -61,10 +69,12 @@ class Fit(Section):
 
     @property
     def holds_parameters(self) -> bool:
+        """Whether any parameter is fixed or bounded."""
         return self.fixed != Fixed() or self.bounds != Bounds()
 
     @property
     def has_settings(self) -> bool:
-        """Any that only a fit or a ratio could honour."""
-        asked = (self.components or 1) > 1, self.anomalies, self.textbook, self.priors != Priors()
-        return any(asked) or self.holds_parameters
+        """Whether any key is set that only a fit or a ratio could honour."""
+        has_several_components = (self.components or 1) > 1
+        has_priors = self.priors != Priors()
+        return has_several_components or has_priors or self.anomalies or self.textbook or self.holds_parameters

@@ -6,10 +6,13 @@ from pydantic import Field
 
 from .values import FilePath, Ranges, Section, number, number_or_interval, ranges
 
+# A number fixes a parameter, (low, high) bounds it, and None leaves it free.
 Held = float | tuple[float, float] | None
 
 
 class LteSpecies(Section):
+    """An [lte.species.NAME] table: one species' line list, and the constraints on its parameters."""
+
     catalogue: FilePath = None
     """Its own line list. Default: one in the folder `catalogue`, or the built-in or downloaded one."""
     partition: FilePath = None
@@ -32,6 +35,8 @@ class LteSpecies(Section):
 
 
 class Lte(Section):
+    """The [lte] table: which lines and channels method `lte` fits."""
+
     max_energy: Annotated[float | None, number("K", above=0)] = None
     """Lines with a higher E_u are left out, K."""
     min_einstein_a: Annotated[float | None, number(above=0)] = None

@@ -11,6 +11,8 @@ Constant = Annotated[float | None, number("MHz", above=0)]
 
 
 class Nucleus(Section):
+    """A nucleus that gives hyperfine structure, with its coupling constants."""
+
     spin: Annotated[float, Field(gt=0, le=4.5, multiple_of=0.5)]
     """Nuclear spin."""
     quadrupole: Megahertz = 0.0
@@ -26,6 +28,8 @@ class Nucleus(Section):
 
 
 class Watson(Section):
+    """The constants of Watson's Hamiltonian, from which an asymmetric top's lines are computed."""
+
     dipoles: tuple[float, float, float] | None = None
     """Dipole moments along a, b and c, debye. With them, an asymmetric top's lines are computed."""
     constants: tuple[Megahertz, Megahertz, Megahertz] | None = None
@@ -41,6 +45,8 @@ class Watson(Section):
 
 
 class ListedLine(Section):
+    """A line that is given by its numbers, and not computed from the constants."""
+
     name: str
     """Quantum numbers, upper level first: `"1-0"`, `"1_10-1_11"`."""
     frequency: Annotated[float, number("MHz", above=0)]
@@ -60,6 +66,8 @@ class ListedLine(Section):
 
 
 class Molecule(Section):
+    """A species' spectroscopic constants, or its lines and partition function."""
+
     source: str = "the config"
     """Where the numbers come from."""
     rotor: Literal["linear", "symmetric", "asymmetric", "ammonia"] | None = None
@@ -113,27 +121,46 @@ class Molecule(Section):
     rarity: float = 1.0
     """How many times rarer than the main isotopologue, roughly. Only the order is used."""
 
-    @model_validator(mode="after")
-    def _complete(self) -> Self:
-        kind = self.rotor or ("linear" if self.b else None)
-        needs = {
-            "linear": ("b", "dipole"),
-            "symmetric": ("b", "dipole", "c" if self.c else "a"),
-            "asymmetric": ("a", "b", "c", *["lines"] * (not self.watson.dipoles)),
-            "ammonia": ("b", "c", "dipole", "lines"),
-            None: ("lines", "levels" if self.levels else "partition"),
-        }[kind]
-        if missing := [key for key in needs if not getattr(self, key)]:
-            raise ValueError(f"a {kind or 'listed'} molecule needs {' and '.join(missing)}")
-        if self.electron_spin and (kind != "linear" or len(self.nuclei) > 1):
-            raise ValueError("electron_spin is for a linear molecule with at most one nucleus")
-        if self.watson != Watson() and (kind != "asymmetric" or self.inversion or not self.watson.dipoles):
-            raise ValueError("[watson] needs dipoles, and an asymmetric top without inversion")
-        if kind is None:
-            if not self.levels and (len(dict(self.partition)) < 2 or min(map(min, self.partition)) <= 0):
+    @property
+    def kind(self) -> str | None:
+        """The kind of rotor, stated or implied; None for a species that only lists its lines."""
+        if self.rotor is None and self.b:
+            return "linear"
+        return self.rotor
+
+    def _required_keys(self) -> tuple[str, ...]:
+        if self.kind == "linear":
+            return ("b", "dipole")
+        if self.kind == "symmetric":
+            return ("b", "dipole", "c" if self.c else "a")
+        if self.kind == "asymmetric":
+            return ("a", "b", "c") if self.watson.dipoles else ("a", "b", "c", "lines")
+        if self.kind == "ammonia":
+            return ("b", "c", "dipole", "lines")
+        return ("lines", "levels" if self.levels else "partition")
+
+    def _check_listed_species(self) -> None:
+        if not self.levels:
+            temperatures = {temperature for temperature, _ in self.partition}
+            if len(temperatures) < 2 or any(min(row) <= 0 for row in self.partition):
                 raise ValueError("partition needs two or more rows of positive [temperature, Q]")
-            if not all(line.einstein_a and line.upper_energy and line.upper_weight for line in self.lines):
-                raise ValueError("with no rotor, each line needs einstein_a, upper_energy and upper_weight")
+        if not all(line.einstein_a and line.upper_energy and line.upper_weight for line in self.lines):
+            raise ValueError("with no rotor, each line needs einstein_a, upper_energy and upper_weight")
+
+    def _check_rotor_options(self) -> None:
+        if self.electron_spin and (self.kind != "linear" or len(self.nuclei) > 1):
+            raise ValueError("electron_spin is for a linear molecule with at most one nucleus")
+        if self.watson != Watson() and (self.kind != "asymmetric" or self.inversion or not self.watson.dipoles):
+            raise ValueError("[watson] needs dipoles, and an asymmetric top without inversion")
+
+    @model_validator(mode="after")
+    def _check_complete(self) -> Self:
+        missing = [key for key in self._required_keys() if not getattr(self, key)]
+        if missing:
+            raise ValueError(f"a {self.kind or 'listed'} molecule needs {' and '.join(missing)}")
+        self._check_rotor_options()
+        if self.kind is None:
+            self._check_listed_species()
         elif self.partition or self.levels:
             raise ValueError("give rotational constants or a partition table, not both")
         return self

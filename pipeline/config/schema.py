@@ -44,6 +44,8 @@ MethodName = Literal[
 
 
 class LineSettings(Section):
+    """A [[lines]] table: one input file, and how its line is measured."""
+
     file: FilePath
     """A cube, a spectrum or a moment-0 map; a spectrum may be a text file."""
     transition: str | tuple[str, ...] | None = None
@@ -118,6 +120,8 @@ class LineSettings(Section):
 
 
 class Physics(Section):
+    """The [physics] table: what is assumed about the gas and the radiation field."""
+
     tex: Annotated[float | str | Path | None, number_or_map("K", words=("peak", "minimum"), above=0, results=True)] = (
         None
     )
@@ -156,13 +160,15 @@ class Physics(Section):
     """E(2,2) - E(1,1) of NH3, K; 41.5 is traditional."""
 
     @model_validator(mode="after")
-    def _one_filling(self) -> Self:
+    def _check_one_filling_factor(self) -> Self:
         if self.filling_factor is not None and self.source_size is not None:
             raise ValueError("give filling_factor or source_size, not both")
         return self
 
 
 class SkySettings(Section):
+    """The [sky] table: the part of the sky that is mapped, and its resolution."""
+
     region: Region = None
     """`[x_first, x_last, y_first, y_last]` in the first file's pixels, from 0 and inclusive, or a DS9 or CRTF
     file."""
@@ -171,6 +177,8 @@ class SkySettings(Section):
 
 
 class MaskSettings(Section):
+    """The [mask] table: the thresholds of a signal mask."""
+
     core: Annotated[float, number(above=0)] = 4.0
     """The signal-to-noise ratio that starts a region."""
     edge: Annotated[float, number(above=0)] = 2.0
@@ -184,6 +192,8 @@ class MaskSettings(Section):
 
 
 class MonteCarlo(Section):
+    """The [monte_carlo] table: uncertainties from random draws."""
+
     samples: Annotated[int, Field(ge=0, le=10000)] = 0
     """The number of draws behind the percentile maps; 0 for none, and 200 is typical."""
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
@@ -191,6 +201,8 @@ class MonteCarlo(Section):
 
 
 class NonLte(Section):
+    """The [non_lte] table: the collision rates, and the grid of radiative-transfer models."""
+
     rates: FilePath = None
     """The LAMDA file. Default: `catalogue`. For method `ammonia`, it gives T_kin."""
     geometry: Annotated[Literal["lvg-sphere", "static-sphere", "static-slab", "lvg-slab"], Word] = "lvg-sphere"
@@ -216,6 +228,8 @@ class NonLte(Section):
 
 
 class SourceSettings(Section):
+    """The [source] table: what is known about the source from elsewhere."""
+
     velocity: Annotated[float | Path | None, number_or_map("km/s")] = None
     """* Where to look for the line, km/s. Default: at the brightest one."""
     redshift: Annotated[float | None, number(above=-0.1, most=30)] = None
@@ -233,6 +247,8 @@ class SourceSettings(Section):
 
 
 class Output(Section):
+    """The [output] table: where the results go, and which optional files are written."""
+
     directory: FilePath = None
     """Where the results go. Default: `out` beside the config."""
     report: bool = True
@@ -248,6 +264,8 @@ class Output(Section):
 
 
 class Compute(Section):
+    """The [compute] table: the workers and the memory of a run. None of it affects the maps."""
+
     scheduler: str = "threads"
     """`"threads"`, `"processes"`, `"slurm"`, `"pbs"`, `"sge"`, `"lsf"`, `"htcondor"`, or a scheduler's address."""
     scheduler_file: FilePath = None
@@ -265,13 +283,15 @@ class Compute(Section):
 
     @property
     def budget(self) -> int:
-        """`memory` in bytes."""
+        """The memory budget in bytes."""
         from dask.utils import parse_bytes
 
         return int(parse_bytes(self.memory))
 
 
 class Config(Section):
+    """A whole validated config."""
+
     version: int = CONFIG_VERSION
     """Sets the defaults. Version 1 has those of coldens 0.1."""
     species: str | Annotated[tuple[str, ...], Field(min_length=1, max_length=64)]
@@ -299,19 +319,19 @@ class Config(Section):
 
     @property
     def all_species(self) -> tuple[str, ...]:
-        """The run's own first."""
+        """The names of all species, with the run's main one first."""
         return (self.species,) if isinstance(self.species, str) else self.species
 
     @model_validator(mode="before")
     @classmethod
-    def _known_version(cls, raw: Any) -> Any:
+    def _check_version(cls, raw: Any) -> Any:
         if isinstance(raw, dict) and raw.get("version", CONFIG_VERSION) not in tuple(DEFAULTS):
             known = " or ".join(map(str, DEFAULTS))
             raise ValueError(f"version {raw['version']!r} is not {known}; a newer coldens may have written it")
         return raw
 
     @model_validator(mode="after")
-    def _one_species(self) -> Self:
+    def _check_one_species_definition(self) -> Self:
         if self.catalogue and self.molecule:
             raise ValueError("give catalogue or [molecule], not both")
         return self

@@ -4,15 +4,17 @@ from typing import NamedTuple
 
 
 class Defaults(NamedTuple):
-    pixel_windows: bool  # where no `window` is given
-    remove_continuum: bool
-    auto_picks_thick: bool
-    components: int
-    estimate: str
-    neighbours: bool
-    helium: float  # for each H2, where there are rates
-    any_ammonia_pair: bool  # `auto` picks method ammonia for it
-    auto_picks_lte: bool  # for one species, where its lines blend or are crowded
+    """The defaults that differ between versions of the config."""
+
+    pixel_windows: bool  # `lines.pixel_windows`, where no `window` is given
+    remove_continuum: bool  # `lines.remove_continuum`
+    auto_picks_thick: bool  # whether `auto` may pick method `thick`
+    components: int  # `fit.components`
+    estimate: str  # `fit.estimate`
+    neighbours: bool  # `fit.neighbours`
+    helium: float  # n(He) / n(H2), where there are collision rates for He
+    any_ammonia_pair: bool  # whether `auto` picks method `ammonia` for lines other than (1,1) and (2,2)
+    auto_picks_lte: bool  # whether `auto` picks method `lte` for one species whose lines blend or are crowded
 
 
 DEFAULTS = {
