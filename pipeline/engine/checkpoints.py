@@ -52,6 +52,9 @@ class Checkpoints:
     def _path(self, piece: Piece) -> Path:
         return self.folder / f"{'-'.join(map(str, piece))}.chunk"
 
+    def has_chunk(self, piece: Piece) -> bool:
+        return self._path(piece).exists()
+
     def _is_current(self) -> bool:
         return _manifest_in(self.folder) == self.manifest
 
@@ -206,7 +209,10 @@ class Checkpointer:
                     accept(piece, output)
         else:
             remaining = not_covered(pieces, checkpoints.restore())
-        if not (remaining or key):
+        damaged = sum(map(checkpoints.has_chunk, remaining))
+        if damaged:
+            log.info("%s: %d saved chunk(s) are damaged, and are made again.", step.label, damaged)
+        if len(remaining) == damaged and not key:
             log.info("%s: this was done before the run was stopped.", step.label)
         elif len(remaining) < len(pieces):
             log.info("Carrying on: %d of %d chunks are done.", len(pieces) - len(remaining), len(pieces))
