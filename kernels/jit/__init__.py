@@ -1,64 +1,60 @@
-"""The JIT policy: which options each kind of function gets.
+"""The decorators that turn functions into kernels, and the types that kernels take.
 
 Kernels are serial and release the GIL; Dask supplies the threads. Importing compiles nothing.
+The same source runs in three ways, among which `modes` chooses.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
-from numba.extending import register_jitable
 
-from .cache import SOURCES, SharedCache
-from .compiler import COMPILER
+from . import modes
 from .records import Record
+from .sources import Role, Source, register
 
 __all__ = ["Array", "Record", "formula", "inner", "kernel", "vectorised"]
 
 Array = np.ndarray[Any, Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Sums may be reordered, but NaN and Inf keep their meaning.
-_REORDER = {"reassoc", "contract", "nsz", "arcp"}
 _ALLOCATORS = {"empty", "zeros", "ones", "full"}
-_COMMON = {"error_model": "numpy", "no_cfunc_wrapper": True, "pipeline_class": COMPILER}
 
 
-def _compile(function: Function, **options: Any) -> Any:
-    dispatcher = numba.njit(**_COMMON, **options)(function)
-    if typed_call := getattr(dispatcher, "get_call_template", None):
-        # Numba would compile a step anew for each constant that is passed to it.
-        dispatcher.get_call_template = lambda given, named: typed_call(tuple(map(numba.types.unliteral, given)), named)
-    SOURCES[id(dispatcher)] = function
-    return dispatcher
+def _allocates(function: Callable[..., Any]) -> bool:
+    """Return whether a function makes arrays or returns one."""
+    returns_array = function.__annotations__.get("return") is Array
+    return returns_array or not _ALLOCATORS.isdisjoint(function.__code__.co_names)
 
 
-def _makes_arrays(function: Function) -> bool:
-    """Only then must it count references, which takes time to compile and to run."""
-    return function.__annotations__.get("return") is Array or not _ALLOCATORS.isdisjoint(function.__code__.co_names)
+def _step(function: Function, role: Role) -> Function:
+    source = Source(function, role, allocates=False)
+    modes.prepare(source)
+    return register(source.dispatcher or function, source)
 
 
 def kernel(function: Function) -> Function:
-    """A compiled loop that Python calls."""
-    dispatcher = _compile(function, fastmath=False, nogil=True, _nrt=_makes_arrays(function))
-    SharedCache(dispatcher)
-    return dispatcher
+    """Declare a loop that Python calls. It may allocate only with `empty`, `zeros`, `ones` or `full`."""
+    source = modes.Kernel(function, allocates=_allocates(function))
+    modes.prepare(source)
+    return cast(Function, register(source, source))
 
 
 def inner(function: Function) -> Function:
-    """A step that only kernels call. It cannot allocate, which spares it reference counting."""
-    return _compile(function, fastmath=False, _nrt=False, no_cpython_wrapper=True)
+    """Declare a step that only kernels call. It cannot allocate, which spares it reference counting."""
+    return _step(function, Role.INNER)
 
 
 def vectorised(function: Function) -> Function:
-    """An `inner` step whose sums may be reordered. It must work within one pixel, or chunks would matter."""
-    return _compile(function, fastmath=_REORDER, _nrt=False, no_cpython_wrapper=True)
+    """Declare an `inner` step whose sums may be reordered.
+
+    It must work within one pixel, or results would depend on the tiles.
+    """
+    return _step(function, Role.VECTORISED)
 
 
 def formula(function: Function) -> Function:
-    """Plain NumPy when Python calls it, and compiled in place when a kernel does."""
-    SOURCES[id(function)] = function
-    return register_jitable(forceinline=True, no_cpython_wrapper=True, _nrt=_makes_arrays(function), **_COMMON)(
-        function
-    )
+    """Declare an equation that is plain NumPy when Python calls it, and is compiled in place when a kernel does."""
+    source = Source(function, Role.FORMULA, allocates=_allocates(function))
+    modes.prepare(source)
+    return register(function, source)

@@ -1,164 +1,94 @@
 """Eight single-precision numbers at once, for loops that are too short for LLVM to vectorise well.
 
-In a kernel, `load` gives lanes, on which arithmetic and a few NumPy functions then work as on one number. So a
-formula serves both. The order of every sum is fixed, and no result depends on where an array lies in memory.
+In a kernel, `load` gives lanes. On these, + - * / and NumPy's maximum, minimum, square and exp work as on one number,
+so a formula serves both. The order of every sum is fixed, and no result depends on where an array lies in memory.
+
+The definitions here run in the interpreter, where they check their indices. The compiled ones, in `extended` and
+`plain`, do not.
 """
 
-import functools
-import math
-import operator
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numpy.lib.mixins import NDArrayOperatorsMixin
 
 LANES = 8
+# The argument of exp is clipped to plus or minus this, which keeps the result a normal single-precision number.
+EXP_LIMIT = 80.0
+
 Lanes = Any
-_FLOATS, _INTEGERS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(ir.IntType(32), LANES)
-_FUSE = ("contract",)
+Index = int | tuple[int, ...]
+
+_OPERATIONS: dict[np.ufunc, Callable[..., Any]] = {
+    np.add: np.add,
+    np.subtract: np.subtract,
+    np.multiply: np.multiply,
+    np.divide: np.divide,
+    np.square: np.square,
+    np.maximum: lambda a, b: np.where(a < b, b, a),
+    np.minimum: lambda a, b: np.where(a > b, b, a),
+    np.exp: lambda x: np.exp(np.clip(x, -EXP_LIMIT, EXP_LIMIT)),
+}
 
 
-class _LanesType(types.Type):
-    pass
+class _ArrayLanes(NDArrayOperatorsMixin):
+    """Lanes in the interpreter. Like a number, they never change in place."""
+
+    def __init__(self, values: np.ndarray[Any, Any]) -> None:
+        self.values = values
+
+    def __array_ufunc__(self, ufunc: np.ufunc, _method: str, *operands: Any, **_output: Any) -> Any:
+        if ufunc not in _OPERATIONS:
+            return NotImplemented
+        return _ArrayLanes(_OPERATIONS[ufunc](*map(_single_precision, operands)))
+
+    def __repr__(self) -> str:
+        return f"Lanes({self.values})"
 
 
-_TYPE = _LanesType("Lanes")
-register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _FLOATS))
+def _single_precision(operand: Any) -> Any:
+    return operand.values if isinstance(operand, _ArrayLanes) else np.float32(operand)
 
 
-def _all(value: float) -> Any:
-    return (_INTEGERS if isinstance(value, int) else _FLOATS)([value] * LANES)
+def _block(array: np.ndarray[Any, Any], index: Index) -> np.ndarray[Any, Any]:
+    """Return a view of the items from array[index] on, along the last axis."""
+    indices = index if isinstance(index, tuple) else (index,)
+    start = indices[-1]
+    if min(indices) < 0 or start + LANES > array.shape[-1]:
+        raise IndexError(f"the lanes at {index} lie outside an array of shape {array.shape}")
+    return array[indices[:-1]][start : start + LANES]
 
 
-def _spread(context: Any, builder: Any, value: Any, kind: Any) -> Any:
-    if kind == _TYPE:
-        return value
-    first = builder.insert_element(_all(0.0), context.cast(builder, value, kind, types.float32), ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, _all(0))
+def load(array: np.ndarray[Any, Any], index: Index) -> Lanes:
+    """Return the lanes from array[index] on, along the last axis of a contiguous float32 array."""
+    return _ArrayLanes(_block(array, index).copy())
 
 
-def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
-    return functools.reduce(
-        lambda total, term: builder.fadd(builder.fmul(total, x, flags=_FUSE), term, flags=_FUSE),
-        map(_all, reversed(coefficients)),
-    )
+def store(array: np.ndarray[Any, Any], index: Index, lanes: Lanes) -> None:
+    """Write lanes where `load` would read them. One number fills all lanes."""
+    _block(array, index)[:] = _single_precision(lanes)
 
 
-def _larger(builder: Any, a: Any, b: Any) -> Any:
-    return builder.select(builder.fcmp_ordered("<", a, b), b, a)
+def add_to(array: np.ndarray[Any, Any], index: Index, lanes: Lanes) -> None:
+    """Add lanes to the items that `load` would read."""
+    _block(array, index)[:] += lanes.values
 
 
-def _smaller(builder: Any, a: Any, b: Any) -> Any:
-    return builder.select(builder.fcmp_ordered(">", a, b), b, a)
+def zeros() -> Lanes:
+    """Return lanes that are all 0."""
+    return _ArrayLanes(np.zeros(LANES, np.float32))
 
 
-def _exp(builder: Any, x: Any) -> Any:
-    """2^n e^r, for x within +-80. Adding 1.5 * 2^23 rounds to n, and leaves it in the lowest bits."""
-    x, shift = _smaller(builder, _larger(builder, x, _all(-80.0)), _all(80.0)), 1.5 * 2**23
-    rounded = _polynomial(builder, x, [shift, 1 / math.log(2)])
-    whole = builder.fmul(builder.fsub(rounded, _all(shift)), _all(math.log(2)), flags=_FUSE)
-    series = _polynomial(builder, builder.fsub(x, whole, flags=_FUSE), [1 / math.factorial(n) for n in range(7)])
-    exponent = builder.shl(builder.bitcast(rounded, _INTEGERS), _all(23))
-    return builder.bitcast(builder.add(builder.bitcast(series, _INTEGERS), exponent), _FLOATS)
+def ramp() -> Lanes:
+    """Return the lanes 0, 1, 2, ..."""
+    return _ArrayLanes(np.arange(LANES, dtype=np.float32))
 
 
-def _operation(function: Callable[..., Any], generate: Callable[..., Any], arguments: int) -> None:
-    def result(*kinds: Any) -> Any:
-        return _TYPE if _TYPE in kinds and all(isinstance(kind, _LanesType | types.Number) for kind in kinds) else None
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return generate(builder, *(_spread(context, builder, *one) for one in zip(values, signature.args, strict=True)))
-
-    if arguments == 1:
-        type_callable(function)(lambda _: lambda a: result(a))
-        lower_builtin(function, _LanesType)(lower)
-        return
-    type_callable(function)(lambda _: lambda a, b: result(a, b))
-    for kinds in ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)):
-        lower_builtin(function, *kinds)(lower)
-
-
-for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
-    for _prefix in ("", "i"):
-        _operation(
-            getattr(operator, _prefix + _name), functools.partial(getattr(ir.IRBuilder, _instruction), flags=_FUSE), 2
-        )
-_operation(np.maximum, _larger, 2)
-_operation(np.minimum, _smaller, 2)
-_operation(np.square, lambda builder, x: builder.fmul(x, x, flags=_FUSE), 1)
-_operation(np.exp, _exp, 1)
-
-
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    kind, index_kind = signature.args[:2]
-    indices = cgutils.unpack_tuple(builder, values[1]) if isinstance(index_kind, types.BaseTuple) else [values[1]]
-    item = cgutils.get_item_pointer(
-        context, builder, kind, context.make_array(kind)(context, builder, values[0]), indices
-    )
-    return builder.bitcast(item, _FLOATS.as_pointer())
-
-
-def _holds_lanes(array: Any) -> bool:
-    return bool(array.dtype == types.float32 and array.layout == "C")
-
-
-@intrinsic
-def load(_context: Any, array: Any, index: Any) -> Any:
-    """Those from array[index] on, along its last axis. The index is neither checked nor wrapped."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, signature, values), align=4)
-
-    return (_TYPE(array, index), generate) if _holds_lanes(array) else None
-
-
-@intrinsic
-def store(_context: Any, array: Any, index: Any, lanes: Any) -> Any:
-    """The reverse of `load`; one number fills all lanes."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(
-            _spread(context, builder, values[2], lanes), _address(context, builder, signature, values), align=4
-        )
-        return context.get_dummy_value()
-
-    return (types.none(array, index, lanes), generate) if _holds_lanes(array) else None
-
-
-@intrinsic
-def add_to(_context: Any, array: Any, index: Any, lanes: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = _address(context, builder, signature, values)
-        builder.store(builder.fadd(builder.load(address, align=4), values[2], flags=_FUSE), address, align=4)
-        return context.get_dummy_value()
-
-    return (types.none(array, index, _TYPE), generate) if _holds_lanes(array) else None
-
-
-@intrinsic
-def zeros(_context: Any) -> Any:
-    return _TYPE(), lambda *_: _all(0.0)
-
-
-@intrinsic
-def ramp(_context: Any) -> Any:
-    """0, 1, 2, ..."""
-    return _TYPE(), lambda *_: _FLOATS([float(lane) for lane in range(LANES)])
-
-
-@intrinsic
-def total(_context: Any, _lanes: Any) -> Any:
-    """The sum of the lanes."""
-
-    def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        (sums,) = values
-        for step in (4, 2, 1):
-            partners = _INTEGERS([lane ^ step for lane in range(LANES)])
-            sums = builder.fadd(sums, builder.shuffle_vector(sums, sums, partners))
-        return builder.fpext(builder.extract_element(sums, ir.IntType(32)(0)), ir.DoubleType())
-
-    return types.float64(_TYPE), generate
+def total(lanes: Lanes) -> float:
+    """Return the sum of the lanes, which is taken by adding one half to the other until one number is left."""
+    sums = lanes.values
+    while sums.size > 1:
+        half = sums.size // 2
+        sums = sums[:half] + sums[half:]
+    return np.float64(sums[0])

@@ -11,25 +11,29 @@ import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 # No kernel takes this long to compile; a process that holds its lock for longer is stuck.
 _PATIENCE_SECONDS = 180.0
+_POLL_SECONDS = 0.05
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 def cache_directory() -> Path:
-    """The folder for compiled kernels and model grids."""
+    """Return the folder for compiled kernels and model grids."""
     if chosen := os.environ.get("COLDENS_CACHE_DIR"):
         return Path(chosen)
     return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "coldens"
 
 
 def read_checked(path: Path) -> bytes | None:
-    """What `write_checked` stored, or None if it is absent or damaged."""
+    """Return what `write_checked` stored, or None if it is absent or damaged."""
     try:
         stored = path.read_bytes()
     except OSError:
         return None
-    return stored[32:] if hashlib.sha256(stored[32:]).digest() == stored[:32] else None
+    payload = stored[_CHECKSUM_BYTES:]
+    return payload if hashlib.sha256(payload).digest() == stored[:_CHECKSUM_BYTES] else None
 
 
 def write_checked(path: Path, payload: bytes) -> None:
@@ -44,7 +48,7 @@ def write_checked(path: Path, payload: bytes) -> None:
 
 
 @functools.cache
-def _distrust(place: Path) -> None:
+def _warn_once_of_other_writers(place: Path) -> None:
     logging.getLogger("coldens").warning(
         "Another user can write to %s, so the cache is not used and every run compiles. "
         "Make it yours alone (chmod -R go-w), or set COLDENS_CACHE_DIR.",
@@ -53,20 +57,20 @@ def _distrust(place: Path) -> None:
 
 
 def is_private(path: Path) -> bool:
-    """Whether only this user, or root, can have written a file of the cache. Loading one runs its code."""
+    """Return whether only this user, or root, can have written a file of the cache. Loading one runs its code."""
     for place in (path.parent.parent, path.parent, path):
         try:
-            found = place.stat()
+            status = place.stat()
         except OSError:
             continue
-        if found.st_uid not in (0, os.geteuid()) or found.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
-            _distrust(place)
+        if status.st_uid not in (0, os.geteuid()) or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
+            _warn_once_of_other_writers(place)
             return False
     return True
 
 
 def has_room_for(path: Path) -> bool:
-    """Make the cache's folders for a file. Returns whether it may be written there."""
+    """Make the cache's folders for a file, and return whether it may be written there."""
     with contextlib.suppress(OSError):
         for folder in (path.parent.parent, path.parent):
             folder.mkdir(0o755, parents=True, exist_ok=True)
@@ -74,27 +78,40 @@ def has_room_for(path: Path) -> bool:
 
 
 def read_cached(path: Path) -> bytes | None:
+    """Return the contents of a file of the cache, or None if it is absent, damaged or open to other users."""
     return read_checked(path) if is_private(path) else None
 
 
 def write_cached(path: Path, payload: bytes) -> None:
+    """Store a file in the cache, if that can be written and is private."""
     if has_room_for(path):
         write_checked(path, payload)
 
 
+def _lock(file: BinaryIO, patience: float) -> bool:
+    """Take the lock on a file. Return False if another process still has it after `patience` seconds."""
+    deadline = time.monotonic() + patience
+    while True:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return True
+        except BlockingIOError:
+            if time.monotonic() >= deadline:
+                return False
+            time.sleep(_POLL_SECONDS)
+
+
 @contextlib.contextmanager
 def claimed(path: Path, patience: float = _PATIENCE_SECONDS) -> Iterator[bool]:
-    """Wait for any other process that is making this file. Yields False if one still is."""
-    with contextlib.ExitStack() as held:
-        deadline, free = time.monotonic() + patience, True
-        # Without locks, two processes only do the same work.
+    """Wait for any other process that is making a file of the cache, and keep others waiting.
+
+    Yields False if one is still at it after `patience` seconds.
+    """
+    with contextlib.ExitStack() as open_files:
+        is_ours = True
+        # Where there are no locks, two processes only do the same work.
         with contextlib.suppress(OSError):
-            file = held.enter_context(path.with_suffix(".lock").open("wb")) if has_room_for(path) else None
-            while file:
-                with contextlib.suppress(BlockingIOError):
-                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                    break
-                if not (free := time.monotonic() < deadline):
-                    break
-                time.sleep(0.05)
-        yield free
+            if has_room_for(path):
+                lock_file = open_files.enter_context(path.with_suffix(".lock").open("wb"))
+                is_ours = _lock(lock_file, patience)
+        yield is_ours

@@ -76,12 +76,12 @@ def test_kernels_still_compile_when_private_names_of_numba_are_gone(tmp_path):
 
 def test_editing_a_step_recompiles_only_the_kernels_that_call_it(tmp_path):
     copy = shutil.copytree(ROOT / "kernels", tmp_path / "edited", ignore=shutil.ignore_patterns("__pycache__"))
-    script = "from edited.compiling import ahead; print(*ahead.cache_files(ahead.all_uses()))"
+    script = "from edited.jit import ahead; print(*ahead.cache_files(ahead.all_uses()))"
 
     def files():
         return set(subprocess.check_output([sys.executable, "-B", "-c", script], cwd=tmp_path, text=True).split())
 
-    before, source = files(), copy / "measuring/stretches.py"
+    before, source = files(), copy / "measure/stretches.py"
     source.write_text("# Lines move.\n" + source.read_text().replace("start + 10) // 8", "start + 11) // 8"))
     assert {Path(path).name.split("-")[0] for path in files() - before} == {"_examine", "_find_windows"}
 

@@ -1,4 +1,4 @@
-"""Rewrites kernels/compiling/needs.json from runs of the example configs. `make references` calls it."""
+"""Rewrites kernels/jit/needs.json from runs of the example configs. `make references` calls it."""
 
 import contextlib
 import functools
@@ -17,7 +17,8 @@ from unittest import mock
 import numpy as np
 from astropy.io import fits
 
-from coldens.kernels.jit import ahead, cache, signatures
+from coldens.kernels.jit import ahead, sources
+from coldens.kernels.jit.extended import cache, signatures
 from coldens.kernels.neighbours.structures import follow_structures
 from coldens.pipeline import map_cubes, open_cube, run
 from coldens.pipeline.cli.app import app
@@ -27,22 +28,26 @@ from support.data import DATA, ROOT
 
 @contextlib.contextmanager
 def recorded():
-    """The kernels that Python calls, with their signatures, in order; None for one that a kernel calls."""
-    calls, compile_one = [], cache.SharedCache.load_overload
+    """Yield a list that collects the kernels that Python calls, with their signatures; None for a nested call."""
+    calls = []
+    load_overload = cache.SharedCache.load_overload
 
     def load(self, signature, context):
         is_nested = any(frame.function == "get_call_template" for frame in inspect.stack(0))
-        calls.append(None if is_nested else (self.dispatcher, tuple(signature)))
-        return compile_one(self, signature, context)
+        calls.append(None if is_nested else (self.kernel.function, tuple(signature)))
+        return load_overload(self, signature, context)
 
-    for kernel in cache.KERNELS:
-        kernel._reset_overloads()
+    for kernel in sources.all_kernels():
+        kernel.dispatcher._reset_overloads()
     with mock.patch.object(cache.SharedCache, "load_overload", load):
         yield calls
 
 
 def calls_of(function):
-    """On a cold cache, compiling one kernel loads those that it calls, which hides them; then it takes a second run."""
+    """Return the kernels that a function calls, with their signatures, in order.
+
+    On a cold cache, compiling one kernel loads those that it calls, which hides them; then it takes a second run.
+    """
     for _ in range(2):
         with recorded() as calls:
             function()
@@ -52,7 +57,7 @@ def calls_of(function):
 
 
 def example(method):
-    """Its config, with the simulated cubes in the current folder and nothing given that a run can find."""
+    """Simulate a method's cubes in the current folder, and return its config without what a run can find."""
     text = (ROOT / "configs" / f"{method}.toml").read_text()
     for line in re.findall(r"#   coldens (simulate .*)", text):
         with contextlib.redirect_stdout(io.StringIO()):
@@ -63,7 +68,7 @@ def example(method):
 
 
 def usual_run(config):
-    """A fit is given no T_ex, and its maps have structures to follow."""
+    """Run a config as most users would: a fit is given no T_ex, and its maps have structures to follow."""
     if config["method"] in ("hyperfine-fit", "ammonia"):
         config = config | {"physics": {}, "output": {"model": True}}
     run(config, overwrite=True, settings={"report": False})
@@ -72,7 +77,7 @@ def usual_run(config):
 
 
 def uses():
-    """Each name, and a function that needs its kernels."""
+    """Yield the name of each use, and a function that needs its kernels."""
     shutil.copy(DATA / "catalogues/lamda/hco+@xpol.dat", ".")
     plain = example("thin")
     yield ahead.COMMON, functools.partial(run, plain, overwrite=True, settings={"report": True})
@@ -91,26 +96,21 @@ def uses():
 
 
 def found_needs():
+    """Return the three tables of needs.json."""
     listed = {"uses": {}, "kernels": {}, "records": {}}
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         for use, function in uses():
             keys = []
             for kernel, signature in calls_of(function):
-                key, plain = (
-                    signatures.name_of(kernel),
-                    [signatures.to_plain(kind, listed["records"]) for kind in signature],
-                )
-                while listed["kernels"].setdefault(key, plain) != plain:
-                    key += "'"
-                keys.append(key)
-            listed["uses"][use] = [
-                key for key in dict.fromkeys(keys) if key not in listed["uses"].get(ahead.COMMON, ())
-            ]
+                plain = [signatures.to_plain(kind, listed["records"]) for kind in signature]
+                keys.append(signatures.add_variant(listed["kernels"], signatures.name_of(kernel), plain))
+            common = listed["uses"].get(ahead.COMMON, ())
+            listed["uses"][use] = [key for key in dict.fromkeys(keys) if key not in common]
     return listed
 
 
 def as_text(listed):
-    """One entry a line."""
+    """Return the tables as JSON, with one entry on a line."""
     rows = (
         ",\n".join(f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in table.items())
         for table in listed.values()

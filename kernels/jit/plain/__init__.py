@@ -1,0 +1,1 @@
+"""The fallback: kernels compiled through Numba's documented interface alone."""
