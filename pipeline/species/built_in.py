@@ -1,4 +1,4 @@
-"""The data files of the built-in species. Reading them needs no physics."""
+"""Read the data files of the built-in species, without importing any physics."""
 
 import functools
 import tomllib
@@ -9,27 +9,28 @@ from .spelling import species_key
 
 
 @functools.cache
-def _table(file: str) -> dict[str, Any]:
+def _read_table(file: str) -> dict[str, Any]:
     return tomllib.loads((resources.files(__package__) / "data" / file).read_text(encoding="utf-8"))
 
 
 @functools.cache
-def _files() -> list[str]:
-    return sorted(
-        file.name for file in (resources.files(__package__) / "data").iterdir() if file.name.endswith(".toml")
-    )
+def _file_names() -> list[str]:
+    folder = resources.files(__package__) / "data"
+    return sorted(file.name for file in folder.iterdir() if file.name.endswith(".toml"))
 
 
 def data_tables() -> list[dict[str, Any]]:
-    return list(map(_table, _files()))
+    """Return the `[molecule]` table of every built-in species, each with its `name`."""
+    return [_read_table(file) for file in _file_names()]
 
 
 def data_table(name: str) -> dict[str, Any] | None:
-    """Most spellings name the file, so that no other need be read."""
-    key = species_key(name)[0]
-    if f"{key}.toml" in _files():
-        return _table(f"{key}.toml")
-    spelt = (
-        table for table in data_tables() if any(species_key(alias)[0] == key for alias in table.get("aliases", ()))
-    )
-    return next(spelt, None)
+    """Return the table of the built-in species with this name or alias, or None."""
+    key = species_key(name).formula
+    # Most spellings name the file, so that no other need be read.
+    if f"{key}.toml" in _file_names():
+        return _read_table(f"{key}.toml")
+    for table in data_tables():
+        if any(species_key(alias).formula == key for alias in table.get("aliases", ())):
+            return table
+    return None

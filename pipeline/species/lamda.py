@@ -1,7 +1,6 @@
-"""LAMDA molecular data files."""
+"""Read the molecular data files of LAMDA, the Leiden Atomic and Molecular Database."""
 
 import functools
-import itertools
 import math
 import re
 from pathlib import Path
@@ -9,207 +8,284 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...kernels.jit import Array
 from ...kernels.physics.constants import KELVIN_PER_HERTZ, KELVIN_PER_WAVENUMBER
 from ..errors import InputError
-from .blends import LabelIndex, Rows, gather
+from .blends import LabelIndex, Labels, Rows, gather
 from .model import Levels, Species
 from .names import split_labels
 from .tabulated import complete_up_to, table_from_levels
 
-# Levels closer than this, in K, are hyperfine levels of one rotational level.
-_SAME_LEVEL = 0.002
-# The same for the fine structure of a doublet, whose second label is a J that ends in a half.
-_SAME_DOUBLET = 0.3
+# Levels that are closer than this are hyperfine levels of one rotational level.
+_HYPERFINE_SPREAD_KELVIN = 0.002
+# The same limit for the fine structure of a doublet, whose second label is a half-integer J.
+_DOUBLET_SPREAD_KELVIN = 0.3
+# A listed frequency may differ from that between its levels by this fraction, plus the rounding of their energies.
+_FREQUENCY_TOLERANCE = 0.02
+_ENERGY_ROUNDING_HZ = 1e8
 
 
 class Level(NamedTuple):
-    energy: float
+    """An energy level."""
+
+    energy: float  # K
     weight: float
-    labels: tuple[str, ...]
+    labels: Labels
 
 
 class Radiative(NamedTuple):
+    """A radiative transition between two levels, which are counted from 0."""
+
     upper: int
     lower: int
-    einstein_a: float
-    frequency: float
+    einstein_a: float  # 1/s
+    frequency: float  # Hz
+
+    @property
+    def emits(self) -> bool:
+        return self.frequency > 0 and self.einstein_a > 0
 
 
 class Partner(NamedTuple):
+    """The downward rate coefficients for collisions with one partner."""
+
     code: int  # 1 H2, 2 para-H2, 3 ortho-H2, 4 electrons, 5 H, 6 He, 7 H+
-    temperatures: list[float]
-    rates: list[list[float]]  # upper, lower, then a rate for each temperature
+    temperatures: list[float]  # K
+    rates: list[list[float]]  # the upper and the lower level, counted from 1, then cm^3/s at each temperature
 
 
 class Lamda(NamedTuple):
-    mass: float
+    """The contents of a LAMDA file."""
+
+    mass: float  # u
     levels: list[Level]
     lines: list[Radiative]
     partners: list[Partner]
-    doubt: str | None = None  # which lines were left out
+    doubt: str | None = None  # a warning that says which lines were left out
+
+
+class _DataLine(NamedTuple):
+    number: int
+    fields: list[str]
 
 
 class _Reader:
-    """The file's data lines, one at a time."""
+    """A cursor over a file's data lines. Each `wanted` says what is expected next, for the error message."""
 
     def __init__(self, path: Path, text: str) -> None:
         self.path = path
-        lines = [(number, line.split("!")[0].split()) for number, line in enumerate(text.split("\n"), 1)]
-        self.lines = [(number, fields) for number, fields in lines if fields and fields[0][0] != "#"]
-        self.position = 0
+        self._lines: list[_DataLine] = []
+        self._position = 0
+        for number, line in enumerate(text.split("\n"), 1):
+            fields = line.partition("!")[0].split()
+            if fields and not fields[0].startswith("#"):
+                self._lines.append(_DataLine(number, fields))
 
-    def fail(self, wanted: str) -> InputError:
-        number = self.lines[min(self.position, len(self.lines)) - 1][0] if self.lines else 1
-        ended = " The file ends here." if self.position > len(self.lines) else ""
-        return InputError(f"{self.path}, line {number}: expected {wanted}.{ended} Download the file again.")
+    @property
+    def has_more(self) -> bool:
+        return self._position < len(self._lines)
 
-    def fields(self, wanted: str) -> list[str]:
-        self.position += 1
-        if self.position > len(self.lines):
-            raise self.fail(wanted)
-        return self.lines[self.position - 1][1]
+    @property
+    def line_number(self) -> int:
+        """The number in the file of the line that was read last."""
+        if not self._lines:
+            return 1
+        return self._lines[min(self._position, len(self._lines)) - 1].number
 
-    def numbers(self, count: int, wanted: str) -> tuple[list[float], list[str]]:
-        """The first `count` fields of the next line as numbers, and the other fields."""
-        fields = self.fields(wanted)
+    def error(self, wanted: str) -> InputError:
+        """Return the error for the line that was read last."""
+        ended = " The file ends here." if self._position > len(self._lines) else ""
+        return InputError(f"{self.path}, line {self.line_number}: expected {wanted}.{ended} Download the file again.")
+
+    def read_fields(self, wanted: str) -> list[str]:
+        self._position += 1
+        if self._position > len(self._lines):
+            raise self.error(wanted)
+        return self._lines[self._position - 1].fields
+
+    def read_numbers(self, count: int, wanted: str) -> tuple[list[float], list[str]]:
+        """Return the first `count` fields of the next line as numbers, and its other fields."""
+        fields = self.read_fields(wanted)
         try:
-            values = [to_float(field) for field in fields[:count]]
+            values = [_fortran_float(field) for field in fields[:count]]
         except ValueError:
-            raise self.fail(wanted) from None
+            raise self.error(wanted) from None
         if len(values) < count or not all(map(math.isfinite, values)):
-            raise self.fail(wanted)
+            raise self.error(wanted)
         return values, fields[count:]
 
     def skip_headings(self) -> None:
-        """Pass over headings that have lost their exclamation mark."""
-        while self.position < len(self.lines) and self.lines[self.position][1][0][0].isalpha():
-            self.position += 1
+        """Skip headings that have lost their exclamation mark."""
+        while self.has_more and self._lines[self._position].fields[0][0].isalpha():
+            self._position += 1
 
-    def count(self, wanted: str) -> int:
+    def read_count(self, wanted: str) -> int:
+        """Return the whole number that is alone on the next line."""
         self.skip_headings()
-        (value,), rest = self.numbers(1, wanted)
-        if value < 0 or value % 1 or (rest and re.match(r"[-\d.]", rest[0])):
-            raise self.fail(wanted)
+        (value,), rest = self.read_numbers(1, wanted)
+        has_more_numbers = bool(rest and re.match(r"[-\d.]", rest[0]))
+        if value < 0 or not value.is_integer() or has_more_numbers:
+            raise self.error(wanted)
         self.skip_headings()
         return int(value)
 
 
-def to_float(field: str) -> float:
+def _fortran_float(field: str) -> float:
     return float(field.replace("D", "e").replace("d", "e"))
 
 
-def _radiative(reader: _Reader, levels: list[Level]) -> Radiative | None:
-    """None for one that does not fit the levels."""
+def _read_levels(reader: _Reader) -> list[Level]:
+    levels = []
+    for expected_number in range(1, reader.read_count("the number of levels") + 1):
+        wanted = f"level {expected_number}: number, energy in cm^-1, weight"
+        (number, wavenumber, weight), rest = reader.read_numbers(3, wanted)
+        if number != expected_number or weight <= 0:
+            raise reader.error(wanted)
+        labels = split_labels(" ".join(rest)) or (str(expected_number),)
+        levels.append(Level(wavenumber * KELVIN_PER_WAVENUMBER, weight, labels))
+    return levels
+
+
+def _read_line(reader: _Reader, levels: list[Level]) -> Radiative | None:
+    """Return the next radiative transition, or None if it is inconsistent with the levels."""
     wanted = "a transition: number, upper level, lower level, A, and optionally GHz"
-    (_, upper, lower, a_ul), rest = reader.numbers(4, wanted)
-    if not (1 <= upper <= len(levels) and 1 <= lower <= len(levels) and a_ul >= 0):
+    (_, upper_number, lower_number, einstein_a), rest = reader.read_numbers(4, wanted)
+    if not (1 <= upper_number <= len(levels) and 1 <= lower_number <= len(levels) and einstein_a >= 0):
         return None
-    gap = (levels[int(upper) - 1].energy - levels[int(lower) - 1].energy) / KELVIN_PER_HERTZ
+    upper = int(upper_number) - 1
+    lower = int(lower_number) - 1
+    from_levels = (levels[upper].energy - levels[lower].energy) / KELVIN_PER_HERTZ
     try:
-        listed = to_float(rest[0]) * 1e9 if rest else gap
+        listed = _fortran_float(rest[0]) * 1e9 if rest else from_levels
     except ValueError:
-        raise reader.fail(wanted) from None
-    if not abs(listed - gap) <= 0.02 * abs(gap) + 1e8:
+        raise reader.error(wanted) from None
+
+    if abs(listed - from_levels) <= _FREQUENCY_TOLERANCE * abs(from_levels) + _ENERGY_ROUNDING_HZ:
+        return Radiative(upper, lower, einstein_a, listed)
+    if len(rest) == 1:
         # A lone further column may be E_u, with the frequency left out.
-        if len(rest) > 1:
-            return None
-        listed = gap
-    return Radiative(int(upper) - 1, int(lower) - 1, a_ul, listed)
+        return Radiative(upper, lower, einstein_a, from_levels)
+    return None
 
 
-def _sound_lines(reader: _Reader, levels: list[Level]) -> tuple[list[Radiative], str | None]:
-    """And a warning of the others. If many are unsound, it is the levels that are in doubt."""
-    lines, unsound = dict[tuple[int, int], Radiative](), []
-    for _ in range(reader.count("the number of radiative transitions")):
-        if (line := _radiative(reader, levels)) is None or lines.setdefault(line[:2], line) is not line:
-            unsound.append(reader.lines[reader.position - 1][0])
-    if not unsound:
+def _read_lines(reader: _Reader, levels: list[Level]) -> tuple[list[Radiative], str | None]:
+    """Return the consistent radiative transitions, and a warning if any other was left out."""
+    lines: dict[tuple[int, int], Radiative] = {}
+    rejected = []
+    for _ in range(reader.read_count("the number of radiative transitions")):
+        line = _read_line(reader, levels)
+        if line is None or (line.upper, line.lower) in lines:
+            rejected.append(reader.line_number)
+        else:
+            lines[line.upper, line.lower] = line
+    if not rejected:
         return list(lines.values()), None
-    where = f"line {unsound[0]}" + f" and {len(unsound) - 1} more" * (len(unsound) > 1)
+
+    where = f"line {rejected[0]}"
+    if len(rejected) > 1:
+        where += f" and {len(rejected) - 1} more"
     fault = f"{reader.path}, {where}: the transition repeats another, or its frequency is not that between its levels."
-    if len(unsound) > max(len(lines) / 2, 1):
+    # If many transitions are inconsistent, it is the levels that are wrong.
+    if len(rejected) > max(len(lines) / 2, 1):
         raise InputError(f"{fault} Download the file again.")
     return list(lines.values()), f"{fault} It is left out."
 
 
-def _partner(reader: _Reader, levels: int) -> Partner:
+def _read_partner(reader: _Reader, level_count: int) -> Partner:
     reader.skip_headings()
-    code = reader.fields("a collision partner")[0][0]
+    code = reader.read_fields("a collision partner")[0][0]
     if code not in "1234567":
-        raise reader.fail("a collision partner's code, 1 to 7")
-    rows = reader.count("the number of collisional transitions")
-    columns = reader.count("the number of temperatures")
-    temperatures = reader.numbers(columns, f"{columns} temperatures")[0]
+        raise reader.error("a collision partner's code, 1 to 7")
+    row_count = reader.read_count("the number of collisional transitions")
+    temperature_count = reader.read_count("the number of temperatures")
+    temperatures, _ = reader.read_numbers(temperature_count, f"{temperature_count} temperatures")
     reader.skip_headings()
     rates = []
-    for _ in range(rows):
-        rates.append(reader.numbers(3 + columns, f"two levels and {columns} rates")[0][1:])
-        if not all(1 <= level <= levels for level in rates[-1][:2]):
-            raise reader.fail(f"levels between 1 and {levels}")
+    for _row in range(row_count):
+        numbers, _ = reader.read_numbers(3 + temperature_count, f"two levels and {temperature_count} rates")
+        upper, lower = numbers[1:3]
+        if not (1 <= upper <= level_count and 1 <= lower <= level_count):
+            raise reader.error(f"levels between 1 and {level_count}")
+        rates.append(numbers[1:])
     return Partner(int(code), temperatures, rates)
 
 
 def parse_lamda(path: Path, text: str) -> Lamda:
+    """Return the contents of a LAMDA file, from its text. `path` names it in messages."""
     reader = _Reader(path, text)
-    reader.fields("the molecule's name")
+    reader.read_fields("the molecule's name")
     reader.skip_headings()
-    (mass,), _ = reader.numbers(1, "the molecular weight")
-    levels = []
-    for index in range(reader.count("the number of levels")):
-        wanted = f"level {index + 1}: number, energy in cm^-1, weight"
-        (number, energy, weight), labels = reader.numbers(3, wanted)
-        if number != index + 1 or weight <= 0:
-            raise reader.fail(wanted)
-        levels.append(
-            Level(energy * KELVIN_PER_WAVENUMBER, weight, split_labels(" ".join(labels)) or (str(index + 1),))
-        )
-    lines, doubt = _sound_lines(reader, levels)
-    if not any(line.frequency > 0 and line.einstein_a > 0 for line in lines):
-        raise reader.fail("at least one radiative transition")
-    count = reader.count("the number of collision partners") if reader.position < len(reader.lines) else 0
-    return Lamda(mass, levels, lines, [_partner(reader, len(levels)) for _ in range(count)], doubt)
+    (mass,), _ = reader.read_numbers(1, "the molecular weight")
+    levels = _read_levels(reader)
+    lines, warning = _read_lines(reader, levels)
+    if not any(line.emits for line in lines):
+        raise reader.error("at least one radiative transition")
+    partner_count = reader.read_count("the number of collision partners") if reader.has_more else 0
+    partners = [_read_partner(reader, len(levels)) for _ in range(partner_count)]
+    return Lamda(mass, levels, lines, partners, warning)
 
 
-def _rotational_labels(levels: list[Level]) -> list[tuple[str, ...]]:
-    """For each level, the quantum numbers that it shares with its hyperfine siblings."""
+def _common_prefix(label_sets: list[Labels]) -> Labels:
+    prefix = []
+    for column in zip(*label_sets, strict=False):
+        if len(set(column)) > 1:
+            break
+        prefix.append(column[0])
+    return tuple(prefix)
+
+
+def _rotational_labels(levels: list[Level]) -> list[Labels]:
+    """Return, for each level, the quantum numbers that it shares with the other levels of its hyperfine multiplet."""
     energies = np.array([level.energy for level in levels])
     shared = []
-    for level in levels:
-        is_doublet = level.labels[0].isdigit() and "".join(level.labels[1:2]).endswith(".5")
-        within = _SAME_DOUBLET if is_doublet else _SAME_LEVEL
-        near = [levels[i].labels for i in np.flatnonzero(np.abs(energies - level.energy) < within)]
-        columns = zip(*(labels for labels in near if labels[0] == level.labels[0]), strict=False)
-        shared.append(tuple(column[0] for column in itertools.takewhile(lambda c: len(set(c)) == 1, columns)))
+    for energy, _, labels in levels:
+        is_doublet = labels[0].isdigit() and len(labels) > 1 and labels[1].endswith(".5")
+        spread = _DOUBLET_SPREAD_KELVIN if is_doublet else _HYPERFINE_SPREAD_KELVIN
+        nearby = [levels[index].labels for index in np.flatnonzero(np.abs(energies - energy) < spread)]
+        shared.append(_common_prefix([other for other in nearby if other[0] == labels[0]]))
     return shared
 
 
+def _label_lines(levels: list[Level], lines: list[Radiative]) -> tuple[Array, Array, list[Labels]]:
+    """Return the arrays `levels` and `family` of `Rows`, and the quantum numbers to which they refer."""
+    index = LabelIndex()
+    level_numbers = [(index[levels[line.upper].labels], index[levels[line.lower].labels]) for line in lines]
+    rotational = _rotational_labels(levels)
+    family_numbers = []
+    for line in lines:
+        upper = rotational[line.upper]
+        lower = rotational[line.lower]
+        depth = min(len(upper), len(lower))
+        family_numbers.append((index[upper[:depth]], index[lower[:depth]]))
+    return np.array(level_numbers), np.array(family_numbers), list(index)
+
+
 def read_lamda(name: str, path: Path, text: str) -> Species:
-    mass, levels, lines, _, doubt = parse_lamda(path, text)
-    energies, weights = np.array([level[:2] for level in levels]).T
-    shared, index = _rotational_labels(levels), LabelIndex()
-    lines = [line for line in lines if line.frequency > 0 and line.einstein_a > 0]
-    upper, _, a_ul, frequency = map(np.array, zip(*lines, strict=True))
+    """Return the species in a LAMDA file, with a partition function that is summed over its levels."""
+    mass, levels, all_lines, _, warning = parse_lamda(path, text)
+    energies = np.array([level.energy for level in levels])
+    weights = np.array([level.weight for level in levels])
+    lines = [line for line in all_lines if line.emits]
+    upper = np.array([line.upper for line in lines])
+    level_numbers, family_numbers, labels = _label_lines(levels, lines)
     rows = Rows(
-        frequency=frequency,
-        einstein_a=a_ul,
+        frequency=np.array([line.frequency for line in lines]),
+        einstein_a=np.array([line.einstein_a for line in lines]),
         upper_energy=energies[upper] - energies.min(),
         upper_weight=weights[upper],
-        levels=np.array([[index[levels[own].labels] for own in line[:2]] for line in lines]),
-        family=np.array(
-            [[index[shared[own][: min(len(shared[i]) for i in line[:2])]] for own in line[:2]] for line in lines]
-        ),
+        levels=level_numbers,
+        family=family_numbers,
     )
     caveat = (
         f"N counts the spin species that {path.name} lists. Its levels give Q up to "
         f"{complete_up_to(energies):.0f} K; above that Q is extrapolated."
     )
-    partition = Levels(functools.partial(table_from_levels, energies, weights))
     return Species(
-        name,
-        f"{path.name} (LAMDA)",
-        gather(rows, list(index)),
-        {None: partition},
+        name=name,
+        source=f"{path.name} (LAMDA)",
+        transitions=gather(rows, labels),
+        levels={None: Levels(functools.partial(table_from_levels, energies, weights))},
         mass=mass,
         caveat=caveat,
-        warning=doubt,
+        warning=warning,
     )

@@ -1,49 +1,71 @@
-"""Partition functions from tables and from level lists that stop early."""
+"""Tables of ln Q at `TABLE_TEMPERATURES`, from a few tabulated values or from a level list that stops early."""
 
 import numpy as np
 
 from ...kernels.jit import Array
 from ...kernels.physics.partition import TABLE_TEMPERATURES, partition_sum, partition_table
 
-# A level list is complete to about a percent up to its highest energy over this.
-_COMPLETE_BELOW = 6.0
+# A sum over levels is complete to about 1% at temperatures below its highest energy over this.
+_ENERGY_OVER_TEMPERATURE = 6.0
+# A Q that rises more slowly than T to this power is that of a linear rotor.
+_STEEPEST_LINEAR_ROTOR = 1.1
+# Levels give the shape of Q if they start this near to zero, and reproduce its coldest values this well in ln Q.
+_GROUND_STATE_KELVIN = 0.5
+_LEVELS_TOLERANCE = 0.02
 
 
-def _continued(log_q: Array, limit: float) -> Array:
-    """Above `limit`, go on smoothly towards the power law of a linear rotor (T) or of a top (T^1.5)."""
+def _extrapolate_above(log_q: Array, limit: float) -> Array:
+    """Return the table with its values above `limit`, in K, replaced.
+
+    Q goes on with a continuous slope towards the power law of a linear rotor (T) or of a top (T^1.5).
+    """
+    # The factor keeps a limit that is on the grid from being rounded below its point.
     last = max(int(np.searchsorted(TABLE_TEMPERATURES, limit * 1.0001)) - 1, 1)
-    ratio = TABLE_TEMPERATURES[last:] / TABLE_TEMPERATURES[last]
-    slope = (log_q[last] - log_q[last - 1]) / np.log(TABLE_TEMPERATURES[1] / TABLE_TEMPERATURES[0])
-    power = 1.0 if slope < 1.1 else max(slope, 1.5)
-    return np.concatenate([log_q[:last], log_q[last] + np.log1p(max(slope, 0) / power * (ratio**power - 1))])
+    log_step = np.log(TABLE_TEMPERATURES[1] / TABLE_TEMPERATURES[0])
+    slope = (log_q[last] - log_q[last - 1]) / log_step
+    power = 1.0 if slope < _STEEPEST_LINEAR_ROTOR else max(slope, 1.5)
+    temperature_ratio = TABLE_TEMPERATURES[last:] / TABLE_TEMPERATURES[last]
+    rise = np.log1p(max(slope, 0) / power * (temperature_ratio**power - 1))
+    return np.concatenate([log_q[:last], log_q[last] + rise])
 
 
 def complete_up_to(energies: Array) -> float:
-    """The temperature up to which a sum over these levels can be trusted."""
-    return float(np.ptp(energies)) / _COMPLETE_BELOW
+    """Return the temperature in K up to which a sum over levels with these energies, in K, can be trusted."""
+    return float(np.ptp(energies)) / _ENERGY_OVER_TEMPERATURE
 
 
 def table_from_levels(energies: Array, weights: Array) -> Array:
-    return _continued(partition_table(energies - energies.min(), weights), complete_up_to(energies))
+    """Return ln Q summed over levels with energies in K, and extrapolated where they are too few."""
+    log_q = partition_table(energies - energies.min(), weights)
+    return _extrapolate_above(log_q, complete_up_to(energies))
 
 
 def table_from_points(temperatures: Array, values: Array, levels: tuple[Array, Array] | None = None) -> Array:
-    """A table of ln Q through tabulated points.
+    """Return ln Q through the `values` of Q at `temperatures` in K, by monotonic cubic interpolation in ln T.
 
-    Levels, if they reproduce the coldest points, give the shape between and below them. Otherwise Q is
-    continued below the table as a power law that levels off at 1, the least that a ground state weighs.
+    `levels` are energies in K and weights. If they reproduce the two coldest points, they give the shape between and
+    below the points. Otherwise Q is continued below them as a power law that levels off at 1, the least weight of a
+    ground state.
     """
     from scipy.interpolate import PchipInterpolator
 
     order = np.argsort(temperatures)
-    temperatures, values = temperatures[order], values[order]
-    nodes, grid = np.log(temperatures), np.log(TABLE_TEMPERATURES)
-    inside = np.clip(grid, nodes[0], nodes[-1])
-    if levels and levels[0].min() < 0.5:
-        excess = np.log(values / partition_sum(temperatures, *levels))
-        if np.abs(excess[:2]).max() < 0.02:
-            shape = partition_table(levels[0] - levels[0].min(), levels[1])
-            return _continued(shape + PchipInterpolator(nodes, excess)(inside), temperatures[-1])
+    temperatures = temperatures[order]
+    values = values[order]
+    nodes = np.log(temperatures)
+    grid = np.log(TABLE_TEMPERATURES)
+    clipped_grid = np.clip(grid, nodes[0], nodes[-1])
+
+    if levels and levels[0].min() < _GROUND_STATE_KELVIN:
+        energies, weights = levels
+        log_excess = np.log(values / partition_sum(temperatures, energies, weights))
+        if np.abs(log_excess[:2]).max() < _LEVELS_TOLERANCE:
+            log_level_sum = partition_table(energies - energies.min(), weights)
+            log_q = log_level_sum + PchipInterpolator(nodes, log_excess)(clipped_grid)
+            return _extrapolate_above(log_q, temperatures[-1])
+
     curve = PchipInterpolator(nodes, np.log(values))
-    log_q = curve(inside) + np.minimum(grid - nodes[0], 0) * curve(nodes[0], 1)
-    return _continued(np.maximum(log_q, min(0.0, np.log(values[0]))), temperatures[-1])
+    coldest_slope = curve(nodes[0], 1)
+    log_q = curve(clipped_grid) + np.minimum(grid - nodes[0], 0) * coldest_slope
+    floor = min(0.0, np.log(values[0]))
+    return _extrapolate_above(np.maximum(log_q, floor), temperatures[-1])

@@ -58,7 +58,7 @@ def server(tmp_path, monkeypatch):
         for name, database in downloads.DATABASES.items():
             monkeypatch.setitem(downloads.DATABASES, name, database._replace(address=f"{own.base}/{name}/"))
         monkeypatch.setattr(folders, "cache_directory", lambda: tmp_path / "cache")
-        monkeypatch.setattr(fetching, "PAUSE", 0.0)
+        monkeypatch.setattr(fetching, "PAUSE_SECONDS", 0.0)
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         threading.Thread(target=own.serve_forever, args=(0.01,), daemon=True).start()
         yield own
@@ -108,7 +108,7 @@ def test_search_and_the_other_databases(server, capsys):
 def test_a_bad_download_is_not_kept_and_replaces_nothing(server, capsys, tmp_path, monkeypatch, faults):
     assert not command(capsys, "get", "D2CO")[0]
     before = {path: path.is_file() and path.read_bytes() for path in tmp_path.rglob("*")}
-    monkeypatch.setattr(fetching, "PATIENCE", 0.2 if "stall" in faults else 30)
+    monkeypatch.setattr(fetching, "SILENCE_SECONDS", 0.2 if "stall" in faults else 30)
     monkeypatch.setattr(downloads, "LARGEST_CATALOGUE_MB", 200 if faults else 0.1)
     server.faults["/cdms/c032502.cat"] = list(faults)
     assert "othing was kept" in command(capsys, "get", "D2CO")[0]

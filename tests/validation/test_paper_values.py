@@ -13,7 +13,7 @@ from coldens.kernels.physics.partition import TABLE_TEMPERATURES
 from coldens.kernels.physics.profiles import blend, blend_peak
 from coldens.pipeline import get_species
 from coldens.pipeline.species.library import _data_files
-from coldens.pipeline.species.spcat import _partition_points
+from coldens.pipeline.species.partition_tables import partition_points
 from support.data import paper_values, real
 from support.sky import line_of
 
@@ -334,8 +334,8 @@ def blend_bias(row):
 
 def derived(section):
     nh3, h2co = get_species("NH3"), get_species("H2CO")
-    jpl = _partition_points(real("catalogues/spcat/jpl_catdir.cat"), 17002)
-    cdms = _partition_points(real("catalogues/spcat/cdms_partition_functions.txt"), 30501)
+    jpl = partition_points(real("catalogues/spcat/jpl_catdir.cat"), 17002)
+    cdms = partition_points(real("catalogues/spcat/cdms_partition_functions.txt"), 30501)
 
     def over_true(t):
         # The printed prefactor goes with Q_levels/4, with energies from (0,0,s).

@@ -1,1 +1,1 @@
-"""JPL, CDMS and LAMDA: finding a species in them, and keeping its files."""
+"""Find a species in JPL, CDMS or LAMDA, and download its files."""

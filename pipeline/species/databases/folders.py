@@ -1,4 +1,4 @@
-"""Picking a species' file from a folder of lists, such as the cache of downloads."""
+"""Pick a species' file from a folder of line lists, such as the cache of downloads."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -7,49 +7,74 @@ from typing import NamedTuple
 from ....kernels.jit.store import cache_directory
 from ...errors import InputError
 from ...text import read_text
-from ..spcat import TABLE_NAME, table_entries
-from .matching import best_matches, closeness
+from ..partition_tables import LARGEST_TABLE_MB, TABLE_NAME, table_entries
+from ..spcat import row_tags
+from .matching import Closeness, best_matches, closeness
+
+# This much of the start of a line list is searched for its tag.
+_TAG_SEARCH_BYTES = 4000
+# Less than one step of `Closeness`, so that it only decides a tie with a LAMDA file.
+_LINE_LIST_BONUS = 0.5
 
 
 class ListFile(NamedTuple):
+    """A JPL/CDMS line list or a LAMDA file, with the name of its species."""
+
     path: Path
     name: str
     label: str  # its tag, or a LAMDA file's name
 
 
 def downloads_folder() -> Path:
+    """Return the folder in which `coldens catalogue get` stores its files."""
     return cache_directory() / "catalogues"
 
 
-def _tag(path: Path) -> str:
+def _read_tag(path: Path) -> str | None:
     with path.open(errors="replace") as file:
-        rows = (line[44:51].strip(" -") for line in file.readlines(4000) if len(line) > 55)
-        return next((str(int(tag)) for tag in rows if tag.isdigit()), "")
+        tags = row_tags(file.readlines(_TAG_SEARCH_BYTES))
+    return next((str(int(tag)) for tag in tags if tag.isdigit()), None)
 
 
-def _files_in(folder: Path) -> Iterator[ListFile]:
-    files = [path for path in sorted(folder.iterdir()) if path.is_file() and not path.name.startswith(".")]
-    tables = [read_text(path, 20, code_page="cp1252") for path in files if TABLE_NAME.search(path.name)]
-    names = {str(entry.tag): entry.name for text in tables for entry in table_entries(text)}
+def _visible_entries(folder: Path) -> list[Path]:
+    return [path for path in sorted(folder.iterdir()) if not path.name.startswith(".")]
+
+
+def _list_files(folder: Path) -> Iterator[ListFile]:
+    """Yield the catalogue files in a folder. A line list takes its species' name from a partition table beside it."""
+    files = [path for path in _visible_entries(folder) if path.is_file()]
+    names_by_tag = {}
+    for path in files:
+        if TABLE_NAME.search(path.name):
+            for entry in table_entries(read_text(path, LARGEST_TABLE_MB, code_page="cp1252")):
+                names_by_tag[str(entry.tag)] = entry.name
     for path in files:
         if path.suffix.lower() == ".dat":
             yield ListFile(path, path.stem, path.name)
-        elif path.suffix.lower() == ".cat" and not TABLE_NAME.search(path.name) and (tag := _tag(path)):
-            yield ListFile(path, names.get(tag, path.stem), tag)
+        elif path.suffix.lower() == ".cat" and not TABLE_NAME.search(path.name):
+            tag = _read_tag(path)
+            if tag:
+                yield ListFile(path, names_by_tag.get(tag, path.stem), tag)
+
+
+def _score(file: ListFile, spellings: Sequence[str]) -> float:
+    best = max(closeness(typed, name, file.label) for typed in spellings for name in (file.name, file.path.stem))
+    is_line_list = file.label.isdigit()
+    if best != Closeness.NONE and is_line_list:
+        return best + _LINE_LIST_BONUS
+    return best
 
 
 def pick_file(folder: Path, spellings: Sequence[str]) -> Path | None:
-    """The one of a species in the folder, or in the folders in it. A line list goes before a LAMDA file."""
-    inner = [path for path in sorted(folder.iterdir()) if path.is_dir() and not path.name.startswith(".")]
-
-    def score(file: ListFile) -> float:
-        near = max(closeness(typed, name, file.label) for typed in spellings for name in (file.name, file.path.stem))
-        return near and near + 0.5 * file.label.isdigit()
-
-    found = best_matches([file for own in (folder, *inner) for file in _files_in(own)], score)
-    if len(found) > 1:
-        choices = ", ".join(f"{file.label} ({file.name})" for file in found)
+    """Return a species' file in a folder or its subfolders, or None. A line list is preferred to a LAMDA file."""
+    files = list(_list_files(folder))
+    for path in _visible_entries(folder):
+        if path.is_dir():
+            files.extend(_list_files(path))
+    matches = best_matches(files, lambda file: _score(file, spellings))
+    if len(matches) > 1:
+        choices = ", ".join(f"{file.label} ({file.name})" for file in matches)
         raise InputError(
             f"species: {folder} holds several lists of {spellings[0]}: {choices}. Name one by its tag or file."
         )
-    return found[0].path if found else None
+    return matches[0].path if matches else None

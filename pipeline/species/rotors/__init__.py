@@ -1,1 +1,1 @@
-"""A species from its constants."""
+"""Build a species from its spectroscopic constants."""

@@ -1,4 +1,4 @@
-"""A species from a `[molecule]` table."""
+"""Build a species from a `[molecule]` table."""
 
 import functools
 
@@ -9,58 +9,66 @@ from ...config.molecule import Molecule
 from ...errors import InputError
 from ..model import Levels, Species, Transition
 from ..tabulated import table_from_points
-from .level_lists import LevelList, asymmetric_levels, by_spin, highest_j, inversion_levels, top_levels
+from .level_lists import LevelList, asymmetric_levels, highest_j, inversion_levels, partitions_by_spin, top_levels
 from .listed import listed_line
 from .radicals import radical_levels, radical_lines
 from .tops import asymmetric_lines, top_lines
 
+# The ground states of both spin species of an asymmetric top lie among these J.
+_LOWEST_JS = range(3)
 
-def _lines(molecule: Molecule, kind: str | None) -> tuple[Transition, ...]:
+
+def _lines(molecule: Molecule) -> tuple[Transition, ...]:
     if molecule.electron_spin:
         return radical_lines(molecule)
-    if kind in ("linear", "symmetric"):
-        return tuple(top_lines(molecule, kind))
+    if molecule.kind in ("linear", "symmetric"):
+        return tuple(top_lines(molecule))
     listed = [listed_line(molecule, line) for line in molecule.lines]
     if not molecule.watson.dipoles:
         return tuple(listed)
-    every = {line.name: line for line in (*asymmetric_lines(molecule), *listed)}
+    # A listed line replaces a computed one of the same name.
+    by_name = {line.name: line for line in (*asymmetric_lines(molecule), *listed)}
     # Low lines first, as a list would have them.
-    return tuple(sorted(every.values(), key=lambda line: (line.upper_energy, line.frequency)))
+    return tuple(sorted(by_name.values(), key=lambda line: (line.upper_energy, line.frequency)))
 
 
-def _partitions(molecule: Molecule, kind: str | None) -> dict[str | None, Levels]:
-    if kind in ("linear", "symmetric"):
-        ground = LevelList(np.zeros(1), np.ones(1), np.ones(1, bool))
-        if molecule.electron_spin:
-            return by_spin(ground, functools.partial(radical_levels, molecule), split=False)
-        return by_spin(ground, functools.partial(top_levels, molecule, kind), split=False)
-    if kind == "asymmetric":
-        whole = functools.partial(asymmetric_levels, molecule, range(highest_j(molecule, kind) + 1))
-        return by_spin(asymmetric_levels(molecule, range(3)), whole, split=bool(molecule.identical_spin))
-    if kind == "ammonia":
-        return _of_ammonia(molecule, metastable=False)
+def _ammonia_partitions(molecule: Molecule, *, metastable: bool) -> dict[str | None, Levels]:
+    all_levels = functools.partial(inversion_levels, molecule, metastable=metastable)
+    return partitions_by_spin(all_levels(), all_levels, has_spin_species=True)
+
+
+def _partitions(molecule: Molecule) -> dict[str | None, Levels]:
+    """Return the partition function of all levels (key None), and of each spin species where there are any."""
+    if molecule.kind in ("linear", "symmetric"):
+        ground_state = LevelList(energy=np.zeros(1), weight=np.ones(1), is_ortho=np.ones(1, bool))
+        list_levels = radical_levels if molecule.electron_spin else top_levels
+        return partitions_by_spin(ground_state, functools.partial(list_levels, molecule), has_spin_species=False)
+    if molecule.kind == "asymmetric":
+        lowest = asymmetric_levels(molecule, _LOWEST_JS)
+        all_levels = functools.partial(asymmetric_levels, molecule, range(highest_j(molecule) + 1))
+        return partitions_by_spin(lowest, all_levels, has_spin_species=bool(molecule.identical_spin))
+    if molecule.kind == "ammonia":
+        return _ammonia_partitions(molecule, metastable=False)
     if molecule.levels:
-        return {None: Levels(functools.partial(partition_table, *np.array(molecule.levels).T))}
-    temperatures, values = np.array(list(dict(molecule.partition).items())).T
+        energies, weights = np.array(molecule.levels).T
+        return {None: Levels(functools.partial(partition_table, energies, weights))}
+    q_by_temperature = dict(molecule.partition)
+    temperatures, values = np.array(list(q_by_temperature.items())).T
     return {None: Levels(functools.partial(table_from_points, temperatures, values))}
 
 
-def _of_ammonia(molecule: Molecule, *, metastable: bool) -> dict[str | None, Levels]:
-    levels = functools.partial(inversion_levels, molecule, metastable=metastable)
-    return by_spin(levels(), levels, split=True)
-
-
 def build_species(name: str, molecule: Molecule) -> Species:
-    kind = molecule.rotor or ("linear" if molecule.b else None)
-    if not (lines := _lines(molecule, kind)):
+    """Return the species that a table describes. Partition functions and hyperfine patterns wait until first use."""
+    lines = _lines(molecule)
+    if not lines:
         raise InputError(f"molecule: these constants give {name} no line below 2 THz. They are in MHz.")
     return Species(
-        name,
-        molecule.source,
-        lines,
-        _partitions(molecule, kind),
+        name=name,
+        source=molecule.source,
+        transitions=lines,
+        levels=_partitions(molecule),
         mass=molecule.mass,
         rarity=molecule.rarity,
-        metastable_levels=_of_ammonia(molecule, metastable=True) if kind == "ammonia" else {},
+        metastable_levels=_ammonia_partitions(molecule, metastable=True) if molecule.kind == "ammonia" else {},
         checked=molecule.checked,
     )
