@@ -23,8 +23,8 @@ from ..errors import InputError
 from ..notes import Notes
 from ..text import is_text, require_file
 from .cube import Cube
-from .cutout import Shape, read_shapes
 from .opening import normalise, open_stored
+from .region_files import Shape, read_shapes
 from .sky import Sky
 
 _MOST_RINGS = 10_000

@@ -1,4 +1,4 @@
-"""Beams: reading them from headers, and comparing them."""
+"""Beams: reading them from headers and tables, and comparing them."""
 
 import re
 from collections.abc import Iterable
@@ -13,15 +13,18 @@ from .header import Header
 
 # Beams whose widths agree within this fraction in every direction are left alone.
 NEARLY_EQUAL = 0.02
+# Arcsec. CASA marks a flagged channel with a beam smaller than this.
+_VANISHING_BEAM = 1e-6
 _AIPS_BEAM = re.compile(r"AIPS\s+CLEAN\s+BMAJ=\s*([\d.E+-]+)\s+BMIN=\s*([\d.E+-]+)(?:\s+BPA=\s*([\d.E+-]+))?")
-# By the start of a unit's name.
+# The size of a unit of angle, by the start of its name.
 _ARCSECONDS = {"arcsec": 1.0, "asec": 1.0, "mas": 1e-3, "arcmin": 60.0, "deg": 3600.0, "rad": 1 / ARCSECOND}
+
 BeamTable = dict[str, tuple[Array, str]]
 """Each column's values and unit."""
 
 
 class Beam(NamedTuple):
-    """FWHM in arcsec; the angle in degrees from north through east."""
+    """A Gaussian beam: its FWHM in arcsec, and its position angle in degrees from north through east."""
 
     major: float
     minor: float
@@ -32,75 +35,97 @@ class Beam(NamedTuple):
 
     @property
     def solid_angle(self) -> float:
+        """The beam's solid angle in steradians."""
         return float(gaussian_solid_angle(self.major, self.minor))
 
     @property
     def covariance(self) -> Array:
-        """Of the Gaussian, along (east, north), in arcsec^2."""
-        sine, cosine = np.sin(np.radians(self.angle)), np.cos(np.radians(self.angle))
+        """The Gaussian's covariance matrix along (east, north), in arcsec^2."""
+        sine = np.sin(np.radians(self.angle))
+        cosine = np.cos(np.radians(self.angle))
         axes = np.array([[sine, cosine], [cosine, -sine]]) * [self.major, self.minor] / FWHM_PER_SIGMA
         return axes @ axes.T
 
     def turned(self, degrees: float) -> "Beam":
+        """Return the beam with this added to its position angle, unless it is round."""
         return self._replace(angle=self.angle + degrees) if self.major != self.minor else self
 
     def widths_over(self, other: "Beam") -> Array:
-        """The least and greatest ratio of widths, over all directions."""
-        return np.sqrt(np.sort(np.linalg.eigvals(np.linalg.solve(other.covariance, self.covariance)).real))
+        """Return the least and the greatest ratio of this beam's width to the other's, over all directions."""
+        variance_ratios = np.linalg.eigvals(np.linalg.solve(other.covariance, self.covariance)).real
+        return np.sqrt(np.sort(variance_ratios))
 
     def matches(self, other: "Beam") -> bool:
+        """Return whether the two are nearly equal in every direction."""
         return self == other or bool(np.abs(self.widths_over(other) - 1).max() < NEARLY_EQUAL)
+
+    def contains(self, other: "Beam") -> bool:
+        """Return whether the other beam can be smoothed to this one, or nearly."""
+        return bool(self.widths_over(other)[0] > 1 - NEARLY_EQUAL)
 
 
 def beam_from_header(header: Header) -> tuple[Beam | None, str | None]:
-    """The beam, and an assumption if one was needed."""
-    if (major := header.number("BMAJ", 0)) > 0:
+    """Return the header's beam, and the assumption that it needed, if any."""
+    major = header.number("BMAJ", 0)
+    if major > 0:
         minor = header.number("BMIN", 0)
-        note = None if minor > 0 else "there is no BMIN, so the beam is taken as round"
-        return Beam(major * 3600, (minor if minor > 0 else major) * 3600, header.number("BPA", 0)), note
-    if found := [match for card in header.history if (match := _AIPS_BEAM.search(card))]:
-        major, minor, angle = (float(value or 0) for value in found[-1].groups())
+        angle = header.number("BPA", 0)
+        if minor > 0:
+            return Beam(major * 3600, minor * 3600, angle), None
+        return Beam(major * 3600, major * 3600, angle), "there is no BMIN, so the beam is taken as round"
+    clean_cards = list(filter(None, map(_AIPS_BEAM.search, header.history)))
+    if clean_cards:
+        major, minor, angle = (float(value or 0) for value in clean_cards[-1].groups())
         if major > 0 and minor > 0:
             return Beam(major * 3600, minor * 3600, angle), "the beam is that of the last HISTORY AIPS CLEAN card"
     return None, None
 
 
-def _angles(table: BeamTable, name: str, wanted: str) -> Array:
+def _angle_column(table: BeamTable, name: str, wanted_unit: str) -> Array:
+    """Return a column in the wanted unit, which is also assumed if it states none."""
     values, unit = table[name]
-    size = next(
-        (size for start, size in _ARCSECONDS.items() if (unit or wanted).strip().lower().startswith(start)), None
-    )
-    if size is None:
-        raise ValueError(f"the unit '{unit}' of {name} is not known")
-    return np.ravel(values).astype(float) * (size / _ARCSECONDS[wanted])
+    spelling = (unit or wanted_unit).strip().lower()
+    for start, arcseconds in _ARCSECONDS.items():
+        if spelling.startswith(start):
+            return np.ravel(values).astype(float) * (arcseconds / _ARCSECONDS[wanted_unit])
+    raise ValueError(f"the unit '{unit}' of {name} is not known")
 
 
-def beams_from_table(table: BeamTable, channels: int, stokes: int) -> Array:
-    """(channel, 3); NaN for a channel that has no beam. Channels and polarisations may be numbered from anywhere."""
-    columns = [_angles(table, name, unit) for name, unit in (("BMAJ", "arcsec"), ("BMIN", "arcsec"), ("BPA", "deg"))]
-    rows = np.arange(columns[0].size)
-    index, planes = (
-        np.ravel(table.get(name, (default, ""))[0]) for name, default in (("CHAN", rows), ("POL", 0 * rows))
-    )
-    rows = rows[planes == np.unique(planes)[: stokes + 1][-1]]
-    if rows.size > 1 and not np.array_equal(np.sort(index[rows]) - index[rows].min(), np.arange(channels)):
+def beams_from_table(table: BeamTable, channels: int, stokes_plane: int) -> Array:
+    """Return the beams (channel, 3) of one Stokes plane, with NaN for a channel that has none.
+
+    Channels and polarisations may be numbered from anywhere. A single row applies to all channels.
+    """
+    major = _angle_column(table, "BMAJ", "arcsec")
+    minor = _angle_column(table, "BMIN", "arcsec")
+    angle = _angle_column(table, "BPA", "deg")
+    rows = np.arange(major.size)
+    channel_numbers = np.ravel(table["CHAN"][0]) if "CHAN" in table else rows
+    polarisations = np.ravel(table["POL"][0]) if "POL" in table else np.zeros_like(rows)
+    # A table may list fewer polarisations than the image has.
+    wanted_polarisation = np.unique(polarisations)[: stokes_plane + 1][-1]
+    rows = rows[polarisations == wanted_polarisation]
+    rows = rows[np.argsort(channel_numbers[rows])]
+    if rows.size > 1 and not np.array_equal(channel_numbers[rows] - channel_numbers[rows[0]], np.arange(channels)):
         raise ValueError(f"its {rows.size} rows do not number the {channels} channels")
-    beams = np.array(np.broadcast_to(np.transpose(columns)[rows[np.argsort(index[rows])]], (channels, 3)))
-    # CASA marks a flagged channel with a vanishing beam.
-    beams[~(beams[:, 1] > 1e-6)] = np.nan
+    beams = np.array(np.broadcast_to(np.transpose([major, minor, angle])[rows], (channels, 3)))
+    beams[~(beams[:, 1] > _VANISHING_BEAM)] = np.nan
     return beams
 
 
 def common_beam(beams: Iterable[Beam]) -> Beam:
-    """The smallest beam to which all can be smoothed."""
+    """Return the smallest beam to which all can be smoothed."""
     distinct = sorted(set(beams), key=lambda beam: -beam.solid_angle)
-    if all(distinct[0].widths_over(beam)[0] > 1 - NEARLY_EQUAL for beam in distinct):
-        return distinct[0]
+    largest = distinct[0]
+    if all(largest.contains(beam) for beam in distinct):
+        return largest
     import astropy.units as u
     from radio_beam import Beams
 
     major, minor, angle = np.array(distinct).T
-    found = Beams(major * u.arcsec, minor * u.arcsec, angle * u.deg).common_beam()
+    common = Beams(major * u.arcsec, minor * u.arcsec, angle * u.deg).common_beam()
     return Beam(
-        float(found.major.to_value("arcsec")), float(found.minor.to_value("arcsec")), float(found.pa.to_value("deg"))
+        major=float(common.major.to_value("arcsec")),
+        minor=float(common.minor.to_value("arcsec")),
+        angle=float(common.pa.to_value("deg")),
     )

@@ -20,7 +20,7 @@ from ..notes import Notes
 from .beams import Beam
 from .brightness import parse_brightness
 from .derived_sources import Binned
-from .frames import Occasion, frame_shifts
+from .frames import TimeAndSite, frame_shifts
 from .sky import Sky
 
 
@@ -45,7 +45,7 @@ class Cube:
     header_frequency: float | None = None
     descends: bool = False  # the file's channels run from high velocity to low
     redshift: float = 0.0  # `rest_frequency` and `velocity` are in the frame of a source this far away
-    occasion: Occasion = dataclasses.field(default_factory=Occasion)
+    occasion: TimeAndSite = dataclasses.field(default_factory=TimeAndSite)
     north: float = 0.0  # the position angle of its own sky's north, in the frame that its beams' angles refer to
     error: "Cube | None" = None  # a map's own, uncut and in the file's unit
 

@@ -150,15 +150,11 @@ def _linear_samples(cube: Cube, stated: MapUnit, possible: Range = _ANY) -> Samp
     return Samples.of(Exponentiated(cube.samples, stated, possible), cube.samples.shape)
 
 
-def _check_excitation_temperature(key: str, cube: Cube, stated: MapUnit, notes: Notes, remedy: str) -> None:
-    """Question a map of T_ex that lies below the CMB. Logarithms do, but so does a line that absorbs the CMB."""
+def _warn_if_below_cmb(key: str, cube: Cube, stated: MapUnit, notes: Notes, remedy: str) -> None:
+    """Warn of a map of T_ex that lies below the CMB. Logarithms do, but so does a line that absorbs the CMB."""
     typical = _typical_value(cube.samples, stated)
-    if typical is None or typical > CMB_TEMPERATURE:
-        return
-    problem = f"{cube.name} is typically {typical:.3g} K, so the line could only absorb the CMB"
-    if not names_a_unit(cube.unit):
-        raise InputError(f"{key}: having no BUNIT, {problem}. If that is right, set its BUNIT to 'K'. {remedy}")
-    notes.warn(f"{key}: {problem}. {remedy}")
+    if typical is not None and typical <= CMB_TEMPERATURE:
+        notes.warn(f"{key}: {cube.name} is typically {typical:.3g} K, so the line can only absorb the CMB. {remedy}")
 
 
 def converted_map(key: str, cube: Cube, unit: str, notes: Notes) -> Cube:
@@ -179,7 +175,7 @@ def converted_map(key: str, cube: Cube, unit: str, notes: Notes) -> Cube:
         notes.assume(f"{cube.name}: by its unit '{cube.unit}', its values are logarithms to base {stated.base:.4g}.")
     _refuse_impossible(key, cube, stated, unit, possible, remedy)
     if key == "physics.tex" and stated.base is None:
-        _check_excitation_temperature(key, cube, stated, notes, remedy)
+        _warn_if_below_cmb(key, cube, stated, notes, remedy)
     return dataclasses.replace(cube, samples=_linear_samples(cube, stated, possible))
 
 

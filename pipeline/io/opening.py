@@ -31,7 +31,7 @@ from .formats.casa import is_casa_image, open_casa
 from .formats.fitsfile import open_fits
 from .formats.image import Image, check_size
 from .formats.text_spectrum import open_text_spectrum
-from .frames import Occasion
+from .frames import TimeAndSite
 from .header import Header
 from .sky import Sky, sky_cards
 
@@ -213,9 +213,9 @@ def _normalise(stored: Stored, settings: LineSettings, line_frequency: float | N
         unit=settings.unit or with_scale(header.text("BUNIT"), remarks),
         header_unit=header.text("BUNIT"),
         target=header.text("OBJECT"),
-        assumptions=tuple(dict.fromkeys([*header.doubts, *assumptions])),
+        assumptions=tuple(dict.fromkeys([*header.assumptions, *assumptions])),
         header_frequency=spectral.rest_frequency(header),
-        occasion=Occasion.of(header),
+        occasion=TimeAndSite.of(header),
     )
     if stored.error:
         return dataclasses.replace(cube, error=dataclasses.replace(cube, samples=stored.error))
@@ -258,7 +258,7 @@ def in_kelvins(cube: Cube, settings: LineSettings) -> Cube:
         raise InputError(
             f'{cube.name}: {problem}. Set `unit`, for example to "{plain}" or "{flux}" (--set unit="{plain}").'
         )
-    assumptions = [*cube.assumptions, *([unit.doubt] if unit.doubt else [])]
+    assumptions = [*cube.assumptions, *([unit.assumption] if unit.assumption else [])]
     if cube.beam and cube.channel_beams is not None:
         areas = cube.channel_beams[:, 0] * cube.channel_beams[:, 1]
         if np.nanmax(areas) > 1.04 * np.nanmin(areas):

@@ -212,7 +212,6 @@ def test_a_pure_number_is_converted(unit, stored, cube, as_map):
         ("tex", TEX, "K km/s", "does not convert"),
         ("tex", -258, "deg_C", "does not convert"),
         ("tex", 1e3 * TEX, None, "such as 'mK'"),
-        ("tex", np.log10(TEX), None, r"'log\(K\)'"),
         ("trot", np.log10(TEX), "K", r"'log\(K\)'"),
         ("source.tkin", np.log10(TEX), "K", r"'log\(K\)'"),
         ("continuum", 1, "Jy", "does not convert"),
@@ -233,9 +232,10 @@ def test_other_maps_that_cannot_be_right_are_refused(key, stored, unit, message,
         map_cubes(cube, **SETTINGS | ({table: given} if table else given))
 
 
-def test_logarithms_of_tex_under_kelvins_give_no_column(cube, as_map, notes):
+@pytest.mark.parametrize("unit", ["K", None])
+def test_undeclared_logarithms_of_tex_give_no_column(unit, cube, as_map, notes):
     """They cannot be refused, since some lines do absorb the CMB."""
-    maps = mapped(cube, **SETTINGS | {"tex": as_map(np.log10(TEX), "K")})
+    maps = mapped(cube, **SETTINGS | {"tex": as_map(np.log10(TEX), unit)})
     assert "set its BUNIT to 'log(K)'" in notes.text
     assert np.isnan(maps["ntot"]).all()
     assert maps["flags"].all()

@@ -2,8 +2,9 @@
 
 import math
 import struct
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,108 +14,154 @@ from ..header import Header
 from .image import Image, check_size
 
 MAGIC = b"GILDAS"
-_BLOCK = 512
-# The character after the magic word: the version, and the byte order.
-_FORMS = {b"-": (1, "<"), b".": (1, ">"), b"<": (2, "<"), b">": (2, ">")}
-_TYPES = {-11: "f4", -12: "f8", -13: "i4"}
+_BLOCK_BYTES = 512
+_WORD_BYTES = 4
+# By the character after the magic word: the version, and the byte order.
+_VERSIONS = {b"-": (1, "<"), b".": (1, ">"), b"<": (2, "<"), b">": (2, ">")}
+# GILDAS's codes.
+_STORED_TYPES = {-11: "f4", -12: "f8", -13: "i4"}
 _PROJECTIONS = dict(enumerate(("ARC", "TAN", "SIN", "ARC", "STG", "ZEA", "AIT", "GLS", "SFL", "MOL", "NCP", "CAR")))
-_SKY_AXES = {"RA": "RA", "DEC": "DEC", "LII": "GLON", "L": "GLON", "BII": "GLAT", "B": "GLAT"}
 _FRAMES = {1: "LSRK", 2: "BARYCENT", 3: "TOPOCENT", 4: "GEOCENTR"}
-# Each section's struct format and fields. Version 1 has them at fixed bytes; in version 2 each points to the next.
-_VERSION_1 = (
-    (44, "i4i", "count *lengths"),
-    (64, "12d", "*axes"),
-    (164, "ff", "blank tolerance"),
-    (220, "12s12s12s12s12s", "unit *codes"),
-    (280, "12s4x12s4df", "system source ra dec lii bii epoch"),
-    (348, "i3d", "projection a0 d0 angle"),
-    (400, "3d2f", "step image rest channel velocity"),
-    (440, "3f", "major minor beam_angle"),
-)
-_FIRST_BLOCK = (
-    ("4xi7q", "count *lengths"),
-    ("ff", "blank tolerance"),
-    ("", ""),
-    ("21d", "*axes"),
-    ("12s" * 8, "unit *codes"),
-)
-_SECOND_BLOCK = (
-    ("12s12s4df", "source system ra dec lii bii epoch"),
-    ("3di", "a0 d0 angle projection"),
-    ("3d2f20xi", "step image rest channel velocity frame"),
-    ("3f", "major minor beam_angle"),
-)
+_SKY_AXES = {"RA": "RA", "DEC": "DEC", "LII": "GLON", "L": "GLON", "BII": "GLAT", "B": "GLAT"}
+# The field that has the source's coordinate along each kind of sky axis.
+_SOURCE_COORDINATES = {"RA": "ra", "DEC": "dec", "GLON": "lii", "GLAT": "bii"}
+
+Fields = dict[str, Any]
+"""The values of a GILDAS header by name. Angles are in radians, frequencies in MHz and velocities in km/s."""
 
 
-def _unpack(head: bytes, start: int, form: str, names: str) -> dict[str, Any]:
-    """A name with a star takes all remaining values."""
+class _Section(NamedTuple):
+    """A run of fields in the header."""
+
+    layout: str  # for `struct`, without the byte order
+    names: str  # separated by spaces; one with a star takes all remaining values
+
+
+_STORAGE_START = 12
+_STORAGE = _Section("i8xi", "type header_blocks")
+# Version 1 has its sections at these bytes.
+_VERSION_1 = {
+    44: _Section("i4i", "axis_count *lengths"),
+    64: _Section("12d", "*axes"),
+    164: _Section("ff", "blank tolerance"),
+    220: _Section("12s12s12s12s12s", "unit *axis_names"),
+    280: _Section("12s4x12s4df", "system source ra dec lii bii epoch"),
+    348: _Section("i3d", "projection a0 d0 angle"),
+    400: _Section("3d2f", "frequency_step image_frequency rest_frequency velocity_step velocity"),
+    440: _Section("3f", "major minor beam_angle"),
+}
+# Version 2 has two chains of sections, which start at these bytes. Each section points to the next.
+_VERSION_2 = {
+    64: (
+        _Section("4xi7q", "axis_count *lengths"),
+        _Section("ff", "blank tolerance"),
+        _Section("", ""),  # the extrema
+        _Section("21d", "*axes"),
+        _Section("12s" * 8, "unit *axis_names"),
+    ),
+    _BLOCK_BYTES: (
+        _Section("12s12s4df", "source system ra dec lii bii epoch"),
+        _Section("3di", "a0 d0 angle projection"),
+        _Section("3d2f20xi", "frequency_step image_frequency rest_frequency velocity_step velocity frame"),
+        _Section("3f", "major minor beam_angle"),
+    ),
+}
+
+
+def _unpack(head: bytes, start: int, byte_order: str, section: _Section) -> Fields:
     values = [
-        v.decode("latin-1").strip("\0 ") if isinstance(v, bytes) else v for v in struct.unpack_from(form, head, start)
+        value.decode("latin-1").strip("\0 ") if isinstance(value, bytes) else value
+        for value in struct.unpack_from(byte_order + section.layout, head, start)
     ]
-    return {name.lstrip("*"): values[i:] if name[0] == "*" else values[i] for i, name in enumerate(names.split())}
-
-
-def _fields(head: bytes, version: int, order: str) -> dict[str, Any]:
-    fields = _unpack(head, 12, f"{order}i8xi", "type blocks")
-    if version == 1:
-        for start, form, names in _VERSION_1:
-            fields |= _unpack(head, start, order + form, names)
-        return fields | {"blocks": 1}
-    for start, sections in ((64, _FIRST_BLOCK), (_BLOCK, _SECOND_BLOCK)):
-        for form, names in sections:
-            words, following = struct.unpack_from(f"{order}ii", head, start)
-            fields |= _unpack(head, start + 8, order + form, names) if words else {}
-            start = max(4 * (following - 1), start + 8 + 4 * words)
+    fields = {}
+    for index, name in enumerate(section.names.split()):
+        fields[name.lstrip("*")] = values[index:] if name.startswith("*") else values[index]
     return fields
 
 
-def _sky_axis(fields: dict[str, Any], kind: str, pixel: float, value: float, step: float) -> dict[str, Any]:
-    """Values are offsets from the centre of the projection, in radians."""
-    longitude, code = kind in ("RA", "GLON"), fields.get("projection", 0)
-    if code not in _PROJECTIONS:
-        raise ValueError(f"its projection, number {code}, is not known. Export it as FITS")
-    source = fields.get({"RA": "ra", "DEC": "dec", "GLON": "lii", "GLAT": "bii"}[kind], 0.0)
-    centre, offset = (fields["a0" if longitude else "d0"], value) if code else (value or source, 0.0)
+def _read_fields(head: bytes, version: int, byte_order: str) -> Fields:
+    fields = _unpack(head, _STORAGE_START, byte_order, _STORAGE)
+    if version == 1:
+        for start, section in _VERSION_1.items():
+            fields |= _unpack(head, start, byte_order, section)
+        return fields | {"header_blocks": 1}
+    for start, sections in _VERSION_2.items():
+        for section in sections:
+            length_in_words, next_word = struct.unpack_from(f"{byte_order}ii", head, start)
+            body = start + 2 * _WORD_BYTES
+            if length_in_words:
+                fields |= _unpack(head, body, byte_order, section)
+            start = max(_WORD_BYTES * (next_word - 1), body + _WORD_BYTES * length_in_words)
+    return fields
+
+
+def _sky_axis_cards(fields: Fields, kind: str, pixel: float, value: float, step: float) -> dict[str, Any]:
+    """Return a sky axis's cards. With a projection, its values are offsets from that one's centre."""
+    projection = fields.get("projection", 0)
+    if projection not in _PROJECTIONS:
+        raise ValueError(f"its projection, number {projection}, is not known. Export it as FITS")
+    if projection:
+        centre = fields["a0" if kind in ("RA", "GLON") else "d0"]
+        offset = value
+        rotation = fields["angle"]
+    else:
+        centre = value or fields.get(_SOURCE_COORDINATES[kind], 0.0)
+        offset = 0.0
+        rotation = 0.0
     return {
-        "CTYPE": kind.ljust(5, "-") + _PROJECTIONS[code],
+        "CTYPE": kind.ljust(5, "-") + _PROJECTIONS[projection],
         "CRPIX": pixel - offset / step,
         "CRVAL": math.degrees(centre),
         "CDELT": math.degrees(step),
-        "CROTA": math.degrees(fields["angle"]) if code else 0.0,
+        "CROTA": math.degrees(rotation),
     }
 
 
-def _axis(fields: dict[str, Any], code: str, pixel: float, value: float, step: float) -> dict[str, Any]:
-    if code in _SKY_AXES:
-        return _sky_axis(fields, _SKY_AXES[code], pixel, value, step or math.nan)
-    if code.startswith("FREQ") and fields.get("channel") and fields.get("rest") and step:
-        # Its frequencies are those in the frame of the source, whose velocity is given apart.
-        pixel += (fields["rest"] * (value > fields["rest"] / 2) - value) / step
-        code, value, step = "VELOCITY", fields["velocity"], fields["channel"]
-    kind, unit = {"VELO": ("VRAD", "km/s"), "FREQ": ("FREQ", "MHz")}.get(code[:4], (code, ""))
-    return {"CTYPE": kind, "CUNIT": unit, "CRPIX": pixel, "CRVAL": value, "CDELT": step}
+def _axis_cards(fields: Fields, name: str, pixel: float, value: float, step: float) -> dict[str, Any]:
+    """Return the FITS cards of an axis, without its number, from its reference pixel, value and step."""
+    if name in _SKY_AXES:
+        return _sky_axis_cards(fields, _SKY_AXES[name], pixel, value, step or math.nan)
+    rest = fields.get("rest_frequency")
+    if name.startswith("FREQ") and fields.get("velocity_step") and rest and step:
+        # Its frequencies are those in the frame of the source, whose velocity is given apart. They may be offsets.
+        value_at_rest = rest if value > rest / 2 else 0.0
+        pixel += (value_at_rest - value) / step
+        name = "VELOCITY"
+        value = fields["velocity"]
+        step = fields["velocity_step"]
+    ctype, unit = {"VELO": ("VRAD", "km/s"), "FREQ": ("FREQ", "MHz")}.get(name[:4], (name, ""))
+    return {"CTYPE": ctype, "CUNIT": unit, "CRPIX": pixel, "CRVAL": value, "CDELT": step}
 
 
-def _header(fields: dict[str, Any]) -> Header:
-    values: dict[str, Any] = {"BUNIT": fields["unit"], "OBJECT": fields.get("source", "")}
-    for axis in range(fields["count"]):
-        cards = _axis(fields, fields["codes"][axis].upper(), *fields["axes"][3 * axis : 3 * axis + 3])
-        values |= {f"{key}{axis + 1}": value for key, value in cards.items()}
-    values |= {
-        card: math.degrees(fields.get(key, 0))
-        for card, key in (("BMAJ", "major"), ("BMIN", "minor"), ("BPA", "beam_angle"))
-    }
-    values |= {"RESTFRQ": 1e6 * fields.get("rest", 0), "SPECSYS": _FRAMES.get(fields.get("frame", 0), "")}
+def _as_header(fields: Fields) -> Header:
+    cards: dict[str, Any] = {"BUNIT": fields["unit"], "OBJECT": fields.get("source", "")}
+    for axis in range(fields["axis_count"]):
+        name = fields["axis_names"][axis].upper()
+        for key, value in _axis_cards(fields, name, *fields["axes"][3 * axis : 3 * axis + 3]).items():
+            cards[f"{key}{axis + 1}"] = value
+    cards["BMAJ"] = math.degrees(fields.get("major", 0))
+    cards["BMIN"] = math.degrees(fields.get("minor", 0))
+    cards["BPA"] = math.degrees(fields.get("beam_angle", 0))
+    cards["RESTFRQ"] = 1e6 * fields.get("rest_frequency", 0)
+    cards["SPECSYS"] = _FRAMES.get(fields.get("frame", 0), "")
     if fields.get("system", "").upper() == "ICRS":
-        values["RADESYS"] = "ICRS"
+        cards["RADESYS"] = "ICRS"
     elif fields.get("epoch", 0) > 0:
-        values["EQUINOX"] = fields["epoch"]
-    return Header(values)
+        cards["EQUINOX"] = fields["epoch"]
+    return Header(cards)
 
 
+@dataclass(frozen=True, eq=False)
 class _Blanked:
-    def __init__(self, array: Array, blank: float, tolerance: float) -> None:
-        self.array, self.shape, self.blank, self.tolerance = array, array.shape, blank, tolerance
+    """An array with NaN for the values within a tolerance of the blank. A negative tolerance blanks nothing."""
+
+    array: Array
+    blank: float
+    tolerance: float
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.array.shape
 
     def __getitem__(self, view: Any) -> Array:
         values = np.asarray(self.array[view])
@@ -122,19 +169,22 @@ class _Blanked:
 
 
 def open_gildas(path: Path, workspace: Workspace) -> Image:
-    """Raises ValueError with the cause and remedy."""
+    """Return a copy of a GILDAS image, or raise ValueError with the cause and remedy."""
     with path.open("rb") as file:
-        head = file.read(2 * _BLOCK)
-    if head[6:7] not in _FORMS or head[7:12] != b"IMAGE":
+        head = file.read(2 * _BLOCK_BYTES)
+    if head[6:7] not in _VERSIONS or head[7:12] != b"IMAGE":
         raise ValueError("it is a GILDAS file, but no image in IEEE numbers. Export it as FITS")
-    version, order = _FORMS[head[6:7]]
+    version, byte_order = _VERSIONS[head[6:7]]
     try:
-        fields = _fields(head, version, order)
-        lengths, dtype = tuple(fields["lengths"][: fields["count"]]), order + _TYPES[fields["type"]]
+        fields = _read_fields(head, version, byte_order)
+        lengths = tuple(fields["lengths"][: fields["axis_count"]])
+        dtype = byte_order + _STORED_TYPES[fields["type"]]
         check_size(path, lengths)
-        header, data = _header(fields), np.memmap(path, dtype, "r", _BLOCK * fields["blocks"], lengths[::-1])
+        header = _as_header(fields)
+        data = np.memmap(path, dtype, "r", _BLOCK_BYTES * fields["header_blocks"], lengths[::-1])
     except (struct.error, KeyError, IndexError, OverflowError):
         raise ValueError("its GILDAS header is damaged. Copy it again") from None
     except ValueError as error:
         raise ValueError("it is truncated. Copy it again" if "mmap" in str(error) else error) from None
-    return Image.copied(path, header, _Blanked(data, fields.get("blank", 0), fields.get("tolerance", -1)), workspace)
+    blanked = _Blanked(data, fields.get("blank", 0), fields.get("tolerance", -1))
+    return Image.copied(path, header, blanked, workspace)
