@@ -4,7 +4,6 @@ import contextlib
 import itertools
 import logging
 import queue
-import shutil
 import signal
 import sys
 import time
@@ -24,16 +23,12 @@ from ..errors import InputError, RunError
 from ..text import require_file
 from .checkpoints import Checkpointer
 from .passes import Pass
-from .resources import QUEUES, granted_cpus, local_share, site_options
+from .queues import LOOPBACK, queue_cluster, submit_jobs
+from .resources import granted_cpus, local_share
 from .tiles import Piece
 from .workspace import Consumer, Workspace
 
-log = logging.getLogger("coldens")
-_LOOPBACK = "127.0.0.1"
 _DEFAULT_JOBS = 2
-# A worker's interpreter and libraries, beyond the budget for chunks.
-_WORKER_OVERHEAD = 10**9
-_SUBMITTERS = {"slurm": "sbatch", "pbs": "qsub", "sge": "qsub", "lsf": "bsub", "htcondor": "condor_submit"}
 _SETTINGS = {
     # Mapped pages of a cube count as a worker's memory, though they cost none.
     **{f"distributed.worker.memory.{step}": False for step in ("target", "spill", "pause", "terminate")},
@@ -74,6 +69,7 @@ class ClusterWorkspace(Workspace):
         self.timeout = timeout
 
     def _next_done(self, finished: "queue.Queue[Any]") -> Any:
+        """Wait for the next finished future, but give up once the cluster has been without workers for too long."""
         last_seen = time.monotonic()
         while True:
             with contextlib.suppress(queue.Empty):
@@ -113,64 +109,13 @@ class ClusterWorkspace(Workspace):
                 self.client.cancel(list(running))
 
 
-def _queue_cluster(kind: str, compute: Compute, scratch: Path) -> tuple[Any, int]:
-    """A dask-jobqueue cluster, and the threads in each job. It spans nodes, so it gets throwaway TLS credentials."""
-    try:
-        import dask_jobqueue
-    except ImportError:
-        raise InputError(
-            "compute.scheduler: queues need dask-jobqueue. Install it: pip install 'coldens[cluster]'."
-        ) from None
-    if not shutil.which(_SUBMITTERS[kind]):
-        raise InputError(
-            f"compute.scheduler: there is no {_SUBMITTERS[kind]} here. Run on a node that can submit {kind} jobs."
-        )
-    private = scratch / "cluster"
-    private.mkdir(mode=0o700, parents=True, exist_ok=True)
-    options = {
-        "cores": 1,
-        "processes": 1,
-        "memory": f"{compute.budget + _WORKER_OVERHEAD}B",
-        "security": True,
-        "shared_temp_directory": str(private),
-        "log_directory": str(scratch.parents[1] / "job-logs"),
-        "job_name": "coldens",
-        "python": sys.executable,
-        **({"disk": "1GB"} if kind == "htcondor" else {}),
-        **site_options(kind, compute.options),
-    }
-    # dask-jobqueue's names for them.
-    if kind in ("lsf", "sge") and "account" in options:
-        options.setdefault("project", options.pop("account"))
-    elif kind == "pbs" and "project" in options:
-        options["job_extra_directives"] = [*options.get("job_extra_directives", []), f"-P {options.pop('project')}"]
-    options["scheduler_options"] = {
-        "dashboard": False,
-        "dashboard_address": f"{_LOOPBACK}:0",
-        **options.get("scheduler_options", {}),
-    }
-    options["worker_extra_args"] = [
-        "--no-dashboard",
-        "--dashboard-address",
-        f"{_LOOPBACK}:0",
-        "--memory-limit",
-        "0",
-        *options.get("worker_extra_args", []),
-    ]
-    try:
-        return getattr(dask_jobqueue, QUEUES[kind])(**options), int(options["cores"])
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise InputError(
-            f"compute.options: dask-jobqueue refuses them: {str(error.__cause__ or error).splitlines()[0]}"
-        ) from None
-
-
 def _connect(compute: Compute) -> Any:
+    """Return a client of the existing scheduler that the config names."""
     if compute.scheduler_file:
         require_file(compute.scheduler_file)
-    where = (
-        {"scheduler_file": str(compute.scheduler_file)} if compute.scheduler_file else {"address": compute.scheduler}
-    )
+        where = {"scheduler_file": str(compute.scheduler_file)}
+    else:
+        where = {"address": compute.scheduler}
     try:
         return distributed.Client(**where, timeout=min(compute.timeout, 30), set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
@@ -181,8 +126,8 @@ def _connect(compute: Compute) -> Any:
 
 @contextlib.contextmanager
 def _deaf_to_interrupts() -> Iterator[None]:
-    """Ctrl-C reaches every process of the terminal. Those started in here inherit a mask, and leave it to this one."""
-    # Starting it would lift the mask.
+    """Make processes that start in this context ignore Ctrl-C, which reaches all processes of a terminal."""
+    # Starting the resource tracker later would lift the signal mask that they inherit.
     resource_tracker.ensure_running()
     before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:
@@ -217,23 +162,11 @@ def _start_processes(workers: int, stack: contextlib.ExitStack) -> Any:
             threads_per_worker=1,
             memory_limit=0,
             silence_logs=logging.ERROR,
-            host=_LOOPBACK,
-            dashboard_address=f"{_LOOPBACK}:0",
+            host=LOOPBACK,
+            dashboard_address=f"{LOOPBACK}:0",
             scheduler_kwargs={"dashboard": False},
         )
         return stack.enter_context(cluster)
-
-
-def _submit_jobs(cluster: Any, kind: str, jobs: int) -> None:
-    log.info("Submitting %d %s jobs.", jobs, kind)
-    try:
-        cluster.scale(jobs=jobs)
-        # This submits them at once, so that a refusal shows here and does not end in a time-out.
-        if submit := getattr(cluster, "_correct_state", None):
-            cluster.sync(submit)
-    except RuntimeError as error:
-        reason = str(error).strip().splitlines()[-1]
-        raise InputError(f"compute.options: the queue refused the job: {reason}") from None
 
 
 @contextlib.contextmanager
@@ -253,11 +186,11 @@ def open_cluster(compute: Compute, scratch: Path, checkpointer: Checkpointer | N
                 task_bytes = local_share(compute, workers)
                 cluster = _start_processes(workers, stack)
             else:
-                cluster, cores = _queue_cluster(kind, compute, scratch)
+                cluster, cores = queue_cluster(kind, compute, scratch)
                 stack.callback(cluster.close)
                 jobs = compute.workers or _DEFAULT_JOBS
                 workers = jobs * cores
                 task_bytes = compute.budget // (2 * cores)
-                _submit_jobs(cluster, kind, jobs)
+                submit_jobs(cluster, kind, jobs)
             client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
         yield ClusterWorkspace(client, compute.timeout, workers, task_bytes, scratch, checkpointer)

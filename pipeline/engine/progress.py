@@ -9,7 +9,10 @@ from collections.abc import Callable, Iterator
 
 @contextlib.contextmanager
 def progress(label: str, total: int, unit: str = "chunks", *, every: float = 30.0) -> Iterator[Callable[[], None]]:
-    """Yields what to call after each task. Silent unless the `coldens` logger shows INFO."""
+    """Yield the function to call after each task.
+
+    A log gets a line at most `every` so many seconds. Nothing is shown unless the `coldens` logger shows INFO.
+    """
     log = logging.getLogger("coldens")
     if log.isEnabledFor(logging.INFO) and sys.stderr.isatty():
         from rich.console import Console
@@ -25,7 +28,8 @@ def progress(label: str, total: int, unit: str = "chunks", *, every: float = 30.
             task = bar.add_task(label, total=total)
             yield lambda: bar.advance(task)
         return
-    done, last = 0, time.monotonic()
+    done = 0
+    last = time.monotonic()
 
     def advance() -> None:
         nonlocal done, last

@@ -16,6 +16,8 @@ from .tiles import Tile
 _KERNEL_TYPES = {">f4": np.uint32, ">i2": np.uint16, np.dtype("f4").str: np.float32}
 # A slab of a file stays mapped while it is read; this many samples keep resident memory small.
 _SLAB_SAMPLES = 1 << 21
+_FEWEST_SLAB_CHANNELS = 16
+_MOST_SLAB_CHANNELS = 256
 EVERYTHING = slice(None)
 
 
@@ -25,14 +27,14 @@ def _forward(indices: range) -> slice:
 
 
 def runs(selected: Array) -> list[tuple[int, int]]:
-    """(start, stop) of each stretch of true values."""
+    """Return (start, stop) of each stretch of true values."""
     padded = np.concatenate(([False], selected, [False]))
     edges = np.flatnonzero(padded[1:] != padded[:-1]).tolist()
     return list(zip(edges[::2], edges[1::2], strict=True))
 
 
 def padded(selected: Array, share: float = 0.2) -> Array:
-    """With each stretch of true values widened by this share of its length, and by one, on both sides."""
+    """Return a copy with each stretch of true values widened on both sides, by this share of its length plus one."""
     wider = selected.copy()
     for start, stop in runs(selected):
         pad = int((stop - start) * share) + 1
@@ -41,7 +43,7 @@ def padded(selected: Array, share: float = 0.2) -> Array:
 
 
 def hull(selected: Array) -> slice:
-    """From the first true value to the last."""
+    """Return the slice from the first true value to the last."""
     indices = np.flatnonzero(selected)
     return slice(int(indices[0]), int(indices[-1]) + 1)
 
@@ -58,7 +60,11 @@ class DerivedSource:
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """kelvins = gain[channel] * (stored + zero), or NaN where stored == blank."""
+    """A lazy view (channel, y, x) of a source. Cutting or scaling it reads nothing.
+
+    Its values are gain[channel] * (stored + zero), or NaN where stored == blank. The ranges are indices into the
+    source; that of the channels may run backwards.
+    """
 
     source: Source
     channels: range
@@ -96,8 +102,15 @@ class Samples:
         return self
 
     def cut(self, channels: slice = EVERYTHING, rows: slice = EVERYTHING, columns: slice = EVERYTHING) -> "Samples":
-        parts = self.channels[channels], self.rows[rows], self.columns[columns], self.gain[channels]
-        return Samples(self.source, *parts, self.zero, self.blank)
+        return Samples(
+            source=self.source,
+            channels=self.channels[channels],
+            rows=self.rows[rows],
+            columns=self.columns[columns],
+            gain=self.gain[channels],
+            zero=self.zero,
+            blank=self.blank,
+        )
 
     def scaled(self, factor: Array | float) -> "Samples":
         return dataclasses.replace(self, gain=self.gain * factor)
@@ -106,49 +119,66 @@ class Samples:
         return self.cut(rows=tile.rows, columns=tile.columns)
 
     def loaded(self) -> "Samples":
-        """The same samples, read once and held in memory."""
+        """Return the same samples, read once and kept in memory."""
         return Samples.in_memory(self.array())
 
+    def _kernels_can_read(self, stored: Array) -> bool:
+        """Return whether kernels can decode these stored values as they lie in memory."""
+        kind = _KERNEL_TYPES.get(stored.dtype.str)
+        has_unbroken_rows = stored.shape[2] == 1 or stored.strides[2] == stored.itemsize
+        is_plain = min(stored.strides) >= 0 and has_unbroken_rows and stored.flags.aligned
+        # An offset added to floats would lose digits in single precision.
+        return kind is not None and is_plain and (not self.zero or kind is np.uint16)
+
+    def _converted(self, stored: Array) -> Array:
+        """Return stored + zero as float32, with NaN for blanks."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            shifted = stored + np.float64(self.zero) if self.zero else stored
+            values = shifted.astype(np.float32, order="C")
+        if self.blank is not None:
+            values[stored == self.blank] = np.nan
+        return values
+
     def slab(self, weights: Array | float = 1.0) -> Slab:
-        """All channels at once, undecoded."""
+        """Return all channels undecoded, for a kernel that decodes each sample as it uses it.
+
+        This fused read spares a copy of the cube. `weights` scales each channel.
+        """
         stored = self.source.read(*self.slices)
-        size, kind = stored.itemsize, _KERNEL_TYPES.get(stored.dtype.str)
-        zero, blank = self.zero, self.blank
-        plain = (
-            min(stored.strides) >= 0 and (stored.shape[2] == 1 or stored.strides[2] == size) and stored.flags.aligned
-        )
-        if kind is None or not plain or (zero and kind is not np.uint16):
-            with np.errstate(over="ignore", invalid="ignore"):
-                values = (stored + np.float64(zero) if zero else stored).astype(np.float32, order="C")
-            if blank is not None:
-                values[stored == blank] = np.nan
-            stored, size, kind, zero, blank = values, 4, np.float32, 0.0, None
+        zero = self.zero
+        blank = self.blank
+        if not self._kernels_can_read(stored):
+            stored = self._converted(stored)
+            zero = 0.0
+            blank = None
         channels, rows, columns = stored.shape
-        step, row_stride = stored.strides[0] // size, stored.strides[1] // size
-        span = (channels - 1) * step + (rows - 1) * row_stride + columns
-        flat = as_strided(stored, (span,), (size,), writeable=False).view(kind)
+        channel_stride = stored.strides[0] // stored.itemsize
+        row_stride = stored.strides[1] // stored.itemsize
+        span = (channels - 1) * channel_stride + (rows - 1) * row_stride + columns
+        flat = as_strided(stored, (span,), (stored.itemsize,), writeable=False).view(_KERNEL_TYPES[stored.dtype.str])
         order = np.arange(channels) if self.channels.step > 0 else np.arange(channels - 1, -1, -1)
         if row_stride == columns:
-            rows, columns = 1, rows * columns
+            # Rows that follow each other are one long row, which suits vector instructions better.
+            columns *= rows
+            rows = 1
         gain = self.gain * weights
-        offset = (gain * zero).astype(np.float32)
         return Slab(
             samples=flat,
-            starts=order * step,
+            starts=order * channel_stride,
             row_stride=row_stride,
             rows=rows,
             columns=columns,
             gain=gain.astype(np.float32),
-            offset=offset,
+            offset=(gain * zero).astype(np.float32),
             blank=NO_BLANK if blank is None else blank,
         )
 
     def slabs(self, selected: Array, weights: Array | None = None) -> Iterator[tuple[slice, Slab]]:
-        """The selected channels, a few at a time, undecoded; `weights` scales each channel."""
-        channels = min(max(_SLAB_SAMPLES // self.pixels, 16), 256)
+        """Yield the selected channels a few at a time, each with their slab. `weights` scales each channel."""
+        channels = min(max(_SLAB_SAMPLES // self.pixels, _FEWEST_SLAB_CHANNELS), _MOST_SLAB_CHANNELS)
         if isinstance(self.source, FileSource):
             # Each mapping costs as much as reading several planes of it.
-            channels = max(channels, min(self.source.planes_to_map(len(self.rows)), 4 * channels, 256))
+            channels = max(channels, min(self.source.planes_to_map(len(self.rows)), 4 * channels, _MOST_SLAB_CHANNELS))
         # Kernels take channels by fours.
         channels -= channels % 4
         for start, stop in runs(selected):
@@ -157,7 +187,7 @@ class Samples:
                 yield part, self.cut(part).slab(1.0 if weights is None else weights[part])
 
     def planes(self) -> Array:
-        """(channel, pixel) float32."""
+        """Return the values as float32, of shape (channel, pixel)."""
         planes = np.empty((len(self.channels), self.pixels), np.float32)
         if not self.source.streams:
             decode(self.slab(), planes)
@@ -167,17 +197,19 @@ class Samples:
         return planes
 
     def array(self) -> Array:
-        """(channel, y, x) float32."""
+        """Return the values as float32, of shape (channel, y, x)."""
         return self.planes().reshape(self.shape)
 
     def spectra(self) -> Array:
-        """(pixel, channel) float32."""
+        """Return the values as float32, of shape (pixel, channel)."""
         spectra = np.empty((self.pixels, len(self.channels)), np.float32)
         self.fill_spectra(spectra, 0)
         return spectra
 
     def fill_spectra(self, spectra: Array, start: int) -> None:
-        """Write into spectra (pixel, channel), from this channel on."""
-        everything = np.ones(len(self.channels), bool)
-        for part, slab in self.slabs(everything) if self.source.streams else [(slice(0, None), self.slab())]:
+        """Write the values into `spectra` (pixel, channel), from channel `start` on."""
+        if not self.source.streams:
+            decode_spectra(self.slab(), spectra, start)
+            return
+        for part, slab in self.slabs(np.ones(len(self.channels), bool)):
             decode_spectra(slab, spectra, start + part.start)

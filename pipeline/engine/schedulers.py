@@ -9,7 +9,8 @@ from ..errors import InputError, suggestion
 from .checkpoints import Checkpointer
 from .dask_source import current_client
 from .lazy import DaskWorkspace
-from .resources import QUEUES, granted_cpus, local_share
+from .queues import QUEUES
+from .resources import granted_cpus, local_share
 from .tiles import MOST_PIXELS
 from .workspace import Workspace
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..config.schema import Compute
-from ..engine.resources import site_options
+from ..engine.queues import site_options
 from ..errors import InputError, suggestion
 from ..notes import log
 from ..results.ownership import holds, set_aside

@@ -20,21 +20,23 @@ from ..io.regridding import beams_of, cut_around, fits_within, on_same_grid, reg
 from ..notes import Notes
 
 
+def _check_smoothable(cube: Cube, beam: Beam) -> None:
+    if cube.beam is None or not cube.sky.cards or cube.sky.shape == (1, 1):
+        raise InputError(
+            f"sky.beam: smoothing needs a map with sky coordinates and a beam, which {cube.name} lacks. Set `beam`."
+        )
+    if not fits_within(cube, beam):
+        raise InputError(
+            f"sky.beam: {beam} is smaller than the {common_beam(beams_of(cube))} of {cube.name}. Choose a larger one."
+        )
+
+
 def _target_beam(sky: SkySettings, cubes: Sequence[Cube], notes: Notes) -> Beam | None:
-    """The beam to smooth to, or None to leave all as they are."""
+    """Return the beam to smooth to, or None to leave all files as they are."""
     if sky.beam:
         beam = Beam(*sky.beam)
         for cube in cubes:
-            if cube.beam is None or not cube.sky.cards or cube.sky.shape == (1, 1):
-                raise InputError(
-                    f"sky.beam: smoothing needs a map with sky coordinates and a beam, which {cube.name} "
-                    "lacks. Set `beam`."
-                )
-            if not fits_within(cube, beam):
-                raise InputError(
-                    f"sky.beam: {beam} is smaller than the {common_beam(beams_of(cube))} of {cube.name}. "
-                    "Choose a larger one."
-                )
+            _check_smoothable(cube, beam)
         return beam
     beams = {beam for cube in cubes for beam in beams_of(cube)}
     if len({cube.name for cube in cubes}) == 1 or not beams:
@@ -53,14 +55,17 @@ def _target_beam(sky: SkySettings, cubes: Sequence[Cube], notes: Notes) -> Beam 
 
 @dataclass(frozen=True, eq=False)
 class Alignment:
+    """The grid and beam that all files of a run are brought to."""
+
     grid: Grid
-    smoothing: Beam | None
+    smoothing: Beam | None  # the beam to smooth to, if any
     region: tuple[Mask, ...]  # pixels outside it are unobserved
 
     @classmethod
     def of(cls, settings: SkySettings, cubes: Sequence[Cube], workspace: Workspace, notes: Notes) -> "Alignment":
-        """On the first cube's grid."""
-        first, smoothing = cubes[0], _target_beam(settings, cubes, notes)
+        """Return the alignment on the first cube's grid, cut to `sky.region`."""
+        first = cubes[0]
+        smoothing = _target_beam(settings, cubes, notes)
         sky, inside = cut_region(first.sky, settings.region, notes)
         beam = smoothing if smoothing_needed(first, smoothing) else first.beam or smoothing
         region: tuple[Mask, ...] = ()
@@ -68,39 +73,33 @@ class Alignment:
             shape = (1, *sky.shape)
             stored = FileSource.native(store_array(inside[None], workspace), shape)
             region = (Mask(Samples.of(stored, shape), np.zeros((1, 1), int)),)
-        return cls(
-            Grid(
-                sky,
-                first.sky.shape,
-                beam,
-                workspace,
-                notes,
-                next((cube for cube in cubes if cube.frame and not cube.is_map), None),
-            ),
-            smoothing,
-            region,
-        )
+        sets_velocity_frame = next((cube for cube in cubes if cube.frame and not cube.is_map), None)
+        return cls(Grid(sky, first.sky.shape, beam, workspace, notes, sets_velocity_frame), smoothing, region)
 
     def beam_for(self, cube: Cube) -> Beam | None:
+        """Return the beam that this cube must be smoothed to, or None."""
         return self.smoothing if smoothing_needed(cube, self.smoothing) else None
 
     def cut(self, cube: Cube) -> Cube:
+        """Return the part of the cube that the grid needs."""
         return cut_around(cube, self.grid.sky, self.grid.whole_shape, self.beam_for(cube))
 
     def is_costly(self, cube: Cube) -> bool:
+        """Return whether the cube must be smoothed or reprojected, which takes a pass and a scratch file."""
         return self.beam_for(cube) is not None or not on_same_grid(cube, self.grid.sky)
 
     def aligned(self, cube: Cube, settings: LineSettings) -> tuple[Cube, Field]:
-        """The cube on the run's grid and corrected for its primary beam, and that beam's response."""
-        grid, beam = self.grid, self.beam_for(cube)
+        """Return the cube on the run's grid and corrected for its primary beam, and that beam's response."""
+        grid = self.grid
+        beam = self.beam_for(cube)
         response = grid.field("primary_beam", settings.primary_beam or 1.0, "", smooth=False)
         divide = isinstance(response, Samples) and not settings.primary_beam_corrected
         if divide and beam:
             # Smoothing first would spread the primary beam's fall into its middle.
-            own_grid = replace(grid, sky=cube.sky)
-            own = own_grid.field("primary_beam", settings.primary_beam or 1.0, "", smooth=False)
-            assert isinstance(own, Samples)
-            cube = cube.holding(Divided(cube.samples, own))
+            native_grid = replace(grid, sky=cube.sky)
+            native_response = native_grid.field("primary_beam", settings.primary_beam or 1.0, "", smooth=False)
+            assert isinstance(native_response, Samples)
+            cube = cube.holding(Divided(cube.samples, native_response))
         grid.note_alignment(cube, beam)
         cube = regrid(cube, grid.sky, beam, grid.workspace)
         if divide and not beam and isinstance(response, Samples):

@@ -22,16 +22,16 @@ from .windows.pixel_windows import PixelWindows
 
 class Selector(Protocol):
     def within(self, tile: Tile, channels: slice) -> Array:
-        """(channel, pixel): which samples count."""
+        """Return which samples of these channels count, as booleans (channel, pixel)."""
 
 
 @dataclass(frozen=True, eq=False)
 class MovingWindow:
     """A window about each pixel's own velocity."""
 
-    centre: Field
-    window: Ranges
-    axis: Array
+    centre: Field  # km/s
+    window: Ranges  # km/s from the centre
+    axis: Array  # (channel,) km/s
 
     def within(self, tile: Tile, channels: slice) -> Array:
         offsets = self.axis[channels, None] - values_in(self.centre, tile)
@@ -40,11 +40,11 @@ class MovingWindow:
 
 @dataclass(frozen=True, eq=False)
 class LineData:
-    """Paths and small arrays only, so that every task can carry it."""
+    """One observed line, prepared for a method. It contains paths and small arrays only, so any task can carry it."""
 
     line: SpectralLine
     cube: Cube  # velocities refer to `line.reference`
-    window: Array  # (channel,)
+    window: Array  # (channel,): those that may contain the line
     fitted: Array  # (channel,) those that a profile fit uses
     noise: NoiseModel
     file: int  # lines with one number share a calibration error
@@ -53,7 +53,7 @@ class LineData:
     line_width: Field = np.nan  # FWHM, km/s
     seen_sign: float = 0.0  # of the line in the mean spectrum; 0 if it does not show
     pixel_windows: PixelWindows | None = None
-    given_response: tuple[float, ...] | None = None
+    given_response: tuple[float, ...] | None = None  # the config's `response`
 
     @functools.cached_property
     def response(self) -> Array:
@@ -64,11 +64,12 @@ class LineData:
 
     @functools.cached_property
     def span(self) -> slice:
+        """The channels from the first of the window to its last."""
         return hull(self.window)
 
     @functools.cached_property
     def baseline_noise_terms(self) -> Array:
-        """(2, channel, term): a typical pixel's baseline basis, and its coupling to the noise; no terms without one."""
+        """A typical pixel's baseline basis and its coupling to the noise, (2, channel, term); no terms if none."""
         noise = self.noise
         if not noise.baseline_terms:
             return np.zeros((2, self.window.size, 0))
@@ -77,26 +78,30 @@ class LineData:
 
     @functools.cached_property
     def area_error(self) -> float:
-        """sigma_W of the whole window over the rms, km/s, without the doubt in a baseline."""
+        """The error of W over the whole window, divided by the rms, in km/s. It leaves out that of a baseline."""
         return self.noise.sum_error(self.window * self.cube.widths)
 
     @property
     def baseline_factor(self) -> float:
-        """How much a fitted baseline raises that in a typical pixel."""
-        added = 2 * np.dot(*(self.window * self.cube.widths @ self.baseline_noise_terms))
+        """The factor by which a fitted baseline raises the error of W in a typical pixel."""
+        basis_sums, coupling_sums = self.window * self.cube.widths @ self.baseline_noise_terms
+        added = 2 * np.dot(basis_sums, coupling_sums)
         return float(np.sqrt(max(1 + added / self.area_error**2, 0.0)))
 
     @property
     def middle(self) -> float:
-        """Of the window, km/s."""
+        """The velocity of the window's middle, in km/s."""
         return float(self.cube.axis[self.span].mean())
 
     def chosen(self, tile: Tile) -> tuple[Array | None, Array]:
-        """Each pixel's channels (channel of the span, pixel), or None if all have the window; and who has none.
+        """Return each pixel's channels, and the pixels to which a mask leaves none.
 
-        A pixel without any keeps the whole window, which gives it an upper limit.
+        The channels are booleans (channel of the span, pixel), or None if all pixels have the whole window. A pixel
+        without any keeps the whole window, which gives it an upper limit.
         """
-        whole, chosen, empty = self.window[self.span, None], None, np.zeros(tile.size, bool)
+        whole = self.window[self.span, None]
+        chosen = None
+        empty = np.zeros(tile.size, bool)
         if self.pixel_windows:
             chosen = self.pixel_windows.within(tile, self.span)
             chosen[~whole[:, 0]] = False

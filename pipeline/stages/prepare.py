@@ -1,8 +1,8 @@
-"""From a line whose settings are settled to its observations: aligned, levelled, and with each pixel's channels."""
+"""From a line whose windows are settled to its `LineData`: aligned, with its noise, baselines and pixel windows."""
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from ...kernels.jit import Array
 from ...kernels.measure.line_free import FEWEST_CHANNELS
 from ..config.schema import LineSettings, MaskSettings
-from ..config.values import describe_ranges
+from ..config.values import Ranges, describe_ranges
 from ..engine.samples import Samples, hull
 from ..errors import InputError
 from ..io.auxiliary import Field
@@ -21,6 +21,7 @@ from .align import Alignment
 from .identify.lines import OpenedLine
 from .identify.pattern import typical_strengths
 from .line_data import LineData
+from .measured_noise import MeasuredNoise
 from .noise.characterising import Characterised, characterise, given_level
 from .noise.levels import measure_levels
 from .noise.model import NoiseModel
@@ -29,191 +30,253 @@ from .windows.pixel_windows import PixelWindows, find_pixel_windows, with_faint_
 from .windows.resolving import WindowNeeds, in_group_frame, swept
 from .windows.searching import Velocities
 
+# A pixel shows the sign of the line if its integrated intensity is this many times its error.
+_SIGN_SIGMAS = 6
+# The sign is taken as known if the sum over such pixels is this share of the sum of their absolute values.
+_SIGN_AGREEMENT = 0.8
+# A baseline that raises the error of W by these factors gets a warning, or is refused if several lines share it.
+_BASELINE_WARNING_FACTOR = 3
+_BASELINE_REFUSAL_FACTOR = 10
+
 
 class _Channels(NamedTuple):
+    """Which channels of a file serve which purpose."""
+
     windows: Array  # (transition, channel)
-    fitted: Array  # (transition, channel)
-    free: Array  # (channel,) those that may be line-free
-    watched: Array  # (channel,) those in which signal earns a flag
+    fitted: Array  # (transition, channel): those that a profile fit uses
+    free: Array  # (channel,): those that may be line-free
+    watched: Array  # (channel,): those in which signal earns a flag
 
     @property
     def window(self) -> Array:
+        """The channels in the window of any transition."""
         return np.asarray(self.windows.any(axis=0))
 
 
-def _channels(line: OpenedLine, drift: Velocities, notes: Notes) -> _Channels:
-    settings, group = line.settings, line.settings.group or "all"
+def _check_window(cube: Cube, settings: LineSettings, covered: Ranges, notes: Notes) -> None:
+    window = cube.select(covered)
+    if not (window & cube.select(settings.fit_window or covered)).any():
+        key, ranges = ("fit_window", settings.fit_window or ()) if window.any() else ("window", covered)
+        raise InputError(
+            f"{key}: {describe_ranges(ranges)} holds no channel of the line in {cube.name}, whose "
+            f"band is {cube.describe_band()}."
+        )
+    starts_early = covered[0][0] < cube.axis[0] - cube.widths[0]
+    ends_late = covered[-1][1] > cube.axis[-1] + cube.widths[-1]
+    if starts_early or ends_late:
+        notes.warn(
+            f"{cube.name}: the window reaches past its band, {cube.describe_band()}; any line out there is "
+            "missed. Check `window`."
+        )
+
+
+def _select_channels(line: OpenedLine, drift: Velocities, notes: Notes) -> _Channels:
+    """Return the channels that the line's velocity ranges select. `drift` is the range of `window_center`."""
     if line.cube.is_map:
-        return _Channels(*np.ones((2, 1, 1), bool), *np.zeros((2, 1), bool))
-    cubes = [in_group_frame(line, group, index) for index in range(len(line.transitions))]
+        whole = np.ones((1, 1), bool)
+        return _Channels(windows=whole, fitted=whole, free=np.zeros(1, bool), watched=np.zeros(1, bool))
+    settings = line.settings
+    cubes = [in_group_frame(line, settings.group or "all", index) for index in range(len(line.transitions))]
     covered = swept(settings.window or (), drift)
-    windows = [cube.select(covered) for cube in cubes]
-    fitted = [cube.select(settings.fit_window or covered) for cube in cubes]
-    for cube, window, used in zip(cubes, windows, fitted, strict=True):
-        if not (window & used).any():
-            key, ranges = ("fit_window", settings.fit_window or ()) if window.any() else ("window", covered)
-            raise InputError(
-                f"{key}: {describe_ranges(ranges)} holds no channel of the line in {cube.name}, whose "
-                f"band is {cube.describe_band()}."
-            )
-        if settings.window and (
-            covered[0][0] < cube.axis[0] - cube.widths[0] or covered[-1][1] > cube.axis[-1] + cube.widths[-1]
-        ):
-            notes.warn(
-                f"{cube.name}: the window reaches past its band, {cube.describe_band()}; any line out there is "
-                "missed. Check `window`."
-            )
-    free, watched = (cubes[0].select(ranges or ()) for ranges in (settings.noise_window, settings.flag_window))
-    return _Channels(np.array(windows), np.array(fitted), free, watched)
+    for cube in cubes:
+        _check_window(cube, settings, covered, notes)
+    return _Channels(
+        windows=np.array([cube.select(covered) for cube in cubes]),
+        fitted=np.array([cube.select(settings.fit_window or covered) for cube in cubes]),
+        free=cubes[0].select(settings.noise_window or ()),
+        watched=cubes[0].select(settings.flag_window or ()),
+    )
 
 
-def _seen_sign(found: Characterised, cube: Cube, window: Array) -> float:
-    """The sign of the line's integral over the sample, or 0 unless it is plain."""
-    sums = np.einsum("c,cyx->yx", cube.widths[window], np.nan_to_num(found.sample.planes[window]))
-    plain = np.abs(sums) > 6 * found.rms * found.model.sum_error(window * cube.widths)
-    balance = float(sums[plain].sum())
-    return float(np.sign(balance)) if abs(balance) > 0.8 * np.abs(sums[plain]).sum() else 0.0
+def _seen_sign(noise: Characterised, cube: Cube, window: Array) -> float:
+    """Return 1 if the sampled pixels clearly show emission, -1 for absorption, and otherwise 0."""
+    areas = np.einsum("c,cyx->yx", cube.widths[window], np.nan_to_num(noise.sample.planes[window]))
+    significant = areas[np.abs(areas) > _SIGN_SIGMAS * noise.rms * noise.model.sum_error(window * cube.widths)]
+    total = float(significant.sum())
+    if abs(total) > _SIGN_AGREEMENT * np.abs(significant).sum():
+        return float(np.sign(total))
+    return 0.0
+
+
+def _require_baseline_channels(cube: Cube, order: int, free: Array) -> None:
+    if free.sum() < 2 * order + 4:
+        raise InputError(
+            f"baseline: {cube.name} has {free.sum()} line-free channels, too few for order {order}. Set `noise_window`."
+        )
 
 
 def _check_baseline(observations: Sequence[LineData], notes: Notes) -> None:
-    """Lines of one file share its baseline, but their errors count as independent; that fails if it dominates."""
+    """Warn of a baseline that dominates the errors.
+
+    The lines of one file share its baseline, but their errors count as independent. So several lines are refused if it
+    dominates by far.
+    """
     factor = max(observation.baseline_factor for observation in observations)
     problem = (
         f"{observations[0].cube.name}: its baseline is poorly pinned down under the line, which makes errors "
         f"{factor:.0f} times larger. Lower `baseline`, or widen `noise_window`."
     )
-    if factor > 10 and len(observations) > 1:
+    if factor > _BASELINE_REFUSAL_FACTOR and len(observations) > 1:
         raise InputError(problem)
-    if factor > 3:
+    if factor > _BASELINE_WARNING_FACTOR:
         notes.warn(problem)
 
 
 @dataclass(frozen=True, eq=False)
 class LinePreparer:
-    """What all files of a run share."""
+    """Prepares each file of a run, with what all of them share."""
 
     alignment: Alignment
     mask_rules: MaskSettings
     needs: WindowNeeds
-    velocity: Field  # where to look in each pixel; NaN for anywhere
+    velocity: Field  # km/s: where to look in each pixel; NaN for anywhere
 
     def _given_level(self, cube: Cube, settings: LineSettings, window: Array) -> Field | None:
-        grid = self.alignment.grid
-        level = given_level(cube, settings, window, grid)
-        if level is not None and (self.alignment.is_costly(cube) or settings.bin > 1):
-            kept = (
-                "still applies, and overstates that of the smoothed map"
-                if cube.is_map
-                else "does not apply; it is measured"
-            )
-            grid.notes.assume(f"{cube.name}: after smoothing, regridding or binning, the given noise {kept}.")
-            return level if cube.is_map else None
-        if level is None and cube.is_map:
-            grid.notes.assume(
-                f"{cube.name}: no `noise` is given for this map, so errors are NaN and no detection cut applies."
-            )
-        return level
+        """Return the noise that the config gives, if it still applies once the file is aligned."""
+        notes = self.alignment.grid.notes
+        level = given_level(cube, settings, window, self.alignment.grid)
+        if level is None:
+            if cube.is_map:
+                notes.assume(
+                    f"{cube.name}: no `noise` is given for this map, so errors are NaN and no detection cut applies."
+                )
+            return None
+        if not self.alignment.is_costly(cube) and settings.bin == 1:
+            return level
+        changed = f"{cube.name}: after smoothing, regridding or binning, the given noise"
+        if cube.is_map:
+            notes.assume(f"{changed} still applies, and overstates that of the smoothed map.")
+            return level
+        notes.assume(f"{changed} does not apply; it is measured.")
+        return None
 
-    def _with_levels(self, cube: Cube, noise: Characterised, window: Array, own: PixelWindows | None) -> NoiseModel:
-        model = noise.model
+    def _with_levels(
+        self, cube: Cube, noise: Characterised, window: Array, pixel_windows: PixelWindows | None
+    ) -> NoiseModel:
+        """Return the noise model with each pixel's own rms and baseline, from channels outside its line."""
         if noise.line_free is None:
-            return model
-        known = functools.partial(own.inside, window) if own else None
-        levels = measure_levels(
-            cube, noise.line_free, model.neighbourhood, window, self.alignment.grid.workspace, known
-        )
-        return replace(
-            model, levels=levels, baseline_terms=levels.terms if model.free.sum() >= 2 * levels.terms + 2 else 0
-        )
+            return noise.model
+        line_channels = functools.partial(pixel_windows.inside, window) if pixel_windows else None
+        workspace = self.alignment.grid.workspace
+        levels = measure_levels(cube, noise.line_free, noise.model.neighbourhood, window, workspace, line_channels)
+        return noise.model.with_levels(levels)
 
-    def _measured(
+    def _measure(
         self,
         cube: Cube,
         noise: Characterised,
         settings: LineSettings,
         channels: _Channels,
-        lines: Sequence[tuple[SpectralLine, float]],
+        weighted_lines: Sequence[tuple[SpectralLine, float]],
         guide: PixelWindows | None,
-    ) -> tuple[Cube, NoiseModel, PixelWindows | None]:
-        """The cube less its baselines, its noise, and each pixel's channels. Each of the last two needs the other."""
-        grid, window, own = self.alignment.grid, channels.window, None
+    ) -> tuple[NoiseModel, PixelWindows | None]:
+        """Return each pixel's noise and window. Each needs the other, so the noise may be measured twice."""
+        window = channels.window
         model = self._with_levels(cube, noise, window, None)
-        if settings.pixel_windows:
-            sign = self.needs.sign or _seen_sign(noise, cube, window) or 1.0
-            own = find_pixel_windows(
-                model.levelled(cube).referred_to(lines[0][0].reference),
-                lines,
-                model,
-                grid.workspace,
-                window=window,
-                watched=channels.watched,
-                sign=sign,
-                guide=guide,
-                velocity=self.velocity,
-                fitted=self.needs.fitted,
-            )
-            if not isinstance(self.velocity, Samples):
-                # With a map of velocities, what the windows leave out is other lines.
-                own = with_faint_wings(own, model.levelled(cube).samples.scaled(sign), noise, window)
-            if (channels.free & window).sum() >= FEWEST_CHANNELS:
-                model = self._with_levels(cube, noise, window, own)
-        if settings.baseline is None and model.levels and model.levels.terms:
-            grid.notes.assume(
-                f"{cube.name}: a continuum was taken out of {model.levels.levelled} of its pixels, as a straight line; "
-                "see the `continuum` map. "
-                + "If it lies behind the gas, give it as `physics.continuum`. " * (not self.needs.whole_band)
-                + "Set `baseline` to fit every pixel."
-            )
-        return model.levelled(cube), model, own
+        if not settings.pixel_windows:
+            return model, None
+        sign = self.needs.sign or _seen_sign(noise, cube, window) or 1.0
+        levelled = model.levelled(cube)
+        pixel_windows = find_pixel_windows(
+            levelled.referred_to(weighted_lines[0][0].reference),
+            weighted_lines,
+            model,
+            self.alignment.grid.workspace,
+            window=window,
+            watched=channels.watched,
+            sign=sign,
+            guide=guide,
+            velocity=self.velocity,
+            fitted=self.needs.fitted,
+        )
+        # With a map of velocities, what the windows leave out is other lines, and not wings.
+        if not isinstance(self.velocity, Samples):
+            pixel_windows = with_faint_wings(pixel_windows, levelled.samples.scaled(sign), noise, window)
+        if (channels.free & window).sum() >= FEWEST_CHANNELS:
+            model = self._with_levels(cube, noise, window, pixel_windows)
+        return model, pixel_windows
 
-    def observe(
+    def _note_continuum(self, cube: Cube, model: NoiseModel) -> None:
+        if not (model.levels and model.levels.terms):
+            return
+        advice = "" if self.needs.whole_band else "If it lies behind the gas, give it as `physics.continuum`. "
+        self.alignment.grid.notes.assume(
+            f"{cube.name}: a continuum was taken out of {model.levels.levelled} of its pixels, as a straight line; "
+            f"see the `continuum` map. {advice}Set `baseline` to fit every pixel."
+        )
+
+    def prepare(
         self,
         line: OpenedLine,
-        chosen: Sequence[SpectralLine],
+        spectral_lines: Sequence[SpectralLine],
         *,
         file: int,
         centre: Field | None,
         drift: Velocities,
         guide: PixelWindows | None,
+        measured: MeasuredNoise | None,
     ) -> tuple[LineSettings, list[LineData]]:
-        """One observation for each of the `chosen` transitions, and the settings with what was measured."""
-        grid, settings, cube = self.alignment.grid, line.settings, line.cube
-        channels = _channels(line, drift, grid.notes)
+        """Return the file's settings with what was measured, and one observation for each of its spectral lines.
+
+        Parameters
+        ----------
+        file
+            A number that is the same for lines from one file.
+        centre, drift
+            The velocity about which each pixel's window lies, and its range, in km/s.
+        guide
+            The pixel windows of another line of the same gas.
+        measured
+            The noise and pixel windows from an earlier stage, which take the place of the passes that find them.
+        """
+        grid = self.alignment.grid
+        settings = line.settings
+        cube = line.cube
+        channels = _select_channels(line, drift, grid.notes)
         level = self._given_level(cube, settings, channels.window)
-        if not cube.is_map and settings.baseline is not None and channels.free.sum() < 2 * settings.baseline + 4:
-            raise InputError(
-                f"baseline: {cube.name} has {channels.free.sum()} line-free channels, too few for order "
-                f"{settings.baseline}. Set `noise_window`."
-            )
+        has_baseline = settings.baseline is not None and not cube.is_map
+        if has_baseline:
+            _require_baseline_channels(cube, settings.baseline or 0, channels.free)
         if self.alignment.is_costly(cube):
             needed = hull(np.vstack(channels).sum(axis=0) > 0)
-            cube, channels = cube.cut(needed), _Channels(*(part[..., needed] for part in channels))
+            cube = cube.cut(needed)
+            channels = _Channels(*(selected[..., needed] for selected in channels))
         cube, response = self.alignment.aligned(cube, settings)
-        model = NoiseModel(channels.free, np.zeros(0), np.ones(1), np.nan if level is None else level, response)
-        own, signs = None, [0.0]
-        if not cube.is_map:
+
+        if cube.is_map:
+            model = NoiseModel(channels.free, np.zeros(0), np.ones(1), np.nan if level is None else level, response)
+            pixel_windows = None
+            signs = [0.0]
+        else:
             noise = characterise(cube, settings, channels.window, channels.free, level, response, grid)
-            weighed = list(zip(chosen, typical_strengths(line.transitions), strict=True))
             signs = [_seen_sign(noise, cube, window) for window in channels.windows]
-            cube, model, own = self._measured(cube, noise, settings, channels, weighed, guide)
+            if measured:
+                model, pixel_windows = measured.applied_to(noise.model, cube.referred_to(spectral_lines[0].reference))
+            else:
+                weighted_lines = list(zip(spectral_lines, typical_strengths(line.transitions), strict=True))
+                model, pixel_windows = self._measure(cube, noise, settings, channels, weighted_lines, guide)
+            if not has_baseline:
+                self._note_continuum(cube, model)
+            cube = model.levelled(cube)
             settings = settings.model_copy(update={"correlation": tuple(model.correlation.tolist())})
-        width = grid.field("line_width", settings.line_width or np.nan, "km/s", smooth=False)
+
+        line_width = grid.field("line_width", settings.line_width or np.nan, "km/s", smooth=False)
         observations = []
-        for index, spectral in enumerate(chosen):
+        for index, spectral_line in enumerate(spectral_lines):
             observation = LineData(
-                line=spectral,
-                cube=cube.referred_to(spectral.reference),
+                line=spectral_line,
+                cube=cube.referred_to(spectral_line.reference),
                 window=channels.windows[index],
                 fitted=channels.fitted[index],
                 noise=model,
                 file=file,
                 footprints=self.alignment.region,
-                line_width=width,
+                line_width=line_width,
                 seen_sign=signs[index],
-                pixel_windows=own,
+                pixel_windows=pixel_windows,
                 given_response=settings.response,
             )
             observations.append(with_masks(observation, settings, centre, self.mask_rules, self.needs.sign, grid))
-        if settings.baseline is not None and not cube.is_map:
+        if has_baseline:
             _check_baseline(observations, grid.notes)
         return settings, observations

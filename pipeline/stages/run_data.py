@@ -24,6 +24,7 @@ from .conditions import AssumedConditions
 from .identify.bands import as_whole_band
 from .identify.lines import OpenedLine
 from .line_data import LineData
+from .measured_noise import MeasuredNoise
 from .prepare import LinePreparer
 from .stack import OF_THE_INPUT, StackedGrid, stacked
 from .windows.resolving import VelocityHints, WindowNeeds, resolve_windows
@@ -35,16 +36,18 @@ _FAST = 1500.0
 
 @dataclass(frozen=True, eq=False)
 class RunData:
+    """A run's lines, ready for a method. A file with several transitions gives one observation for each."""
+
     config: Config  # with every choice resolved
-    observations: tuple[LineData, ...]  # the run's own species first
-    settings: tuple[LineSettings, ...]  # of each observation
+    observations: tuple[LineData, ...]  # those of the run's own species first
+    settings: tuple[LineSettings, ...]  # of each observation, as are the next two
     species: tuple[Species, ...]
     transitions: tuple[Transition, ...]
     assumed: AssumedConditions
     grid: Grid
-    velocity: Field = np.nan  # `source.velocity`
-    aim: Velocities | None = None  # its range
-    mixture: tuple[Ingredient, ...] = ()  # of a fit of whole bands
+    velocity: Field = np.nan  # km/s: `source.velocity`
+    aim: Velocities | None = None  # the range of that velocity
+    mixture: tuple[Ingredient, ...] = ()  # the species of a fit of whole bands
 
     @property
     def cubes(self) -> list[Samples]:
@@ -65,6 +68,7 @@ def _extremes(samples: Samples, tile: Tile) -> Output:
 
 
 def _range_of(key: str, velocity: Field, workspace: Workspace) -> Velocities:
+    """Return the lowest and highest value of the number or map that this config key gives."""
     if not isinstance(velocity, Samples):
         return velocity, velocity
     step = Pass(
@@ -79,107 +83,148 @@ def _range_of(key: str, velocity: Field, workspace: Workspace) -> Velocities:
     return float(np.min(ends)), float(np.max(ends))
 
 
+def _masks_channels(settings: LineSettings, grid: Grid) -> bool:
+    """Return whether the line has a mask that selects channels, and not only pixels."""
+    if settings.mask_source or settings.mask == "signal":
+        return True
+    return isinstance(settings.mask, Path) and not grid.open(settings.mask, None).is_map
+
+
 def _with_defaults(line: OpenedLine, defaults: Defaults, grid: Grid) -> OpenedLine:
-    settings = line.settings
+    """Return the line with the defaults that depend on its other settings and on the config's version."""
     if line.cube.is_map:
         return line
-    masks_channels = settings.mask_source or settings.mask == "signal"
-    masks_channels = masks_channels or (isinstance(settings.mask, Path) and not grid.open(settings.mask, None).is_map)
-    found = {
-        "pixel_windows": defaults.pixel_windows and not (settings.window or masks_channels),
+    settings = line.settings
+    has_given_channels = _masks_channels(settings, grid) or settings.window
+    implied = {
+        "pixel_windows": defaults.pixel_windows and not has_given_channels,
         "remove_continuum": defaults.remove_continuum and settings.baseline is None,
     }
-    changes = {key: value for key, value in found.items() if getattr(settings, key) is None}
+    changes = {key: value for key, value in implied.items() if getattr(settings, key) is None}
     return line._replace(settings=settings.model_copy(update=changes))
 
 
-def _selected(line: OpenedLine, config: Config) -> list[SpectralLine]:
+def _spectral_lines(line: OpenedLine, config: Config) -> list[SpectralLine]:
+    """Return the constants of each of the file's transitions, for the hyperfine group in its window."""
     has_trot = config.physics.trot is not None or config.method in ("ammonia", "rotation-diagram")
-    ratio, group = config.physics.ortho_para_ratio if line.own else None, line.settings.group or "all"
+    ratio = config.physics.ortho_para_ratio if line.own else None
+    group = line.settings.group or "all"
     return [
-        select_line(line.species, one, group, has_trot=has_trot, ortho_para_ratio=ratio) for one in line.transitions
+        select_line(line.species, transition, group, has_trot=has_trot, ortho_para_ratio=ratio)
+        for transition in line.transitions
     ]
 
 
-def _assumed(config: Config, line: OpenedLine, grid: Grid) -> AssumedConditions:
+def _assumed_conditions(config: Config, line: OpenedLine, grid: Grid) -> AssumedConditions:
     redshift = config.source.redshift or 0.0
-    observed = line.transitions[0].frequency / (1 + redshift)
-    return replace(AssumedConditions.of(config.physics, line.settings, observed, grid), redshift=redshift)
+    observed_frequency = line.transitions[0].frequency / (1 + redshift)
+    return replace(AssumedConditions.of(config.physics, line.settings, observed_frequency, grid), redshift=redshift)
 
 
-def _moving(
-    assumed: AssumedConditions, first: LineData, aim: Velocities | None, notes: Notes, *, has_window: bool
-) -> AssumedConditions:
-    """With the line's own velocity, which a map without channels, or a whole band, does not show."""
-    velocity = first.middle if has_window and not first.cube.is_map else sum(aim) / 2 if aim else 0.0
-    velocity += assumed.shift
-    if abs(velocity) > _FAST:
-        notes.assume(
-            f"N allows for the dimming and the narrowing of a line at {velocity:.0f} km/s; moments are as observed."
-        )
-    return replace(assumed, velocity=velocity)
+def _line_velocity(first: LineData, aim: Velocities | None, needs: WindowNeeds) -> float:
+    """Return the line's velocity in km/s. A map or a whole band does not show it, and relies on `source.velocity`."""
+    if not (needs.whole_band or first.cube.is_map):
+        return first.middle
+    return sum(aim) / 2 if aim else 0.0
+
+
+def _window_centre(line: OpenedLine, grid: Grid) -> Field | None:
+    path = line.settings.window_center
+    return grid.field("window_center", path, "km/s", smooth=False) if path else None
+
+
+def _velocity_hints(
+    line: OpenedLine, centre: Field | None, aim: Velocities | None, defaults: Defaults, alignment: Alignment
+) -> VelocityHints:
+    wants_pixel_windows = line.settings.pixel_windows
+    return VelocityHints(
+        drift=_range_of("window_center", centre or 0.0, alignment.grid.workspace),
+        aim=aim,
+        thorough=defaults.pixel_windows if wants_pixel_windows is None else wants_pixel_windows,
+        costly=alignment.is_costly(alignment.cut(line.cube)),
+    )
+
+
+def _recorded_settings(
+    resolved: LineSettings, with_defaults: LineSettings, given: LineSettings, needs: WindowNeeds, grid: Grid
+) -> LineSettings:
+    """Return the settings with which a repeat of the run prepares this line alike, with nothing left to find."""
+    if needs.whole_band:
+        # The window that stands for the whole band is not the user's, and is set again in a repeat.
+        resolved = with_defaults.model_copy(update={"correlation": resolved.correlation, "pixel_windows": None})
+    if isinstance(grid, StackedGrid):
+        resolved = resolved.model_copy(update={key: getattr(given, key) for key in OF_THE_INPUT})
+    return resolved
 
 
 def prepare_run_data(
-    config: Config, lines: Sequence[OpenedLine], needs: WindowNeeds, workspace: Workspace, notes: Notes
+    config: Config,
+    opened: Sequence[OpenedLine],
+    needs: WindowNeeds,
+    workspace: Workspace,
+    notes: Notes,
+    measured: Sequence[MeasuredNoise] = (),
 ) -> RunData:
-    inputs, defaults = lines, DEFAULTS[config.version]
+    """Stack and align the files, find their windows, and measure their noise.
+
+    `measured` gives the noise of each file, where an earlier stage has found it.
+    """
+    defaults = DEFAULTS[config.version]
     if config.stack.is_wanted:
-        lines, alignment = stacked(config, lines, workspace, notes)
+        lines, alignment = stacked(config, opened, workspace, notes)
     else:
+        lines = list(opened)
         alignment = Alignment.of(config.sky, [line.cube for line in lines], workspace, notes)
-    grid, given = alignment.grid, config.source.velocity
-    assumed = _assumed(config, lines[0], grid)
-    velocity = np.nan if given is None else grid.field("source.velocity", given, "km/s", smooth=False)
-    aim = None if given is None else _range_of("source.velocity", velocity, workspace)
-    paths = [line.settings.window_center for line in lines]
-    centres = [grid.field("window_center", path, "km/s", smooth=False) if path else None for path in paths]
-    hints = [
-        VelocityHints(
-            drift=_range_of("window_center", centre or 0.0, workspace),
-            aim=aim,
-            thorough=defaults.pixel_windows if line.settings.pixel_windows is None else line.settings.pixel_windows,
-            costly=alignment.is_costly(alignment.cut(line.cube)),
-        )
-        for line, centre in zip(lines, centres, strict=True)
-    ]
-    lines = [_with_defaults(line._replace(cube=alignment.cut(line.cube)), defaults, grid) for line in lines]
-    given_lines = lines
-    lines = (
-        list(map(as_whole_band, lines)) if needs.whole_band else resolve_windows(lines, hints, needs, workspace, notes)
-    )
+    grid = alignment.grid
+    assumed = _assumed_conditions(config, lines[0], grid)
+
+    velocity: Field = np.nan
+    aim = None
+    if config.source.velocity is not None:
+        velocity = grid.field("source.velocity", config.source.velocity, "km/s", smooth=False)
+        aim = _range_of("source.velocity", velocity, workspace)
+    centres = [_window_centre(line, grid) for line in lines]
+    hints = [_velocity_hints(*pair, aim, defaults, alignment) for pair in zip(lines, centres, strict=True)]
+    cut_lines = [_with_defaults(line._replace(cube=alignment.cut(line.cube)), defaults, grid) for line in lines]
+    if needs.whole_band:
+        lines = [as_whole_band(line) for line in cut_lines]
+    else:
+        lines = resolve_windows(cut_lines, hints, needs, workspace, notes)
+
     # A number says which line of the band is meant; only a map speaks of single pixels.
     preparer = LinePreparer(alignment, config.mask, needs, velocity if isinstance(velocity, Samples) else np.nan)
-    files, resolved, observations = [line.settings.file for line in lines], [], list[LineData]()
-    for line, centre, known in zip(lines, centres, hints, strict=True):
-        settings, found = preparer.observe(
+    files = [line.settings.file for line in lines]
+    recorded = []
+    observations: list[LineData] = []
+    for index, line in enumerate(lines):
+        settings, prepared = preparer.prepare(
             line,
-            _selected(line, config),
+            _spectral_lines(line, config),
             file=files.index(line.settings.file),
-            centre=centre,
-            drift=known.drift,
+            centre=centres[index],
+            drift=hints[index].drift,
             guide=observations[0].pixel_windows if observations and line.own else None,
+            measured=measured[index] if measured else None,
         )
-        resolved.append(settings)
-        observations += found
+        recorded.append(_recorded_settings(settings, cut_lines[index].settings, opened[index].settings, needs, grid))
+        observations += prepared
         if line.own and line.settings.line_width and assumed.fields["sigma"] is np.nan:
-            assumed.fields["sigma"] = found[0].line_width
-    if needs.whole_band:
-        resolved = [
-            line.settings.model_copy(update={"correlation": own.correlation, "pixel_windows": None})
-            for line, own in zip(given_lines, resolved, strict=True)
-        ]
-    if isinstance(grid, StackedGrid):
-        kept = [{key: getattr(line.settings, key) for key in OF_THE_INPUT} for line in inputs]
-        resolved = [own.model_copy(update=keys) for own, keys in zip(resolved, kept, strict=True)]
-        assumed = replace(assumed, shift=grid.velocity)
+            assumed = replace(assumed, fields=assumed.fields | {"sigma": prepared[0].line_width})
+
+    shift = grid.velocity if isinstance(grid, StackedGrid) else 0.0
+    assumed = replace(assumed, shift=shift, velocity=_line_velocity(observations[0], aim, needs) + shift)
+    if abs(assumed.velocity) > _FAST:
+        notes.assume(
+            f"N allows for the dimming and the narrowing of a line at {assumed.velocity:.0f} km/s; "
+            "moments are as observed."
+        )
     return RunData(
-        config=config.model_copy(update={"lines": tuple(resolved)}),
+        config=config.model_copy(update={"lines": tuple(recorded)}),
         observations=tuple(observations),
-        settings=tuple(own for own, line in zip(resolved, lines, strict=True) for _ in line.transitions),
+        settings=tuple(settings for settings, line in zip(recorded, lines, strict=True) for _ in line.transitions),
         species=tuple(line.species for line in lines for _ in line.transitions),
         transitions=tuple(transition for line in lines for transition in line.transitions),
-        assumed=_moving(assumed, observations[0], aim, notes, has_window=not needs.whole_band),
+        assumed=assumed,
         grid=grid,
         velocity=velocity,
         aim=aim,

@@ -1,7 +1,7 @@
 """The noise of each pixel, from its line-free channels."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -69,7 +69,8 @@ class NoiseModel:
         """(pixel,) K for the samples of a tile, and its degrees of freedom."""
         if self.level is None:
             if self.levels is None:
-                return self.measure(samples), self.freedom
+                # In single precision, as a table would give it.
+                return self.measure(samples), float(np.float32(self.freedom))
             rms, freedom = self.levels.table.read(tile, slice(RMS, FREEDOM + 1))
             return rms, float(freedom[0]) if (freedom == freedom[0]).all() else freedom.astype(float)
         with np.errstate(all="ignore"):
@@ -79,6 +80,11 @@ class NoiseModel:
     def sum_error(self, weights: Array) -> float:
         """The noise of a sum of channels with these weights, over the rms."""
         return float(sum_errors((weights * self.profile)[None], self.correlation)[0])
+
+    def with_levels(self, levels: NoiseLevels) -> "NoiseModel":
+        """Return the model with each pixel's own rms and baseline."""
+        has_room_for_baseline = self.free.sum() >= 2 * levels.terms + 2
+        return replace(self, levels=levels, baseline_terms=levels.terms if has_room_for_baseline else 0)
 
     def levelled(self, cube: Cube) -> Cube:
         return self.levels.taken_from(cube) if self.levels else cube
