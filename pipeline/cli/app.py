@@ -1,20 +1,21 @@
 """The `coldens` command. Subcommands import what they need when they run, so that --help is quick."""
 
 import atexit
+import contextlib
 import gc
 import io
 import logging
 import os
-import signal
 import sys
-from types import FrameType
+from collections.abc import Iterator
 from typing import Annotated
 
 import typer
 
 from ..errors import InputError, RunError, explain
+from ..notes import log
 from . import analysis, batch, calc, catalogue, compiling, demo, explore, inspect, lines, mapping, plot, simulate
-from .shared import Stopped
+from .stopping import Stopped, stop_on_signals
 
 app = typer.Typer(
     help="Maps of molecular column density, optical depth and excitation temperature from radio cubes.",
@@ -57,33 +58,47 @@ def _options(
     pass
 
 
-class _StandardError(logging.Handler):
-    """Looks up the stream for each line, since a progress bar replaces it while it shows."""
+class _StandardErrorHandler(logging.Handler):
+    """Prints to standard error, which it looks up for each line since a progress bar replaces it while it shows."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        print(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage(), file=sys.stderr)
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        print(prefix + record.getMessage(), file=sys.stderr)
 
 
-def _stop(_signal: int, _frame: FrameType | None) -> None:
-    raise Stopped
+@contextlib.contextmanager
+def _printing_notes() -> Iterator[None]:
+    handler = _StandardErrorHandler()
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(logging.NOTSET)
+
+
+def _configure_process() -> None:
+    """Apply the settings that are only right where coldens has the process to itself."""
+    # Imports make many objects that all live on; collecting among them, and again at exit, takes 0.4 s.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Exits with 0, with 2 for a fault in the input, and with 1 for any other."""
+    """Run the command line, on `arguments` or else on `sys.argv`.
+
+    It exits with status 0, with 2 for a fault in the input, and with 1 for any other failure.
+    """
     # Dask supplies the threads; those of BLAS would only compete with them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if arguments is None:
-        # Imports make many objects that all live on; collecting among them, and again at exit, takes 0.4 s.
-        gc.set_threshold(200_000)
-        atexit.register(gc.freeze)
-        if isinstance(sys.stdout, io.TextIOWrapper):
-            sys.stdout.reconfigure(errors="backslashreplace")
-    log, handler = logging.getLogger("coldens"), _StandardError()
-    log.addHandler(handler)
-    log.setLevel(logging.INFO)
-    before = {number: signal.signal(number, _stop) for number in (signal.SIGINT, signal.SIGTERM)}
+        _configure_process()
     try:
-        app(arguments, prog_name="coldens")
+        with _printing_notes(), stop_on_signals():
+            app(arguments, prog_name="coldens")
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2)
@@ -91,8 +106,3 @@ def main(arguments: list[str] | None = None) -> None:
         sys.exit("Stopped. Finished chunks are kept; repeat the command to carry on.")
     except (OSError, MemoryError, RunError) as error:
         sys.exit(f"error: {explain(error)}")
-    finally:
-        log.removeHandler(handler)
-        log.setLevel(logging.NOTSET)
-        for number, handling in before.items():
-            signal.signal(number, handling)

@@ -1,12 +1,16 @@
 """`coldens calc`: one result from numbers."""
 
+import math
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from ..errors import InputError
 from .shared import Catalogue, Json, SpeciesName, TransitionName, print_json, print_table
+
+if TYPE_CHECKING:
+    from ..species.model import Species, Transition
 
 app = typer.Typer(
     help="Compute one column density, optical depth or temperature from numbers.",
@@ -18,26 +22,34 @@ Background = Annotated[float, typer.Option(min=0, help="The background's tempera
 Filling = Annotated[float, typer.Option(min=1e-9, max=1, help="The beam filling factor.")]
 Tau = Annotated[float | None, typer.Option(min=1e-9, help="The line's peak optical depth.")]
 OptionalSpecies = Annotated[str | None, typer.Option("--species", help="The molecule.")]
-_CMB = 2.7255
-# name: (value, unit); the first is the result.
+_CMB_KELVIN = 2.7255
+# The (value, unit) of each term of a calculation, by name. The first is the result.
 Terms = dict[str, tuple[Any, str]]
 
 
-def _print(terms: Terms, show: bool, as_json: bool) -> None:
-    (name, (value, unit)), *others = terms.items()
-    if not abs(value) < float("inf"):
+def _format_term(name: str, value: float | str) -> str:
+    if isinstance(value, str):
+        return value
+    return f"{value:.10g}" if name == "frequency" else f"{value:.6g}"
+
+
+def _print_terms(terms: Terms, show: bool, as_json: bool) -> None:
+    """Print the result, and with `show` or `as_json` the terms that gave it."""
+    name = next(iter(terms))
+    result, result_unit = terms[name]
+    others = {key: term for key, term in terms.items() if key != name}
+    if not math.isfinite(result):
         raise InputError(f"these numbers give no finite {name}. Check them.")
     if as_json:
-        return print_json({name: float(value), "unit": unit, "terms": {key: term for key, (term, _) in others}})
-    print(f"{name} = {value:.5g} {unit}".rstrip())
-    return print_table(
-        (f"  {key}", term if isinstance(term, str) else f"{term:.10g}" if key == "frequency" else f"{term:.6g}", unit)
-        for key, (term, unit) in others
-        if show
-    )
+        values = {key: value for key, (value, _) in others.items()}
+        print_json({name: float(result), "unit": result_unit, "terms": values})
+        return
+    print(f"{name} = {result:.5g} {result_unit}".rstrip())
+    if show:
+        print_table((f"  {key}", _format_term(key, value), unit) for key, (value, unit) in others.items())
 
 
-def _transition(species: str, transition: str | None, catalogue: Path | None) -> tuple[Any, Any]:
+def _look_up_line(species: str, transition: str | None, catalogue: Path | None) -> tuple["Species", "Transition"]:
     from ..species.library import get_species
 
     molecule = get_species(species, catalogue=catalogue)
@@ -66,7 +78,7 @@ def column(
     ortho_para_ratio: Annotated[
         float | None, typer.Option(min=1e-9, help="Gives the total of both spin species.")
     ] = None,
-    background: Background = _CMB,
+    background: Background = _CMB_KELVIN,
     continuum: Annotated[float, typer.Option(min=0, help="Behind the cloud, K.")] = 0.0,
     filling_factor: Filling = 1.0,
     approximation: Annotated[str, typer.Option(help="none, rayleigh-jeans or no-background.")] = "none",
@@ -79,7 +91,8 @@ def column(
     from ..methods.common.calculator import column_terms
     from ..species.selection import select_line
 
-    if sum(value is not None for value in (intensity, flux, opacity)) != 1 or (flux is None) != (source_size is None):
+    measurements = [value for value in (intensity, flux, opacity) if value is not None]
+    if len(measurements) != 1 or (flux is None) != (source_size is None):
         raise InputError("give one of --intensity, --opacity, and --flux with --source-size.")
     settings = {
         "tex": tex,
@@ -89,12 +102,13 @@ def column(
         "filling_factor": filling_factor,
         "approximation": approximation,
     }
-    physics = validate(
-        {"species": species, "lines": [{"file": ".", "beam": source_size}], "physics": settings}, Path(), "calc"
-    ).physics
-    molecule, found = _transition(species, transition, catalogue)
-    line = select_line(molecule, found, group, has_trot=trot is not None, ortho_para_ratio=ortho_para_ratio)
-    _print(column_terms(molecule, found, line, physics, intensity, flux, source_size, opacity, tau), show, as_json)
+    # The numbers get the same checks as in a run, from a config with no real file.
+    config = {"species": species, "lines": [{"file": ".", "beam": source_size}], "physics": settings}
+    physics = validate(config, Path(), "calc").physics
+    molecule, whole_line = _look_up_line(species, transition, catalogue)
+    line = select_line(molecule, whole_line, group, has_trot=trot is not None, ortho_para_ratio=ortho_para_ratio)
+    terms = column_terms(molecule, whole_line, line, physics, intensity, flux, source_size, opacity, tau)
+    _print_terms(terms, show, as_json)
 
 
 @app.command("tau")
@@ -114,13 +128,12 @@ def optical_depth(
     from ...kernels.integrals.opacity import optical_depth_from_ratio
     from ..species.selection import select_line
 
-    terms: Terms = {}
+    main_strength = None
     if species and group and not abundance_ratio:
-        main, weak = (
-            select_line(*_transition(species, transition, catalogue), name).constants.fraction
-            for name in ("main", group)
-        )
-        abundance_ratio, terms = main / weak, {"R_main": (main, ""), "R_weak": (weak, "")}
+        molecule, line = _look_up_line(species, transition, catalogue)
+        main_strength = select_line(molecule, line, "main").constants.fraction
+        weak_strength = select_line(molecule, line, group).constants.fraction
+        abundance_ratio = main_strength / weak_strength
     elif species or not abundance_ratio:
         raise InputError("give --abundance-ratio, or else --species, --transition and --group.")
     if not 1 < ratio < abundance_ratio:
@@ -128,12 +141,12 @@ def optical_depth(
             f"--ratio: in LTE it lies between 1 (opaque) and {abundance_ratio:.4g} (thin), so {ratio:g} gives no tau."
         )
     tau = optical_depth_from_ratio(ratio, 1 / abundance_ratio)
-    total: Terms = {"tau_total": (tau / terms["R_main"][0], "")} if terms else {}
-    _print(
-        {"tau": (tau, ""), "tau_weak": (tau / abundance_ratio, ""), "a": (1 / abundance_ratio, ""), **terms, **total},
-        show,
-        as_json,
-    )
+    terms: Terms = {"tau": (tau, ""), "tau_weak": (tau / abundance_ratio, ""), "a": (1 / abundance_ratio, "")}
+    if main_strength is not None:
+        terms["R_main"] = (main_strength, "")
+        terms["R_weak"] = (weak_strength, "")
+        terms["tau_total"] = (tau / main_strength, "")
+    _print_terms(terms, show, as_json)
 
 
 @app.command("tex")
@@ -142,7 +155,7 @@ def excitation(
     peak: Annotated[float, typer.Option(help="The line's peak brightness, K.")],
     transition: TransitionName = None,
     tau: Tau = None,
-    background: Background = _CMB,
+    background: Background = _CMB_KELVIN,
     filling_factor: Filling = 1.0,
     catalogue: Catalogue = None,
     show: Show = False,
@@ -151,13 +164,8 @@ def excitation(
     """T_ex from the peak of a line that is opaque, or has a known --tau."""
     from ..methods.common.calculator import excitation_terms
 
-    _print(
-        excitation_terms(
-            _transition(species, transition, catalogue)[1].frequency, peak, tau, background, filling_factor
-        ),
-        show,
-        as_json,
-    )
+    _, line = _look_up_line(species, transition, catalogue)
+    _print_terms(excitation_terms(line.frequency, peak, tau, background, filling_factor), show, as_json)
 
 
 @app.command("tkin")
@@ -171,17 +179,15 @@ def kinetic(
     """T_kin from the rotational temperature of NH3."""
     from ...kernels.physics.ammonia import swift_kinetic_temperature, tafalla_kinetic_temperature
 
-    both = {
+    tkin_by_relation = {
         "swift": float(swift_kinetic_temperature(trot, energy_gap)),
         "tafalla": float(tafalla_kinetic_temperature(trot)),
     }
-    if relation.lower() not in both:
+    tkin = tkin_by_relation.get(relation.lower())
+    if tkin is None:
         raise InputError(f"--relation: '{relation}' is neither swift nor tafalla.")
-    if not both[relation.lower()] > 0:
+    if not tkin > 0:
         raise InputError(f"--trot: the {relation} relation is for cold gas, and has no T_kin for {trot:g} K.")
-    terms: Terms = {
-        "tkin": (both[relation.lower()], "K"),
-        "relation": (relation.lower(), ""),
-        "energy_gap": (energy_gap, "K"),
-    }
-    _print(terms | {name: (value, "K") for name, value in both.items()}, show, as_json)
+    terms: Terms = {"tkin": (tkin, "K"), "relation": (relation.lower(), ""), "energy_gap": (energy_gap, "K")}
+    terms |= {name: (value, "K") for name, value in tkin_by_relation.items()}
+    _print_terms(terms, show, as_json)

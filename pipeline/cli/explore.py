@@ -1,13 +1,13 @@
-"""`coldens explore`."""
+"""`coldens explore`: serve a result as an interactive page."""
 
-import contextlib
 import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from .shared import Json, Stopped, print_json
+from .shared import Json, print_json
+from .stopping import Stopped, acknowledge_stop
 
 
 def explore(
@@ -19,15 +19,18 @@ def explore(
     from ..views.explore.answers import Answers
     from ..views.explore.server import Explorer
 
-    with Explorer(Answers(directory.expanduser().absolute()), port) as server:
+    answers = Answers(directory.expanduser().absolute())
+    with Explorer(answers, port) as server:
         if as_json:
             print_json({"address": server.address})
         else:
+            tunnel = f"{server.server_port}:127.0.0.1:{server.server_port}"
             print(f"Open {server.address}")
-            print(
-                f"From another machine, first: ssh -N -L {server.server_port}:127.0.0.1:{server.server_port} USER@HOST"
-            )
+            print(f"From another machine, first: ssh -N -L {tunnel} USER@HOST")
             print("Ctrl-C stops it.")
-        sys.stdout.flush()
-        with contextlib.suppress(Stopped):
+        try:
+            sys.stdout.flush()
             server.serve_forever()
+        except Stopped:
+            # This is how the command is meant to end.
+            acknowledge_stop()

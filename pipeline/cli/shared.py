@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from ..errors import InputError
+from ..notes import log
 
 Output = Annotated[Path | None, typer.Option("--output", "-o", metavar="DIR", help="The output directory.")]
 Settings = Annotated[
@@ -20,7 +21,7 @@ Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
 def _be_verbose(wanted: bool) -> bool:
     if wanted:
-        logging.getLogger("coldens").setLevel(logging.DEBUG)
+        log.setLevel(logging.DEBUG)
     return wanted
 
 
@@ -34,6 +35,7 @@ Catalogue = Annotated[
 
 
 def parse_settings(settings: Iterable[str] | None) -> dict[str, Any]:
+    """Return the values of the `--set KEY=VALUE` options, by key."""
     from ..config.keys import parse_value
 
     parsed = {}
@@ -46,7 +48,10 @@ def parse_settings(settings: Iterable[str] | None) -> dict[str, Any]:
 
 
 def print_table(rows: Iterable[Sequence[Any]], heading: Sequence[str] = ()) -> None:
-    cells = [[str(cell) for cell in row] for row in ([heading] if heading else []) + list(rows)]
+    """Print rows in left-aligned columns."""
+    if heading:
+        rows = [heading, *rows]
+    cells = [[str(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
         print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
@@ -59,9 +64,6 @@ def print_json(value: Any) -> None:
 
 
 def refuse_to_replace(path: Path, overwrite: bool) -> None:
+    """Raise InputError if `path` exists, unless `overwrite` allows replacing it."""
     if path.exists() and not overwrite:
         raise InputError(f"{path}: already exists. Pass --overwrite to replace it, or choose another place.")
-
-
-class Stopped(BaseException):
-    """By Ctrl-C, or by a queue."""
