@@ -1,1 +1,1 @@
-"""From samples to noise, baselines, signal and moments."""
+"""Kernels that measure a cube's noise, baselines, line windows and moments."""

@@ -1,61 +1,92 @@
-"""Sums over the pixels around each one, and how much noise those share."""
+"""Sums over a square of pixels about each pixel, and the correlation of the noise between pixels."""
 
 import numpy as np
 
 from ..jit import Array, inner, kernel
 from ..jit.lanes import LANES, load, store, zeros
 
-# A correlation between pixels below this is taken for none.
-_LEAST_SHARED = 0.04
+# A correlation coefficient below this is set to 0, however well it is measured.
+_LEAST_CORRELATION = 0.04
 
 
 @inner
 def sum_of_rows(rows: Array, first: int, stop: int, total: Array) -> None:
-    """Of those of rows (row, item) from `first` to `stop` that exist, in order, so that tiles cannot matter."""
-    first, stop = max(first, 0), min(stop, rows.shape[0])
-    for start in range(0, total.size if total.size >= LANES else 0, LANES):
-        lanes, i = zeros(), min(start, total.size - LANES)
+    """Set `total` to the sum of rows[first:stop], leaving out the rows that do not exist.
+
+    The rows are added in order, so that the result does not depend on the tiling.
+
+    rows: (row, item) float32.
+    total: (item,) float32.
+    """
+    first = max(first, 0)
+    stop = min(stop, rows.shape[0])
+    if total.size < LANES:
+        for item in range(total.size):
+            total[item] = 0
+            for row in range(first, stop):
+                total[item] += rows[row, item]
+        return
+    for start in range(0, total.size, LANES):
+        # The last group of lanes overlaps the one before it.
+        item = min(start, total.size - LANES)
+        lanes = zeros()
         for row in range(first, stop):
-            lanes += load(rows, (row, i))
-        store(total, i, lanes)
-    for i in range(total.size if total.size < LANES else 0):
-        total[i] = 0
-        for row in range(first, stop):
-            total[i] += rows[row, i]
+            lanes += load(rows, (row, item))
+        store(total, item, lanes)
 
 
 @kernel
 def box_sums(image: Array, radius: int) -> Array:
-    """The sum of image (y, x) float32 over the square about each pixel."""
+    """Return the sum of an image (y, x) float32 over the square of side 2 radius + 1 about each pixel."""
     height, width = image.shape
-    sums, padded = np.zeros((height, width), np.float32), np.zeros(width + 2 * radius, np.float32)
+    sums = np.zeros((height, width), np.float32)
+    column_sums = np.zeros(width + 2 * radius, np.float32)
     for y in range(height):
-        sum_of_rows(image, y - radius, y + radius + 1, padded[radius : radius + width])
+        sum_of_rows(image, y - radius, y + radius + 1, column_sums[radius : radius + width])
         target = sums[y]
         for shift in range(2 * radius + 1):
-            source = padded[shift:]
+            source = column_sums[shift:]
             for x in range(width):
                 target[x] += source[x]
     return sums
 
 
+def _autocorrelation(planes: Array) -> Array:
+    """Return the sum over planes (plane, y, x) of their products at each offset, with zero padding, by FFT."""
+    padded_shape = [2 * size for size in planes.shape[1:]]
+    power = (np.abs(np.fft.rfft2(planes, padded_shape)) ** 2).sum(axis=0)
+    return np.fft.irfft2(power, padded_shape)
+
+
 def pixel_correlation(noise: Array) -> Array:
-    """The correlation between pixels at each offset (dy, dx), centred, from planes of unit noise, 0 if blank."""
-    shape = [2 * size - 1 for size in noise.shape[1:]]
-    padded = [2 * size for size in noise.shape[1:]]
-    products, pairs = (
-        np.fft.irfft2((np.abs(np.fft.rfft2(planes, padded)) ** 2).sum(axis=0), padded)
-        for planes in (noise, (noise != 0).any(axis=0, keepdims=True).astype(np.float32))
-    )
-    # Dividing by all pairs at no offset tapers the far offsets, which few pairs measure.
-    rho = products / products[0, 0] * pairs[0, 0] / np.maximum(pairs, 0.5 * pairs[0, 0])
-    doubt = 3 / np.sqrt(pairs[0, 0] * len(noise) / 3)
-    rho = np.fft.fftshift(np.where(rho > max(_LEAST_SHARED, doubt), rho, 0.0))
-    rho[noise.shape[1], noise.shape[2]] = 1.0
-    return rho[-shape[0] :, -shape[1] :]
+    """Return the correlation coefficient of the noise between two pixels, at each offset.
+
+    noise: (plane, y, x) of unit variance; 0 where blank.
+    The result is (2 y - 1, 2 x - 1), with no offset at its centre. Values under three standard errors are 0.
+    """
+    planes, height, width = noise.shape
+    observed = (noise != 0).any(axis=0, keepdims=True).astype(np.float32)
+    products = _autocorrelation(noise)
+    pairs = _autocorrelation(observed)
+    pixels = pairs[0, 0]
+    # The floor on the number of pairs tapers the far offsets, which few pairs measure.
+    rho = products / products[0, 0] * pixels / np.maximum(pairs, 0.5 * pixels)
+    significant = 3 / np.sqrt(pixels * planes / 3)
+    rho = np.fft.fftshift(np.where(rho > max(_LEAST_CORRELATION, significant), rho, 0.0))
+    rho[height, width] = 1.0
+    return rho[1:, 1:]
 
 
 def box_inflation(correlation: Array, radius: int) -> float:
-    """The variance of a sum over a square of pixels, over what it would be if they shared no noise."""
-    y, x = (np.maximum(1 - np.abs(np.arange(size) - size // 2) / (2 * radius + 1), 0) for size in correlation.shape)
-    return float(y @ correlation @ x)
+    """Return the variance of a sum over a square of pixels, over its variance for independent pixels.
+
+    correlation: from `pixel_correlation`.
+    """
+
+    def overlap(size: int) -> Array:
+        """Return the fraction of the square's side that a shift by each offset leaves in common."""
+        offsets = np.abs(np.arange(size) - size // 2)
+        return np.maximum(1 - offsets / (2 * radius + 1), 0)
+
+    height, width = correlation.shape
+    return float(overlap(height) @ correlation @ overlap(width))

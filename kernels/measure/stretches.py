@@ -1,6 +1,6 @@
-"""Finding the stretches of a spectrum that hold a line: the best of boxes that double in width, grown into the wings.
+"""A search for the ranges of channels that contain a line: a boxcar filter at widths that double, grown into the wings.
 
-If a stretch keeps the step at which its growth stopped, Wald's identity makes its sum free of bias from the noise that
+If a range keeps the step at which its growth stopped, Wald's identity makes its sum free of bias from the noise that
 steered the growth.
 """
 
@@ -10,36 +10,54 @@ from ..jit import Array, formula, inner
 
 # Running sums are integers in units of 1/STEPS sigma: their maximum vectorises, and they lose nothing to rounding.
 STEPS = 32
+# A sample is clipped at 2000 sigma, so that the sum over a box fits in 32 bits.
 _BRIGHTEST = np.float32(2000 * STEPS)
+_LARGEST_SUM = 2**30
 
 
 @inner
 def accumulate(values: Array, wanted: Array, scale: float, running: Array) -> None:
-    """running (channel + 1,) int32: the running sum of values * wanted * scale. It may wrap; its differences hold."""
+    """Fill `running` with the running sum of values * wanted * scale, in units of 1/STEPS.
+
+    The sum may wrap around; its differences are still right.
+
+    values: (channel,) float32.
+    wanted: (channel,) float32, 1 or 0.
+    running: (channel + 1,) int32; the first is 0.
+    """
     factor = np.float32(scale * STEPS)
-    after = running[1:]
+    sums = running[1:]
     for c in range(values.size):
-        after[c] = np.int32(np.rint(min(max(values[c] * wanted[c] * factor, -_BRIGHTEST), _BRIGHTEST)))
-    total = running[0] = np.int32(0)
-    for four in range(values.size // 4):
-        c = 4 * four
-        first, third = after[c], after[c + 2]
-        half, other_half = np.int32(first + after[c + 1]), np.int32(third + after[c + 3])
-        after[c], after[c + 1], after[c + 2] = total + first, total + half, total + half + third
-        total = after[c + 3] = np.int32(total + (half + other_half))
-    for c in range(values.size & ~3, values.size):
-        total = after[c] = np.int32(total + after[c])
+        clipped = min(max(values[c] * wanted[c] * factor, -_BRIGHTEST), _BRIGHTEST)
+        sums[c] = np.int32(np.rint(clipped))
+    total = np.int32(0)
+    running[0] = total
+    # Four channels go at once, which shortens the chain of additions that wait for each other.
+    for quartet in range(values.size // 4):
+        c = 4 * quartet
+        first = sums[c]
+        third = sums[c + 2]
+        first_pair = np.int32(first + sums[c + 1])
+        second_pair = np.int32(third + sums[c + 3])
+        sums[c] = total + first
+        sums[c + 1] = total + first_pair
+        sums[c + 2] = total + first_pair + third
+        total = np.int32(total + (first_pair + second_pair))
+        sums[c + 3] = total
+    for c in range(4 * (values.size // 4), values.size):
+        total = np.int32(total + sums[c])
+        sums[c] = total
 
 
 @inner
 def box_sum(running: Array, start: int, stop: int) -> float:
-    """In sigma."""
+    """Return the sum of channels start:stop, in units of one channel's noise, from a running sum of `accumulate`."""
     return np.int32(running[stop] - running[start]) / STEPS
 
 
 @formula
 def largest_step(before: Array, after: Array, count: int) -> np.int32:
-    """The largest of the first `count` differences, or 0."""
+    """Return the largest of the first `count` differences after - before, or 0 if none is positive."""
     highest = np.int32(0)
     for i in range(count):
         highest = max(highest, np.int32(after[i] - before[i]))
@@ -48,43 +66,62 @@ def largest_step(before: Array, after: Array, count: int) -> np.int32:
 
 @inner
 def best_box(running: Array, noise: Array, level: float) -> tuple[int, int, float]:
-    """(start, stop, signal-to-noise ratio) of the most significant box; all 0 if none is above the level.
+    """Return (start, stop, signal-to-noise ratio) of the most significant box; all 0 if none is above `level`.
 
-    noise: (width,) of a box's sum.
+    running: (channel + 1,) from `accumulate`.
+    noise: (width,) the standard deviation of a box's sum, in units of one channel's.
     """
-    best, best_sum, best_width, width, highest = level, np.int32(0), 0, 1, np.int32(2**30)
+    best_snr = level
+    best_sum = np.int32(0)
+    best_width = 0
+    highest = np.int32(_LARGEST_SUM)
+    width = 1
     while width < running.size:
-        # A box holds no more than its two halves.
-        limit, highest = best * STEPS * noise[width], np.int32(min(2 * int(highest), 2**30))
-        if highest > limit:
+        needed = best_snr * STEPS * noise[width]
+        # No box exceeds twice the highest of half its width, which often spares the search.
+        highest = np.int32(min(2 * int(highest), _LARGEST_SUM))
+        if highest > needed:
             highest = largest_step(running, running[width:], running.size - width)
-        if highest > limit:
-            best, best_sum, best_width = highest / (STEPS * noise[width]), highest, width
+        if highest > needed:
+            best_snr = highest / (STEPS * noise[width])
+            best_sum = highest
+            best_width = width
         width *= 2
-    for start in range(running.size - best_width if best_width else 0):
-        if np.int32(running[start + best_width] - running[start]) == best_sum:
-            return start, start + best_width, best
+    if best_width:
+        for start in range(running.size - best_width):
+            if np.int32(running[start + best_width] - running[start]) == best_sum:
+                return start, start + best_width, best_snr
     return 0, 0, 0.0
 
 
 @inner
 def grow(running: Array, noise: Array, start: int, stop: int, level: float, kept: float) -> tuple[int, int]:
-    """Widen a box while the next eighth of its width is above `level` sigma, or below it if that is negative.
+    """Return (start, stop) of a box, widened on each side while the next eighth of its width is significant.
 
-    kept: the share of the last, empty step that stays in the stretch.
+    running, noise: as for `best_box`.
+    level: the signal-to-noise ratio that a step needs; negative for a line in absorption.
+    kept: the fraction of the last, insignificant step that stays in the box.
     """
-    level, sign = abs(level), 1.0 if level > 0 else -1.0
-    last = running.size - 1
-    left, right = start > 0, stop < last
-    while left or right:
+    sign = 1.0 if level > 0 else -1.0
+    needed = abs(level)
+    channels = running.size - 1
+    grows_left = start > 0
+    grows_right = stop < channels
+    while grows_left or grows_right:
         step = (stop - start + 10) // 8
-        short = int(kept * step + 0.5)
-        if left:
-            to = max(start - step, 0)
-            left = to > 0 and sign * box_sum(running, to, start) > level * noise[start - to]
-            start = to if left or not to else start - short
-        if right:
-            to = min(stop + step, last)
-            right = to < last and sign * box_sum(running, stop, to) > level * noise[to - stop]
-            stop = to if right or to == last else stop + short
+        last_step = int(kept * step + 0.5)
+        if grows_left:
+            end = max(start - step, 0)
+            grows_left = end > 0 and sign * box_sum(running, end, start) > needed * noise[start - end]
+            if grows_left or end == 0:
+                start = end
+            else:
+                start -= last_step
+        if grows_right:
+            end = min(stop + step, channels)
+            grows_right = end < channels and sign * box_sum(running, stop, end) > needed * noise[end - stop]
+            if grows_right or end == channels:
+                stop = end
+            else:
+                stop += last_step
     return start, stop
