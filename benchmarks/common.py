@@ -15,7 +15,7 @@ import numpy as np
 import coldens.kernels
 import coldens.pipeline
 from coldens.pipeline import get_species
-from coldens.pipeline.results.fits_maps import card_images, create_image
+from coldens.pipeline.results.fits_images import card_images, create_image
 from coldens.pipeline.simulate import sky_cards, velocity_cards
 
 THREADS = 2

@@ -10,7 +10,7 @@ from reproject import reproject_interp
 from spectral_cube import SpectralCube
 
 from coldens.pipeline import get_species, run
-from coldens.pipeline.results.fits_maps import card_images, create_image
+from coldens.pipeline.results.fits_images import card_images, create_image
 from coldens.pipeline.simulate import sky_cards, velocity_cards
 
 SIDE, CHANNELS, WINDOW = 256, slice(300, 700), (-3.0, 3.0)

@@ -15,9 +15,10 @@ from ..kernels.physics.column import column_per_opacity
 from ..kernels.physics.constants import CMB_TEMPERATURE, ROOT_TWO_PI
 from ..kernels.physics.profiles import blend, blend_peak
 from ..kernels.physics.radiative import contrast, doppler_stretch, escape_probability, radio_frequency, radio_velocity
+from .atomic import replacing
 from .engine.tiles import even_pieces
 from .methods.common.base import line_suffix
-from .results.fits_maps import beam_cards, card_images, create_image, velocity_cards
+from .results.fits_images import beam_cards, card_images, create_image, velocity_cards
 from .results.registry import MAPS, describe
 from .species.selection import SpectralLine
 
@@ -186,7 +187,8 @@ def simulate_cube(
         return np.sum([brightness(line, _rows_of(own, rows), telescope.axis) for own in (cloud, *others)], axis=0)
 
     truth = true_maps(line, cloud) | {"ntot": sum((own.ntot for own in others), cloud.ntot)}
-    return _write(path, signal, line.reference, truth, shape, telescope)
+    with replacing(path) as draft:
+        return _write(draft, signal, line.reference, truth, shape, telescope)
 
 
 def simulate_band(
@@ -206,7 +208,8 @@ def simulate_band(
         for index, (_, cloud) in enumerate(gases)
         for name in ("ntot", "tex", "sigma", "velocity")
     }
-    return _write(path, signal, reference, truth, shape, telescope)
+    with replacing(path) as draft:
+        return _write(draft, signal, reference, truth, shape, telescope)
 
 
 def _write(

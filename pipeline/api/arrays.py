@@ -1,11 +1,12 @@
 """Arrays where a config takes a file. Each is written to one, named by its content, so that all else stays the same."""
 
 import hashlib
+import os
 import shutil
 import uuid
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -15,8 +16,27 @@ from ..engine.workspace import Workspace
 from ..errors import InputError
 from ..io.cube import Cube
 from ..io.opening import as_hdu, normalise, open_stored, write_hdu
-from ..results.fits_maps import beam_cards, card_images, create_image, velocity_cards
+from ..results.fits_images import beam_cards, card_images, create_image, velocity_cards
 from ..results.provenance import OUTPUT_VERSION
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from astropy.io import fits
+    from spectral_cube import Projection, SpectralCube
+    from spectral_cube.lower_dimensional_structures import OneDSpectrum
+
+    Source: TypeAlias = (
+        str
+        | os.PathLike[str]
+        | xr.DataArray
+        | np.ndarray[Any, Any]
+        | fits.PrimaryHDU
+        | fits.ImageHDU
+        | fits.HDUList
+        | SpectralCube
+        | Projection
+        | OneDSpectrum
+    )
 
 _OF_RESULTS = ("tex", "trot", "tkin")
 

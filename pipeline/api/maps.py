@@ -3,9 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
-
-import numpy as np
+from typing import TYPE_CHECKING, Any
 
 from ..config.keys import all_keys, set_key
 from ..config.loading import input_paths, load_config, read_toml, validate
@@ -18,30 +16,17 @@ from ..methods.planning.plan import plan_maps, plan_run_data
 from ..notes import Notes
 from ..results.dataset import as_dataset
 from ..results.fingerprint import fingerprint
-from ..results.provenance import make_record
+from ..runs.recording import make_provenance
+from ..runs.saving import IN_MEMORY
 from ..runs.single import load_run, run_config
 from .arrays import is_data, is_lazy, with_files
-from .results import IN_MEMORY, PathLike, Result, absolute_path
+from .results import PathLike, Result, absolute_path
 
 if TYPE_CHECKING:
     import xarray as xr
-    from astropy.io import fits
     from astropy.units import Quantity
-    from spectral_cube import Projection, SpectralCube
-    from spectral_cube.lower_dimensional_structures import OneDSpectrum
 
-    Source: TypeAlias = (
-        str
-        | os.PathLike[str]
-        | xr.DataArray
-        | np.ndarray[Any, Any]
-        | fits.PrimaryHDU
-        | fits.ImageHDU
-        | fits.HDUList
-        | SpectralCube
-        | Projection
-        | OneDSpectrum
-    )
+    from .arrays import Source
 
 _OPENING_KEYS = (
     "unit",
@@ -81,7 +66,7 @@ def run(
     changes, config = with_files(changes, inputs), with_files(tables, inputs) if tables else config
     loaded = load_config(config, changes) if isinstance(config, Mapping) else load_run(Path(config), changes)
     record = run_config(loaded, overwrite, None if isinstance(config, Mapping) else absolute_path(config))
-    return Result(Path(record["config"]["output"]["directory"]), record["summary"])
+    return Result(Path(record.config["output"]["directory"]), record.summary)
 
 
 def _place_of(source: Any) -> Any:
@@ -154,4 +139,5 @@ def map_cubes(
     workspace = session_workspace(config.compute, has_dask_input=any(map(is_lazy, cubes)))
     checked = check_run(config.model_copy(update={"lines": tuple(lines)}), cubes, workspace, notes)
     maps = plan_maps(checked, plan_run_data(checked, workspace, notes), notes)
-    return as_dataset(maps.arrays(), make_record(maps, inputs))
+    arrays = {line.file: cube for line, cube in zip(lines, cubes, strict=True)}
+    return as_dataset(maps.arrays(), make_provenance(maps, inputs, arrays))

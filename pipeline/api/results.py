@@ -1,27 +1,19 @@
 """The public functions that write, read and analyse finished results."""
 
-import json
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from ..config.loading import validate_section
-from ..config.schema import Compute
 from ..engine.schedulers import local_workspace
 from ..engine.scratch import temporary_folder
-from ..engine.tiles import Tile
-from ..errors import InputError
 from ..results.aperture_table import TableSettings, tabulate_regions
-from ..results.dataset import record_of, stored_dataset
-from ..results.directory import OutputDirectory
-from ..results.fits_maps import MapFiles
-from ..results.provenance import read_record
-from ..results.ratios import write_ratio
-from ..runs.finishing import file_names, finish
+from ..results.dataset import stored_dataset
+from ..results.result import StoredResult
+from ..runs.ratio import write_ratio
+from ..runs.saving import write_dataset
 from .arrays import is_data, stored_array
 
 if TYPE_CHECKING:
@@ -30,71 +22,118 @@ if TYPE_CHECKING:
     from astropy.table import Table
     from astropy.units import Quantity
 
-    from .maps import Source
+    from .arrays import Source
 
 PathLike = str | os.PathLike[str]
-IN_MEMORY = "(in memory)"
 
 
 @dataclass(frozen=True)
 class Result:
-    """A finished run."""
+    """A finished run. It can be given wherever the path of a result's directory is wanted.
+
+    Attributes
+    ----------
+    directory : pathlib.Path
+        Where its files are.
+    summary : dict
+        Pixel and flag counts, medians and totals, as in provenance.json. Columns are in cm^-2 and temperatures in K.
+    """
 
     directory: Path
     summary: dict[str, Any]
-    """Pixel and flag counts, medians and totals, as in provenance.json."""
 
     def __fspath__(self) -> str:
         return str(self.directory)
 
 
 def absolute_path(path: PathLike) -> Path:
+    """Return a user's path as an absolute one, with "~" expanded and links left as they are."""
     return Path(os.path.abspath(os.path.expanduser(path)))
 
 
 def write_maps(maps: "xr.Dataset", directory: PathLike, *, overwrite: bool = False) -> Result:
-    """Compute a Dataset from `map_cubes` on Dask's current scheduler, and write it as a run would."""
-    import dask.array as da
+    """Compute a Dataset of maps on Dask's current scheduler, and write it as a run would.
 
-    record, path = record_of(maps), absolute_path(directory)
-    record["config"]["output"]["directory"] = str(path)
-    record.pop("request", None)
-    whole = json.loads(maps.attrs["provenance"])
-    repeatable = all(record[key] == whole[key] for key in ("shape", "maps"))
-    repeatable &= IN_MEMORY not in json.dumps(record["config"])
-    record["files"] = file_names(record, repeatable)
-    parts = [
-        da.asarray(maps[name].transpose(..., "y", "x").data).astype(np.float32)
-        for name in (*record["maps"], *record["cubes"])
-    ]
-    if not parts:
-        raise InputError("write_maps: the Dataset holds no map.")
-    stack = da.concatenate([part if part.ndim == 3 else part[None] for part in parts]).rechunk({0: -1, 2: -1})
-    rows = np.cumsum([0, *stack.chunks[1]]).tolist()
-    workers = 4 * local_workspace(Compute(), None).workers
-    with OutputDirectory(path, overwrite) as output:
-        output.refuse_if_taken()
-        output.begin(record["files"], [Path(found["path"]) for found in record["inputs"]])
-        files = MapFiles(output.staging, record)
-        for first in range(0, len(rows) - 1, workers):
-            top, bottom = rows[first], rows[min(first + workers, len(rows) - 1)]
-            files.write(Tile(top, bottom, 0, record["shape"][1]), stack[:, top:bottom].compute())
-        finish(output.staging, files, None)
-        output.publish()
-    return Result(path, record["summary"])
+    Parameters
+    ----------
+    maps : xarray.Dataset
+        From `map_cubes` or `read_maps`. It may have been sliced evenly, coarsened or masked, and may have gained or
+        lost maps. A map that was added is written as float32. A pixel whose flags are NaN is written as unobserved.
+    directory : path
+        The output directory.
+    overwrite : bool
+        Whether to replace a result that is already there.
+
+    Returns
+    -------
+    Result
+        With the summary of the maps as they were written.
+
+    Raises
+    ------
+    InputError
+        If the Dataset has lost its attributes or its even grid, or if the directory is taken.
+    """
+    path = absolute_path(directory)
+    return Result(path, write_dataset(maps, path, overwrite).summary)
 
 
 def read_maps(directory: PathLike) -> "xr.Dataset":
-    """The maps of a finished run, as a lazy Dataset like that of `map_cubes`."""
-    return stored_dataset(absolute_path(directory), read_record(absolute_path(directory)))
+    """Open the maps of a finished run or ratio, of this release or an earlier one.
+
+    Parameters
+    ----------
+    directory : path or Result
+        The output directory.
+
+    Returns
+    -------
+    xarray.Dataset
+        A lazy Dataset like that of `map_cubes`, with a variable (y, x) for each map and (channel, y, x) for each
+        cube. Each has its unit in the attribute ``units``.
+
+    Raises
+    ------
+    InputError
+        If the directory contains no complete result.
+    """
+    return stored_dataset(StoredResult.open(absolute_path(directory)))
 
 
 def column_ratio(
     first: PathLike, second: PathLike, directory: PathLike, *, scale: float = 1.0, overwrite: bool = False
 ) -> Result:
-    """Write the first result's N over the second's, times `scale`, as `coldens ratio` does."""
-    sources, path = (absolute_path(first), absolute_path(second)), absolute_path(directory)
-    return Result(path, write_ratio(sources, path, scale, overwrite, local_workspace(Compute(), None))["summary"])
+    """Write the ratio of two results' column densities, as ``coldens ratio`` does.
+
+    The ratio is on the first result's grid and the smallest common beam. The error of a calibration or of a
+    temperature cancels where the two results' provenance shows that they share it.
+
+    Parameters
+    ----------
+    first, second : path or Result
+        The results of the numerator and of the denominator.
+    directory : path
+        The output directory.
+    scale : float
+        A factor on the ratio, such as one over an isotope ratio.
+    overwrite : bool
+        Whether to replace a result that is already there.
+
+    Returns
+    -------
+    Result
+        With the dimensionless maps ``ratio``, ``ratio_error``, ``ratio_error_stat``, ``ratio_upper_limit`` and
+        ``ratio_lower_limit``, and the ``flags`` of both results.
+
+    Raises
+    ------
+    InputError
+        If a result has no N, if the two do not overlap on the sky, or if the directory is taken.
+    """
+    numerator = StoredResult.open(absolute_path(first))
+    denominator = StoredResult.open(absolute_path(second))
+    path = absolute_path(directory)
+    return Result(path, write_ratio(numerator, denominator, path, scale, overwrite).summary)
 
 
 def region_table(
@@ -111,12 +150,53 @@ def region_table(
     distance: "float | Quantity | str | None" = None,
     abundance: float | None = None,
 ) -> "Table":
-    """Mean N, molecules and mass in each region of a finished run, as `coldens table` writes them."""
-    directory = absolute_path(result)
+    """Return the mean N, the molecules and the mass in each region of a finished run, as ``coldens table`` does.
+
+    Without `regions` or `rings`, the one region is the whole map, and the values are those of the run's summary.
+
+    Parameters
+    ----------
+    result : path or Result
+        The run's output directory.
+    regions : path or array, optional
+        A map or a cube of integer labels, or a DS9 or CRTF file. A cube needs a run with ``output.channels``.
+    hdu : int or str, optional
+        The extension of that file that contains the labels.
+    rings : float, sequence of float or Quantity, optional
+        The rings' edges in arcsec, or one width.
+    centre : (float, float), SkyCoord or str, optional
+        The rings' centre, as pixels (x, y) or on the sky. The default is the middle of the map.
+    inclination : float or Quantity
+        The rings' inclination in degrees, 0 for face-on.
+    angle : float or Quantity
+        The position angle of their major axis, in degrees from north through east.
+    velocities : (float, float) or Quantity, optional
+        Count only the gas in this range, in km/s. It needs a run with ``output.channels``.
+    source_velocity : float or Quantity, optional
+        The systemic velocity in km/s, for an outflow's momentum and energy along the line of sight.
+    distance : float, Quantity or str, optional
+        In pc. The default is the run's.
+    abundance : float, optional
+        N over N(H2). The default is the run's.
+
+    Returns
+    -------
+    astropy.table.Table
+        A row for each region, with its counts of pixels and ``mean_ntot`` (cm^-2). As far as the arguments allow,
+        it also has ``molecules``, ``mass`` (solar masses), ``momentum`` (solar masses km/s) and ``energy`` (erg).
+        Each comes with ``_error``, ``_error_stat`` and ``_error_sys``, which are one standard deviation.
+
+    Raises
+    ------
+    InputError
+        If the result lacks what the arguments need, or if no region contains any of its pixels.
+    """
+    stored = StoredResult.open(absolute_path(result))
     if is_data(regions):
-        like = path if (path := directory / "ntot_channels.fits").is_file() else None
+        # A plain cube of labels has the axes of the result's cubes.
+        like = stored.path("ntot_channels") if "ntot_channels" in stored.provenance.cubes else None
         regions = stored_array("regions", regions, temporary_folder(), like)
-    zones = {
+    apertures = {
         "regions": regions,
         "hdu": hdu,
         "rings": rings,
@@ -125,12 +205,11 @@ def region_table(
         "angle": angle,
     }
     given = {
-        "zones": zones,
+        "zones": apertures,
         "velocities": velocities,
         "source_velocity": source_velocity,
         "distance": distance,
         "abundance": abundance,
     }
-    return tabulate_regions(
-        directory, validate_section(TableSettings, given, Path.cwd(), "table"), local_workspace(Compute(), None)
-    )
+    settings = validate_section(TableSettings, given, Path.cwd(), "table")
+    return tabulate_regions(stored, settings, local_workspace(stored.provenance.compute, None))

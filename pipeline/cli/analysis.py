@@ -1,15 +1,19 @@
 """`coldens ratio` and `coldens table`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ..errors import InputError
 from .shared import Json, Overwrite, print_json, print_table, refuse_to_replace
 
+if TYPE_CHECKING:
+    from astropy.table import Table
+
 Directory = Annotated[Path, typer.Argument(help="A run's output directory.")]
 _PRINTED_ROWS = 20
+_PRINTED_QUANTITIES = ("mean_ntot", "mass", "momentum", "energy")
 
 
 def ratio(
@@ -28,13 +32,15 @@ def ratio(
     result = column_ratio(first, second, output, scale=scale, overwrite=overwrite)
     summary = result.summary
     if as_json:
-        return print_json({"directory": result.directory, "summary": summary})
-    rows = [
-        ("pixels with a ratio", f"{summary['mapped']} of {summary['pixels']}, {summary['unflagged']} without flags")
-    ]
-    rows += [("median ratio", f"{summary['median']['ratio']:.4g}")] if summary["mapped"] else []
-    print_table([*rows, ("limits", f"{summary['upper_limits']} upper, {summary['lower_limits']} lower")])
-    return print(f"Maps are in {result.directory}")
+        print_json({"directory": result.directory, "summary": summary})
+        return
+    counts = f"{summary['mapped']} of {summary['pixels']}, {summary['unflagged']} without flags"
+    rows = [("pixels with a ratio", counts)]
+    if summary["mapped"]:
+        rows.append(("median ratio", f"{summary['median']['ratio']:.4g}"))
+    rows.append(("limits", f"{summary['upper_limits']} upper, {summary['lower_limits']} lower"))
+    print_table(rows)
+    print(f"Maps are in {result.directory}")
 
 
 def table(
@@ -63,13 +69,14 @@ def table(
 ) -> None:
     """Write mean N, molecules and mass by region, ring or label, as ECSV."""
     from ..api.results import region_table
+    from ..results.ownership import DEFAULT_TABLE
     from ..results.tables import write_table
 
-    target = output or directory / "table.ecsv"
+    target = output or directory / DEFAULT_TABLE
     refuse_to_replace(target, overwrite)
     if target.suffix.lower() != ".ecsv" or (output and not output.parent.is_dir()):
         raise InputError(f"{target}: give the name of an .ecsv file, in a folder that exists.")
-    found = region_table(
+    regions_table = region_table(
         directory,
         regions=regions,
         hdu=int(hdu) if hdu and hdu.isdecimal() else hdu,
@@ -82,18 +89,20 @@ def table(
         distance=distance,
         abundance=abundance,
     )
-    write_table(found, target)
+    write_table(regions_table, target)
     if as_json:
-        return print_json(
-            {
-                "table": target,
-                "rows": [dict(zip(found.colnames, row, strict=True)) for row in found.as_array().tolist()],
-            }
-        )
-    shown = [name for name in ("mean_ntot", "mass", "momentum", "energy") if name in found.colnames]
-    rows = [
-        (row["name"], row["pixels"], *(f"{row[name]:.4g} +- {row[f'{name}_error']:.2g}" for name in shown))
-        for row in found[:_PRINTED_ROWS]
-    ]
-    print_table(rows, ("region", "pixels", *(f"{name} ({found[name].unit})" for name in shown)))
-    return print(f"All {len(found)} row(s) are in {target}")
+        rows = [dict(zip(regions_table.colnames, row, strict=True)) for row in regions_table.as_array().tolist()]
+        print_json({"table": target, "rows": rows})
+        return
+    _print_first_rows(regions_table)
+    print(f"All {len(regions_table)} row(s) are in {target}")
+
+
+def _print_first_rows(regions: "Table") -> None:
+    quantities = [name for name in _PRINTED_QUANTITIES if name in regions.colnames]
+    rows = []
+    for region in regions[:_PRINTED_ROWS]:
+        values = [f"{region[name]:.4g} +- {region[f'{name}_error']:.2g}" for name in quantities]
+        rows.append((region["name"], region["pixels"], *values))
+    headings = [f"{name} ({regions[name].unit})" for name in quantities]
+    print_table(rows, ("region", "pixels", *headings))

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from ..atomic import write_text
 from .shared import Json, Overwrite, print_json, print_table, refuse_to_replace
 
 _SIZE = 48
@@ -45,8 +46,9 @@ def _run_example(directory: Path, name: str) -> list[dict[str, Any]]:
         "lines": [{"file": file} for file in files],
         "output": {"directory": name},
     }
-    (directory / f"{name}.toml").write_text(
-        tomli_w.dumps(config | ({"physics": {"tex": centre[1]}} if method == "thick" else {}))
+    write_text(
+        directory / f"{name}.toml",
+        tomli_w.dumps(config | ({"physics": {"tex": centre[1]}} if method == "thick" else {})),
     )
     result, rows = run(directory / f"{name}.toml", overwrite=True), []
     good = fits.getdata(result.directory / "flags.fits") & ~BORROWED == 0

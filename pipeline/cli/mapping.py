@@ -17,35 +17,37 @@ PerFile = "Once for all files, or once for each."
 
 def _print_result(directory: Path, as_json: bool) -> None:
     from ..results.ownership import REPORT
-    from ..results.provenance import read_record, title_of
+    from ..results.provenance import Provenance
     from ..views.pixels import describe_values
     from ..views.report import SPECIES_HEADING, flag_rows, species_rows, summary_rows
 
-    record = read_record(directory)
-    summary = record["summary"]
+    provenance = Provenance.read(directory)
+    summary = provenance.summary
     if as_json:
         print_json(
             {
                 "directory": directory,
-                **{key: record[key] for key in ("method", "maps", "summary", "assumptions", "choices", "warnings")},
+                "method": provenance.method,
+                "maps": list(provenance.maps),
+                **{key: getattr(provenance, key) for key in ("summary", "assumptions", "choices", "warnings")},
             }
         )
         return
-    print(title_of(record))
+    print(provenance.title)
     if "values" in summary:
         print_table(describe_values({name: value for name, value in summary["values"].items() if value is not None}))
     else:
         plain = [(f"flag {bit}", f"{count} {text}") for bit, text, count, remedy in flag_rows(summary) if not remedy]
         print_table([*summary_rows(summary), *plain])
-        if species_rows(record):
-            print_table(species_rows(record), SPECIES_HEADING)
+        if species_rows(provenance):
+            print_table(species_rows(provenance), SPECIES_HEADING)
     attention = [f"flag {bit}, {count}: {text}. {remedy}" for bit, text, count, remedy in flag_rows(summary) if remedy]
-    attention += [f"{len(record['warnings'])} warning(s) above"] * bool(record["warnings"])
+    attention += [f"{len(provenance.warnings)} warning(s) above"] * bool(provenance.warnings)
     if attention:
         print("Needs attention:", *attention, sep="\n  ")
-    if "regions" in record:
+    if provenance.regions:
         print(f"Each region's values are in {directory / 'regions.ecsv'}")
-    print(f"Maps are in {directory}" + (f"; open {directory / REPORT}" if REPORT in record["files"] else ""))
+    print(f"Maps are in {directory}" + (f"; open {directory / REPORT}" if REPORT in provenance.files else ""))
 
 
 def _carry_out(

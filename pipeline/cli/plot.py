@@ -5,8 +5,16 @@ from typing import Annotated
 
 import typer
 
+from ..atomic import write_bytes
 from ..errors import InputError
 from .shared import Json, Overwrite, print_json, print_table
+
+
+def _check_output(output: Path, overwrite: bool) -> None:
+    if output.suffix.lower() != ".png" or (output.exists() and not overwrite):
+        raise InputError(f"{output}: give the name of a new PNG file, or pass --overwrite.")
+    if not output.parent.is_dir():
+        raise InputError(f"{output}: there is no folder {output.parent}. Make it, or choose another.")
 
 
 def plot(
@@ -22,21 +30,22 @@ def plot(
     as_json: Json = False,
 ) -> None:
     """Plot one pixel's spectra, model and values."""
+    from ..results.ownership import DEFAULT_PLOT
     from ..views.band_figure import pixel_picture
     from ..views.pixels import describe_values
     from ..views.viewer import view_pixel
 
-    if output and (output.suffix.lower() != ".png" or (output.exists() and not overwrite)):
-        raise InputError(f"{output}: give the name of a new PNG file, or pass --overwrite.")
-    if output and not output.parent.is_dir():
-        raise InputError(f"{output}: there is no folder {output.parent}. Make it, or choose another.")
+    if output:
+        _check_output(output, overwrite)
     view, (x, y) = view_pixel(directory, pixel)
     picture = pixel_picture([view], every_line=True)
-    target = (output or directory / f"pixel_{x}_{y}.png") if picture else None
-    if target and picture:
-        target.write_bytes(picture)
+    target = None
+    if picture:
+        target = output or directory / DEFAULT_PLOT.format(x=x, y=y)
+        write_bytes(target, picture)
+
     if as_json:
         print_json({"pixel": [x, y], "figure": target, "values": view.values})
-    else:
-        print_table(describe_values(view.values))
-        print(f"The plot is {target}" if target else "A moment-0 map has no spectra to plot.")
+        return
+    print_table(describe_values(view.values))
+    print(f"The plot is {target}" if target else "A moment-0 map has no spectra to plot.")

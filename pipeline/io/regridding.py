@@ -36,7 +36,7 @@ def _positions_in(sky: Sky, target: Sky) -> tuple[Array, Array, Array, Array]:
     return x, y, there_x, there_y
 
 
-def _same_grid_cut(sky: Sky, target: Sky) -> tuple[slice, slice] | None:
+def same_grid_cut(sky: Sky, target: Sky) -> tuple[slice, slice] | None:
     """The rows and columns of `sky` that are the target's pixels, if there are such."""
     if sky.shape == target.shape == (1, 1) and sky.origin == target.origin == (0, 0):
         # Single spectra seldom carry a usable pixel grid.
@@ -71,7 +71,7 @@ def cut_around(cube: Cube, target: Sky, whole_shape: tuple[int, int], beam: Beam
             "Check `sky.beam` and the files' beams; `beam` is in arcsec, and BMAJ in degrees."
         )
     margin = math.ceil(2.5 * width)
-    if same := _same_grid_cut(cube.sky, target):
+    if same := same_grid_cut(cube.sky, target):
         limits = [(part.start, part.stop) for part in same]
     else:
         *_, x, y = _positions_in(cube.sky, target)
@@ -103,7 +103,14 @@ def fits_within(cube: Cube, beam: Beam) -> bool:
     return all(beam.widths_over(own)[0] > 1 - NEARLY_EQUAL for own in beams_of(cube))
 
 
-class _Smoother:
+def smoothing_covariance(cube: Cube, own: Beam, beam: Beam) -> Array:
+    """Return the covariance, (2, 2) in the cube's pixels^2, of the kernel that turns its beam `own` into `beam`."""
+    per_arcsec = np.linalg.inv(cube.sky.scale_matrix)
+    added = beam.turned(-cube.north).covariance - own.turned(-cube.north).covariance
+    return np.asarray(per_arcsec @ added @ per_arcsec.T)
+
+
+class Smoother:
     """Convolves planes with a Gaussian of this covariance (x, y; pixels), leaving out what was not observed."""
 
     def __init__(self, shape: tuple[int, int], covariance: Array) -> None:
@@ -149,7 +156,7 @@ def _places(sky: Sky, target: Sky) -> Array:
         return np.array(pixel_to_pixel(target.wcs, sky.wcs, x, y))
 
 
-def _tabulate_places(sky: Sky, target: Sky, workspace: Workspace) -> Samples:
+def tabulate_places(sky: Sky, target: Sky, workspace: Workspace) -> Samples:
     """Return `_places` for the whole target. This is not a pass, since a WCS cannot be shared between threads."""
     table = workspace.new_table(2, target.shape)
     for tile in workspace.tiles(target.shape, 400):
@@ -160,7 +167,7 @@ def _tabulate_places(sky: Sky, target: Sky, workspace: Workspace) -> Samples:
 def _regrid_planes(cube: Cube, where: tuple[slice, slice] | Samples, beam: Beam | None, piece: ChannelRange) -> Array:
     """Return these planes smoothed and on the target grid. `where` is the target's rows and columns, or `_places`."""
     planes = cube.samples.cut(*piece.slices).array()
-    smoothers: dict[Beam, _Smoother] = {}
+    smoothers: dict[Beam, Smoother] = {}
     for channel, plane in enumerate(planes, piece.start):
         # Among noise, an exact zero is padding.
         if not plane.all() and (plane < 0).any():
@@ -168,9 +175,7 @@ def _regrid_planes(cube: Cube, where: tuple[slice, slice] | Samples, beam: Beam 
         own = cube.beam if cube.channel_beams is None else Beam(*cube.channel_beams[channel])
         if beam and own and math.isfinite(own.major):
             if own not in smoothers:
-                per_arcsec = np.linalg.inv(cube.sky.scale_matrix)
-                added = beam.turned(-cube.north).covariance - own.turned(-cube.north).covariance
-                smoothers = {own: _Smoother(cube.sky.shape, per_arcsec @ added @ per_arcsec.T)}
+                smoothers = {own: Smoother(cube.sky.shape, smoothing_covariance(cube, own, beam))}
             smoothers[own].smooth(plane)
     if isinstance(where, Samples):
         moved = np.empty((len(planes), *where.shape[1:]), np.float32)
@@ -180,7 +185,7 @@ def _regrid_planes(cube: Cube, where: tuple[slice, slice] | Samples, beam: Beam 
 
 
 def on_same_grid(cube: Cube, target: Sky) -> bool:
-    return _same_grid_cut(cube.sky, target) is not None
+    return same_grid_cut(cube.sky, target) is not None
 
 
 def regrid(cube: Cube, target: Sky, beam: Beam | None, workspace: Workspace) -> Cube:
@@ -189,12 +194,12 @@ def regrid(cube: Cube, target: Sky, beam: Beam | None, workspace: Workspace) -> 
     The result is stored: this stage wants whole planes and the next wants whole spectra, and chained
     lazily each tile would redo every plane.
     """
-    if beam is None and (same := _same_grid_cut(cube.sky, target)):
+    if beam is None and (same := same_grid_cut(cube.sky, target)):
         return dataclasses.replace(cube.cut(rows=same[0], columns=same[1]), sky=target)
     channels = cube.axis.size
     plane_bytes = 8 * (cube.samples.pixels + math.prod(target.shape))
     most_planes = min(workspace.task_bytes // plane_bytes, math.ceil(channels / workspace.workers))
-    where = _same_grid_cut(cube.sky, target) or _tabulate_places(cube.sky, target, workspace)
+    where = same_grid_cut(cube.sky, target) or tabulate_places(cube.sky, target, workspace)
     step = Pass(
         label=f"Aligning {cube.name}",
         function=functools.partial(_regrid_planes, cube, where, beam),

@@ -1,4 +1,4 @@
-"""Maps as an xarray Dataset: lazily from a run's tasks, or from the files of a result."""
+"""Maps as an xarray Dataset, the provenance that goes with an edited one, and exports to netCDF and Zarr."""
 
 import functools
 import importlib.util
@@ -6,132 +6,190 @@ import json
 import math
 import warnings
 from collections.abc import Mapping
-from pathlib import Path
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ...kernels.jit import Array
-from ..config.schema import LineSettings
 from ..engine.lazy import lazy_array, reading
+from ..engine.samples import Samples
 from ..engine.workspace import Workspace
 from ..errors import InputError
-from ..io.opening import open_stored
 from ..io.sky import Sky, stepped
-from .fits_maps import card_images
-from .provenance import Record, subject_of, to_json
-from .registry import describe, line_of
+from ..notes import log
+from .fits_images import card_images
+from .provenance import CubeLayout, Provenance
+from .registry import FLAG_MAP, MapKey, parse_name
+from .result import StoredResult
 
-EXPORTS = {"netcdf": ("maps.nc", "h5netcdf"), "zarr": ("maps.zarr", "zarr")}
+if TYPE_CHECKING:
+    import dask.array as da
+    import xarray as xr
 
 
-def _world(sky: Sky, axis: int, x: Array, y: Array) -> Array:
+class Export(NamedTuple):
+    """A format in which all maps are written as one Dataset."""
+
+    file_name: str
+    library: str
+
+
+EXPORTS = {"netcdf": Export("maps.nc", "h5netcdf"), "zarr": Export("maps.zarr", "zarr")}
+_MOST_PIXELS_IN_CHUNK = 1 << 22
+
+
+def _world_coordinate(sky: Sky, axis: int, x: Array, y: Array) -> Array:
     return np.asarray(sky.wcs.all_pix2world(*np.meshgrid(x, y), 0)[axis])
 
 
-def _sky_coordinates(sky: Sky, chunks: Any) -> dict[str, Any]:
-    """Lazy, and named as the WCS names them: `ra` and `dec`, or `glon` and `glat`."""
+def _ending_in_a_slice(array: "da.Array") -> "da.Array":
+    """Return the same array, with a last step that Dask does not fuse into the next.
+
+    `dask.compute` on a Dataset loses a variable that ends in an elementwise step if another variable depends on it.
+    """
+    return array[None][0]
+
+
+def _sky_coordinates(sky: Sky, chunks: tuple[tuple[int, ...], ...]) -> dict[str, Any]:
+    """Return lazy coordinates, named as the WCS names them: `ra` and `dec`, or `glon` and `glat`."""
     import dask.array as da
 
-    y, x = (da.arange(size, chunks=(own,)) for size, own in zip(sky.shape, chunks, strict=True))
-    return {
-        sky.cards[f"CTYPE{axis + 1}"][:4].strip("-").lower(): (
-            ("y", "x"),
-            da.blockwise(functools.partial(_world, sky, axis), "yx", x, "x", y, "y", meta=np.empty((0, 0))),
-            {"units": "deg"},
-        )
-        for axis in range(2 * bool(sky.cards))
-    }
+    if not sky.cards:
+        return {}
+    y = da.arange(sky.shape[0], chunks=(chunks[0],))
+    x = da.arange(sky.shape[1], chunks=(chunks[1],))
+    coordinates = {}
+    for axis in range(2):
+        name = sky.cards[f"CTYPE{axis + 1}"][:4].strip("-").lower()
+        function = functools.partial(_world_coordinate, sky, axis)
+        degrees = da.blockwise(function, "yx", x, "x", y, "y", meta=np.empty((0, 0)))
+        coordinates[name] = (("y", "x"), _ending_in_a_slice(degrees), {"units": "deg"})
+    return coordinates
 
 
-def as_dataset(arrays: Mapping[str, Any], record: Record) -> Any:
-    """Return a Dataset of these Dask arrays, with the coordinates and attributes that the record gives."""
+def _channel_dimension(cube: CubeLayout) -> str:
+    # Not "velocity", which is the name of a map.
+    return f"channel_{cube.key.line + 1}" if cube.key.line else "channel"
+
+
+def as_dataset(arrays: Mapping[str, "da.Array"], provenance: Provenance) -> "xr.Dataset":
+    """Return the Dataset of a provenance's maps (y, x) and cubes (channel, y, x), given by name as Dask arrays."""
     import xarray as xr
 
-    coordinates: dict[str, Any] = {axis: np.arange(size) for axis, size in zip("yx", record["shape"], strict=True)}
-    variables, placing = {}, {"wcs": card_images(record["wcs"].items())}
-    placing |= {"beam": record["beam_arcsec"]} if record["beam_arcsec"] else {}
+    placing: dict[str, Any] = {"wcs": card_images(provenance.wcs.items())}
+    if provenance.beam_arcsec:
+        placing["beam"] = provenance.beam_arcsec
+    coordinates: dict[str, Any] = {"y": np.arange(provenance.shape[0]), "x": np.arange(provenance.shape[1])}
     if arrays:
-        coordinates |= _sky_coordinates(
-            Sky(tuple(record["shape"]), record["wcs"]), next(iter(arrays.values())).chunks[-2:]
-        )
+        coordinates |= _sky_coordinates(provenance.sky, next(iter(arrays.values())).chunks[-2:])
+
+    variables = {}
+    keys = provenance.keys
     for name, array in arrays.items():
-        entry, dimensions = describe(name), ["y", "x"]
-        if cube := record["cubes"].get(name):
-            # `velocity` is the name of a map.
-            dimensions.insert(0, axis := "channel" + (f"_{line_of(name) + 1}" if line_of(name) else ""))
-            coordinates[axis] = (
-                axis,
-                np.linspace(cube["velocity_kms"][0], cube["velocity_kms"][1], cube["channels"]),
-                {"units": "km s-1"},
-            )
-        attributes = {"units": entry.unit, "long_name": entry.description} if entry else {}
-        variables[name] = (
-            dimensions,
-            array.astype(np.int16) if name.rpartition("/")[2] == "flags" else array,
-            attributes | placing,
-        )
-    species, transition = subject_of(record)
-    attributes = {"species": species, "transition": transition, "method": record["method"]}
-    return xr.Dataset(variables, coordinates, attributes | placing | {"provenance": to_json(record)})
+        key = keys[name]
+        dimensions = ["y", "x"]
+        if cube := provenance.cubes.get(name):
+            channel = _channel_dimension(cube)
+            lowest, highest = cube.velocity_kms
+            coordinates[channel] = (channel, np.linspace(lowest, highest, cube.channels), {"units": "km s-1"})
+            dimensions = [channel, "y", "x"]
+        is_flags = key.in_folder("") == FLAG_MAP
+        values = _ending_in_a_slice(array.astype(np.int16)) if is_flags else array
+        meaning = {"units": key.unit, "long_name": key.entry.description} if key.entry else {}
+        variables[name] = (dimensions, values, meaning | placing)
+
+    species, transition = provenance.subject()
+    subject = {"species": species, "transition": transition, "method": provenance.method}
+    return xr.Dataset(variables, coordinates, subject | placing | {"provenance": provenance.to_json()})
 
 
-def stored_dataset(folder: Path, record: Record) -> Any:
-    workspace, arrays = Workspace(), {}
-    for name in (*record["maps"], *record["cubes"]):
-        path, cube = folder / f"{name}.fits", record["cubes"].get(name)
-        samples = open_stored(path, LineSettings(file=path), workspace).samples
-        samples = samples.cut(slice(None, None, -1)) if cube and cube["descends"] else samples
-        array = lazy_array(reading(samples, most_pixels=1 << 22), workspace)
-        arrays[name] = array if cube else array[0]
-    return as_dataset(arrays, record)
+def _lazy_array(samples: Samples) -> "da.Array":
+    return lazy_array(reading(samples, most_pixels=_MOST_PIXELS_IN_CHUNK), Workspace())
 
 
-def record_of(dataset: Any) -> Record:
-    """The record of a Dataset that may have been cut, or have gained or lost maps."""
+def stored_dataset(result: StoredResult) -> "xr.Dataset":
+    """Return a result's maps and cubes as a lazy Dataset."""
+    maps = {name: _lazy_array(result.samples(name))[0] for name in result.provenance.maps}
+    cubes = {name: _lazy_array(result.samples(name)) for name in result.provenance.cubes}
+    return as_dataset(maps | cubes, result.provenance)
+
+
+def attached_provenance(dataset: "xr.Dataset") -> Provenance:
+    """Return the provenance in a Dataset's attributes, which describes it as it was before any edit."""
     if "provenance" not in getattr(dataset, "attrs", {}) or not {"y", "x"} <= set(dataset.dims):
         raise InputError(
             "write_maps needs a Dataset from `map_cubes` or `read_maps`, with its attributes and its y and x "
             "dimensions."
         )
-    record = json.loads(dataset.attrs["provenance"])
-    if record["method"] == "ratio":
-        raise InputError("write_maps: a ratio is written by `column_ratio` alone. Use the Dataset's `to_netcdf`.")
-    x, y = (dataset[name].values for name in "xy")
+    return Provenance.from_json(json.loads(dataset.attrs["provenance"]))
+
+
+def edited_provenance(dataset: "xr.Dataset", original: Provenance) -> Provenance:
+    """Return the provenance of a Dataset that may have been cut or coarsened, or have gained or lost maps."""
+    x = dataset["x"].values
+    y = dataset["y"].values
     try:
-        record["wcs"] = stepped(record["wcs"], x, y)
+        wcs = stepped(original.wcs, x, y)
     except ValueError as error:
         raise InputError(f"write_maps: {error}. Slice the Dataset evenly.") from None
-    area = math.prod(abs(float(own[1] - own[0])) for own in (x, y) if own.size > 1)
-    record |= {key: max(record[key] / area, 1.0) for key in ("correlated_pixels", "noise_area") if key in record}
-    if "regions" in record:
-        record["regions"] = {key: [own[int(index)] for index in x] for key, own in record["regions"].items()}
+    old_pixels_in_new = math.prod(abs(float(places[1] - places[0])) for places in (x, y) if places.size > 1)
+    regions = original.regions
+    if regions:
+        regions = {name: [column[int(index)] for index in x] for name, column in regions.items()}
+
     names = [str(name) for name, variable in dataset.items() if set(variable.dims) == {"y", "x"}]
-    if bad := [name for name in names if not name.isidentifier() and name not in record["maps"]]:
-        raise InputError(f"write_maps: '{bad[0]}' cannot name a file. Rename the variable.")
+    maps = {name: original.maps.get(name) or _custom_key(name) for name in names}
     cubes = {
         name: cube
-        for name, cube in record["cubes"].items()
-        if name in dataset and dataset[name].shape[0] == cube["channels"]
+        for name, cube in original.cubes.items()
+        if name in dataset and dataset[name].sizes.get(_channel_dimension(cube)) == cube.channels
     }
-    return record | {"shape": [dataset.sizes["y"], dataset.sizes["x"]], "maps": names, "cubes": cubes}
+    if left_out := [str(name) for name in dataset if name not in maps and name not in cubes]:
+        log.warning("write_maps writes only maps and the run's whole cubes, so it leaves out %s.", ", ".join(left_out))
+    return replace(
+        original,
+        shape=(dataset.sizes["y"], dataset.sizes["x"]),
+        wcs=wcs,
+        correlated_pixels=max(original.correlated_pixels / old_pixels_in_new, 1.0),
+        noise_area=max(original.noise_area / old_pixels_in_new, 1.0),
+        regions=regions,
+        maps=maps,
+        cubes=cubes,
+    )
+
+
+def _custom_key(name: str) -> MapKey:
+    """Return the key of a map that a user added. If coldens knows the name, the map gets that unit and label."""
+    if not name.isidentifier():
+        raise InputError(f"write_maps: '{name}' cannot name a file. Rename the variable.")
+    key = parse_name(name)
+    if key.name != name:
+        return MapKey(name, is_custom=True)
+    return replace(key, is_custom=True)
 
 
 def require_exporter(kind: str | None) -> None:
-    if kind and not importlib.util.find_spec(EXPORTS[kind][1]):
-        raise InputError(f"output.dataset: {kind} needs {EXPORTS[kind][1]}. Install it: pip install 'coldens[export]'.")
+    """Raise InputError if `output.dataset` asks for a format whose library is not installed."""
+    if kind and not importlib.util.find_spec(EXPORTS[kind].library):
+        raise InputError(
+            f"output.dataset: {kind} needs {EXPORTS[kind].library}. Install it: pip install 'coldens[export]'."
+        )
 
 
-def export(folder: Path, record: Record, kind: str) -> None:
+def export(result: StoredResult, kind: str) -> None:
+    """Write all of a result's maps into its directory as one Dataset, in one of the `EXPORTS`."""
     import dask
 
-    dataset, target = stored_dataset(folder, record), folder / EXPORTS[kind][0]
+    target = result.directory / EXPORTS[kind].file_name
+    dataset = stored_dataset(result)
     # Both formats keep the slash for groups.
-    dataset = dataset.rename({name: name.replace("/", "_") for name in dataset if "/" in name})
+    dataset = dataset.rename({name: name.replace("/", "_") for name in result.provenance.keys if "/" in name})
     with dask.config.set(scheduler="synchronous"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         if kind == "netcdf":
             dataset.to_netcdf(target, engine="h5netcdf")
         else:
             # Zarr wants chunks of one size.
-            dataset.unify_chunks().chunk({"y": max(dataset["ntot"].chunks[0]), "x": -1}).to_zarr(target)
+            rows = max(next(iter(dataset.values())).chunksizes["y"])
+            dataset.unify_chunks().chunk({"y": rows, "x": -1}).to_zarr(target)

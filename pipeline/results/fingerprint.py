@@ -3,91 +3,121 @@
 import hashlib
 import os
 import stat
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple, TypedDict
 
 from ..errors import InputError, changed_meanwhile
 from ..text import require_file
 
-# Larger files are sampled in this many blocks; their time stamp covers what lies between.
-_WHOLE_BYTES = 1 << 24
-_BLOCKS, _BLOCK_BYTES = 128, 1 << 14
+# A larger file is only sampled, in evenly spaced blocks. Its time stamp covers what lies between them.
+_MOST_BYTES_READ_WHOLE = 1 << 24
+_SAMPLED_BLOCKS = 128
+_BLOCK_BYTES = 1 << 14
 
 
-def _add_file(path: Path, digest: Any) -> bool:
-    """Returns whether all of it went in."""
-    size = path.stat().st_size
+class Fingerprint(TypedDict):
+    """A file as a run found it. provenance.json lists these as `inputs`."""
+
+    path: str
+    bytes: int
+    modified_ns: int
+    sha256: str
+    sampled: bool  # whether the checksum is of a sample of the file only
+
+
+def _bytes_to_hash(path: Path, size: int) -> Iterator[bytes]:
     with path.open("rb", buffering=0) as file:
-        if size <= _WHOLE_BYTES:
-            digest.update(file.read(size))
-            return True
-        for block in range(_BLOCKS):
-            digest.update(os.pread(file.fileno(), _BLOCK_BYTES, (size - _BLOCK_BYTES) * block // (_BLOCKS - 1)))
-    return False
+        if size <= _MOST_BYTES_READ_WHOLE:
+            yield file.read(size)
+            return
+        for block in range(_SAMPLED_BLOCKS):
+            offset = (size - _BLOCK_BYTES) * block // (_SAMPLED_BLOCKS - 1)
+            yield os.pread(file.fileno(), _BLOCK_BYTES, offset)
 
 
-def fingerprint(path: Path) -> dict[str, Any]:
-    """Of a file, or of a CASA image's folder."""
+def fingerprint(path: Path) -> Fingerprint:
+    """Return the fingerprint of a file, or of a CASA image's folder."""
     if (path / "table.dat").is_file():
         files = sorted(file for file in path.rglob("*") if file.is_file() and file.name != "table.lock")
     else:
         require_file(path)
         files = [path]
+    sizes = [file.stat().st_size for file in files]
     digest = hashlib.sha256()
-    whole = [_add_file(file, digest) for file in files]
+    for file, size in zip(files, sizes, strict=True):
+        for part in _bytes_to_hash(file, size):
+            digest.update(part)
     return {
         "path": str(path),
-        "bytes": sum(file.stat().st_size for file in files),
+        "bytes": sum(sizes),
         "modified_ns": max(file.stat().st_mtime_ns for file in files),
         "sha256": digest.hexdigest(),
-        "sampled": not all(whole),
+        "sampled": max(sizes) > _MOST_BYTES_READ_WHOLE,
     }
 
 
-def identity(found: dict[str, Any]) -> list[Any]:
-    """What must be equal for two fingerprints to be of the same data."""
-    return [found["bytes"], found["sha256"], found["modified_ns"] if found["sampled"] else None]
+def identity(file: Fingerprint) -> list[int | str | None]:
+    """Return what must be equal for two fingerprints to be of the same data."""
+    return [file["bytes"], file["sha256"], file["modified_ns"] if file["sampled"] else None]
 
 
-def changes(before: list[dict[str, Any]], now: list[dict[str, Any]]) -> list[str]:
-    """A warning for each file that is not as an earlier run found it."""
-    earlier, warnings = {found["path"]: identity(found) for found in before}, []
-    for found in now:
-        then = earlier.get(found["path"], identity(found))
-        if then != identity(found):
-            doubt = "may have changed (its time stamp has)" if then[:2] == identity(found)[:2] else "has changed"
-            warnings.append(f"{found['path']} {doubt} since the run that wrote this config, so the maps may differ.")
+def is_unchanged(file: Fingerprint) -> bool:
+    """Return whether a file is still as its fingerprint says."""
+    try:
+        return identity(fingerprint(Path(file["path"]))) == identity(file)
+    except (InputError, OSError):
+        return False
+
+
+def changes(before: Iterable[Fingerprint], now: Iterable[Fingerprint]) -> list[str]:
+    """Return a warning for each file that is not as an earlier run found it."""
+    earlier_by_path = {file["path"]: file for file in before}
+    warnings = []
+    for file in now:
+        earlier = earlier_by_path.get(file["path"], file)
+        if identity(earlier) == identity(file):
+            continue
+        has_same_sample = earlier["bytes"] == file["bytes"] and earlier["sha256"] == file["sha256"]
+        verdict = "may have changed (its time stamp has)" if has_same_sample else "has changed"
+        warnings.append(f"{file['path']} {verdict} since the run that wrote this config, so the maps may differ.")
     return warnings
+
+
+class _Stamp(NamedTuple):
+    """What shows that a file was touched. Unlike its modification time, these cannot be set back."""
+
+    inode: int
+    status_changed_ns: int
+
+
+def _stamp_of(file: Fingerprint) -> _Stamp | None:
+    """Return None for a folder, whose stamp says nothing of its files, and for a file that is gone."""
+    try:
+        status = os.stat(file["path"])
+    except OSError:
+        return None
+    if stat.S_ISDIR(status.st_mode):
+        return None
+    return _Stamp(status.st_ino, status.st_ctime_ns)
 
 
 class Watch:
     """Notices an input that changes during a run."""
 
-    def __init__(self, inputs: list[dict[str, Any]]) -> None:
+    def __init__(self, inputs: list[Fingerprint]) -> None:
         self.inputs = inputs
-        self.stamps = [self._stamp(found) for found in inputs]
-
-    @staticmethod
-    def _stamp(found: dict[str, Any]) -> tuple[int, int] | None:
-        """Unlike the time of a change, these cannot be set back."""
-        try:
-            status = os.stat(found["path"])
-        except OSError:
-            return None
-        return None if stat.S_ISDIR(status.st_mode) else (status.st_ino, status.st_ctime_ns)
+        self._stamps = [_stamp_of(file) for file in inputs]
 
     def check(self) -> None:
-        for index, found in enumerate(self.inputs):
-            if (stamp := self._stamp(found)) is None or stamp != self.stamps[index]:
-                # Of a large file that was replaced, a sample does not show that it is the same.
-                replaced = found["sampled"] and stamp and stamp[0] != (self.stamps[index] or stamp)[0]
-                if replaced or not is_unchanged(found):
-                    raise changed_meanwhile(found["path"])
-                self.stamps[index] = stamp
-
-
-def is_unchanged(found: dict[str, Any]) -> bool:
-    try:
-        return identity(fingerprint(Path(found["path"]))) == identity(found)
-    except (InputError, OSError):
-        return False
+        """Raise InputError if any input has changed."""
+        for index, file in enumerate(self.inputs):
+            earlier = self._stamps[index]
+            current = _stamp_of(file)
+            if current is not None and current == earlier:
+                continue
+            was_replaced = current is not None and earlier is not None and current.inode != earlier.inode
+            # Of a large file that was replaced, a sample does not show that it is the same.
+            if (was_replaced and file["sampled"]) or not is_unchanged(file):
+                raise changed_meanwhile(file["path"])
+            self._stamps[index] = current

@@ -1,9 +1,5 @@
-"""One FITS file for each map, filled tile by tile, so that no whole map need be in memory."""
+"""Writing a result's maps and cubes, one FITS file for each, tile by tile so that none need be whole in memory."""
 
-import copy
-import functools
-import math
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -13,154 +9,121 @@ from ...kernels.jit import Array
 from ..engine.samples import EVERYTHING, Samples
 from ..engine.sources import FileSource
 from ..engine.tiles import Tile
-from .provenance import Record, subject_of
-from .registry import FLAGS, describe, line_of
-from .subfolders import record_of_species
+from .fits_images import beam_cards, card_images, create_image, velocity_cards
+from .provenance import CubeLayout, LineRecord, Provenance
+from .registry import FLAG_MAP, FLAGS, MapKey
+from .result import StoredResult
 
-_BLOCK = 2880
-
-
-@functools.lru_cache(maxsize=1024, typed=True)
-def _card_image(key: str, value: Any, comment: str = "") -> str:
-    from astropy.io.fits import Card
-
-    return str(Card(key, value, comment).image)
+Cards = list[tuple[Any, ...]]
 
 
-def card_images(cards: Iterable[Any]) -> str:
-    """Header text for (keyword, value, comment). What is not printable ASCII is written as an escape."""
-    images = []
-    for key, value, *comment in cards:
-        if isinstance(value, str):
-            value = "".join(c if " " <= c <= "~" else c.encode("unicode_escape").decode() for c in value)
-            comment = comment if len(value) + len("".join(comment)) < 58 else []
-        if isinstance(value, float):
-            # astropy would round to 16 digits, which moves coordinates.
-            images.append(
-                f"{key:8}= {repr(float(value)).upper():>20}{' / ' + comment[0] if any(comment) else ''}"[:80].ljust(80)
-            )
-        elif isinstance(value, int) and not comment:
-            images.append(f"{key:8}= {'T' if value is True else value:>20}".ljust(80))
-        else:
-            images.append(_card_image(key, value, *comment))
-    return "".join(images)
-
-
-def header_bytes(bitpix: int, shape: tuple[int, ...], text: str, first: tuple[str, Any] = ("SIMPLE", True)) -> bytes:
-    sizes = [
-        ("BITPIX", bitpix),
-        ("NAXIS", len(shape)),
-        *((f"NAXIS{axis}", size) for axis, size in enumerate(shape[::-1], 1)),
-    ]
-    text = card_images([first, *sizes]) + text + "END".ljust(80)
-    return text.ljust(math.ceil(len(text) / _BLOCK) * _BLOCK).encode("ascii")
-
-
-def create_image(path: Path, shape: tuple[int, ...], dtype: str, text: str) -> FileSource:
-    """An empty image with these further cards."""
-    size = np.dtype(dtype).itemsize
-    header = header_bytes(8 * size * (-1 if "f" in dtype else 1), shape, text)
-    with path.open("wb") as file:
-        file.write(header)
-        file.truncate(len(header) + math.ceil(size * math.prod(shape) / _BLOCK) * _BLOCK)
-    planes, rows, columns = (1, *shape)[-3:]
-    return FileSource(path, len(header), dtype, (planes, rows, columns), (rows * columns, columns, 1))
-
-
-def beam_cards(beam: Any) -> list[tuple[str, float]]:
-    return [("BMAJ", beam[0] / 3600), ("BMIN", beam[1] / 3600), ("BPA", float(beam[2]))] if beam else []
-
-
-def velocity_cards(first: float, step: float) -> list[tuple[str, Any]]:
-    """A third axis of radio velocity, from km/s."""
-    return [("CTYPE3", "VRAD"), ("CUNIT3", "m/s"), ("CRPIX3", 1.0), ("CRVAL3", first * 1e3), ("CDELT3", step * 1e3)]
-
-
-def _own_cards(name: str, record: Record) -> list[Any]:
-    cards: list[Any] = []
-    entry, kind = describe(name), name.rpartition("/")[2]
-    if entry:
-        cards += [("BUNIT", entry.unit), ("BTYPE", kind), ("COMMENT", entry.description.replace("`", ""))]
-    if kind == "flags":
+def _quantity_cards(key: MapKey) -> Cards:
+    cards: Cards = []
+    if key.entry:
+        cards += [("BUNIT", key.unit), ("BTYPE", key.stem), ("COMMENT", key.entry.description.replace("`", ""))]
+    if key.in_folder("") == FLAG_MAP:
         cards += [("COMMENT", f"{bit}: {text}") for bit, text in FLAGS.items()]
-    if cube := record["cubes"].get(name):
-        first, last = cube["velocity_kms"][:: -1 if cube["descends"] else 1]
-        cards += (
-            []
-            if record["wcs"]
-            else [
-                (f"{key}{axis}", value)
-                for axis in (1, 2)
-                for key, value in (("CTYPE", "PIXEL"), ("CRPIX", 1.0), ("CRVAL", 0.0), ("CDELT", 1.0))
-            ]
-        )
-        cards += velocity_cards(first, (last - first) / (cube["channels"] - 1))
-    return [*cards, *zip(("SPECIES", "TRANSIT"), subject_of(record, name), strict=True)]
+    return cards
 
 
-def _line_cards(line: dict[str, Any]) -> list[Any]:
-    window = ", ".join(f"{low:g} to {high:g}" for low, high in line["window_kms"] or ())
-    return [
-        ("HFGROUP", line["group"], "hyperfine group in the window"),
-        ("RESTFRQ", line["reference_frequency_hz"] / (1 + line.get("redshift", 0)), "[Hz] to which velocities refer"),
-        *([("WINDOW", window, "[km/s]")] if window else []),
+def _cube_cards(cube: CubeLayout, has_wcs: bool) -> Cards:
+    cards: Cards = []
+    if not has_wcs:
+        # Readers take a third axis only if the first two are described.
+        for axis in (1, 2):
+            cards += [(f"CTYPE{axis}", "PIXEL"), (f"CRPIX{axis}", 1.0), (f"CRVAL{axis}", 0.0), (f"CDELT{axis}", 1.0)]
+    first, last = reversed(cube.velocity_kms) if cube.descends else cube.velocity_kms
+    return [*cards, *velocity_cards(first, (last - first) / (cube.channels - 1))]
+
+
+def _line_cards(line: LineRecord) -> Cards:
+    cards: Cards = [
+        ("HFGROUP", line.group, "hyperfine group in the window"),
+        ("RESTFRQ", line.reference_frequency_hz / (1 + line.redshift), "[Hz] to which velocities refer"),
     ]
+    if line.window_kms:
+        cards.append(("WINDOW", ", ".join(f"{low:g} to {high:g}" for low, high in line.window_kms), "[km/s]"))
+    return cards
+
+
+def _run_cards(provenance: Provenance) -> Cards:
+    # Sorted, since a repeat may open the files in another order.
+    history = [("HISTORY", text) for text in sorted(provenance.assumptions)]
+    return [
+        *provenance.cards,
+        ("ORIGIN", f"coldens {provenance.versions['coldens']}"),
+        ("COLDFMT", provenance.format_version, "output format"),
+        *history,
+    ]
+
+
+def _headers(provenance: Provenance) -> dict[str, str]:
+    """Return the header text of each map and cube, by name."""
+    sky_text = card_images([*provenance.wcs.items(), *beam_cards(provenance.beam_arcsec), ("LONGSTRN", "OGIP 1.0")])
+    line_texts = [card_images(_line_cards(line)) for line in provenance.lines]
+    run_text = card_images(_run_cards(provenance))
+    headers = {}
+    for name, key in provenance.keys.items():
+        cards = _quantity_cards(key)
+        if name in provenance.cubes:
+            cards += _cube_cards(provenance.cubes[name], bool(provenance.wcs))
+        species, transition = provenance.subject(key)
+        cards += [("SPECIES", species), ("TRANSIT", transition)]
+        headers[name] = card_images(cards) + sky_text + line_texts[provenance.line_index(key)] + run_text
+    return headers
 
 
 class MapFiles:
-    """The files of a record's maps and cubes. A stack has the maps first, then the cubes' channels."""
+    """The new FITS files of a provenance's maps and cubes.
 
-    def __init__(self, folder: Path, record: Record) -> None:
-        self.record, shape = record, tuple(record["shape"])
-        sky = card_images([*record["wcs"].items(), *beam_cards(record["beam_arcsec"]), ("LONGSTRN", "OGIP 1.0")])
-        lines = [card_images(_line_cards(line)) for line in record["lines"]]
-        origin = [
-            ("ORIGIN", f"coldens {record['versions']['coldens']}"),
-            ("COLDFMT", record["format_version"], "output format"),
-        ]
-        # Sorted, since a repeat may open the files in another order.
-        history = [("HISTORY", text) for text in sorted(record["assumptions"])]
-        shared = card_images([*record["cards"], *origin, *history])
-        self.sources = {}
-        for name in (*record["maps"], *record["cubes"]):
-            text = card_images(_own_cards(name, record)) + sky + lines[min(line_of(name), len(lines) - 1)] + shared
-            own = (record["cubes"][name]["channels"], *shape) if name in record["cubes"] else shape
-            (folder / name).parent.mkdir(exist_ok=True)
-            dtype = ">i2" if name.endswith("flags") and describe(name) else "u1" if name.startswith("mask") else ">f4"
-            self.sources[name] = create_image(folder / f"{name}.fits", own, dtype, text)
+    They are filled from stacks (plane, y, x), which have the maps first, and then each cube's channels in order
+    of rising velocity.
+    """
 
-    def of_species(self, folder: str) -> "MapFiles":
-        """Those in a further species' folder, under their plain names."""
-        part = copy.copy(self)
-        part.record = record_of_species(self.record, folder)
-        part.sources = {
-            name: self.sources[f"{folder}/{name}"] for name in (*part.record["maps"], *part.record["cubes"])
-        }
-        return part
+    def __init__(self, folder: Path, provenance: Provenance) -> None:
+        self.folder = folder
+        self.provenance = provenance
+        self.sources: dict[str, FileSource] = {}
+        headers = _headers(provenance)
+        for name, key in provenance.keys.items():
+            cube = provenance.cubes.get(name)
+            shape = (cube.channels, *provenance.shape) if cube else provenance.shape
+            path = folder / key.file_name
+            path.parent.mkdir(exist_ok=True)
+            self.sources[name] = create_image(path, shape, key.dtype, headers[name])
 
     @property
     def layout(self) -> dict[str, Any]:
-        return {"planes": list(self.sources), "shape": self.record["shape"]}
-
-    def _order(self, name: str) -> slice:
-        """Cubes keep the channel order of their input."""
-        return slice(None, None, -1 if self.record["cubes"].get(name, {}).get("descends") else 1)
+        """What checkpoints must agree on in order to be of these files."""
+        return {"planes": list(self.sources), "shape": list(self.provenance.shape)}
 
     def write(self, tile: Tile, stack: Array) -> None:
+        """Store a tile's stack."""
+        if tile.shape[0] > 1 and tile.shape[1] < self.provenance.shape[1]:
+            # A file is written in unbroken stretches.
+            for index, y in enumerate(range(tile.top, tile.bottom)):
+                self.write(Tile(y, y + 1, tile.left, tile.right), stack[:, index : index + 1])
+            return
         start = 0
         for name, source in self.sources.items():
-            source.write((0, tile.top, tile.left), stack[start : start + source.shape[0]][self._order(name)])
-            start += source.shape[0]
+            stop = start + source.shape[0]
+            source.write((0, tile.top, tile.left), stack[start:stop][self._channel_order(name)])
+            start = stop
 
     def read(self, tile: Tile) -> Array:
+        """Return a tile's stack as float32."""
         parts = [
-            source.read(EVERYTHING, tile.rows, tile.columns)[self._order(name)] for name, source in self.sources.items()
+            source.read(EVERYTHING, tile.rows, tile.columns)[self._channel_order(name)]
+            for name, source in self.sources.items()
         ]
         return np.concatenate(parts, dtype=np.float32)
 
-    @property
-    def maps(self) -> dict[str, Samples]:
-        return {name: Samples.of(self.sources[name], self.sources[name].shape) for name in self.record["maps"]}
+    def as_result(self) -> StoredResult:
+        """Return a reader of the files, which need not parse their headers."""
+        opened = {name: Samples.of(source, source.shape) for name, source in self.sources.items()}
+        return StoredResult(self.folder, self.provenance, opened)
 
-    def image(self, name: str, rows: slice = EVERYTHING, columns: slice = EVERYTHING) -> Array:
-        return self.sources[name].read(EVERYTHING, rows, columns)[0].astype(np.int16 if name == "flags" else np.float32)
+    def _channel_order(self, name: str) -> slice:
+        """Return the slice between a stack's channels and a file's, which keeps the order of its input."""
+        cube = self.provenance.cubes.get(name)
+        return slice(None, None, -1) if cube and cube.descends else EVERYTHING

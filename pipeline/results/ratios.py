@@ -1,213 +1,184 @@
-"""The ratio of two results' columns, on a common beam and grid."""
+"""The ratio of two results' columns, tile by tile, with the errors that they share cancelled."""
 
-import dataclasses
-import math
-from pathlib import Path
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from ...kernels.integrals.opacity import LIMIT_SIGMAS, upper_limit
-from ...kernels.integrals.sensitivity import column_slope_with_tex
 from ...kernels.jit import Array
 from ...kernels.physics import flags
-from ...kernels.physics.column import Conditions, LineConstants
-from ...kernels.physics.constants import CMB_TEMPERATURE
-from ...kernels.physics.partition import TABLE_TEMPERATURES
-from ..config.schema import SkySettings
-from ..engine.samples import Samples
 from ..engine.tiles import Tile
-from ..engine.workspace import Workspace
-from ..errors import InputError
-from ..io.cube import Cube
-from ..notes import Notes
-from ..stages.align import Alignment
-from .directory import OutputDirectory
-from .fingerprint import fingerprint
-from .fits_maps import MapFiles
-from .provenance import PROVENANCE, Record, subject_of, to_json, versions
-from .registry import FLAGS
-from .result import Finished
+from ..io.tile_regridding import TileRegridder
+from .columns import mapped_sources, noise_covariance, read_columns
+from .provenance import ErrorSource
+from .registry import FLAG_MAP, FLAGS, MapKey
+from .result import StoredResult
+from .shared_errors import SharedSource, estimated_part
 
-_NAMES = ("ratio", "ratio_error", "ratio_error_stat", "ratio_upper_limit", "ratio_lower_limit", "flags")
-# A model of how two errors cancel is never trusted further than this.
-_MOST_SHARED = 0.995
+RATIO_MAPS = (
+    MapKey("ratio"),
+    MapKey("ratio", "error"),
+    MapKey("ratio", "error_stat"),
+    MapKey("ratio", "upper_limit"),
+    MapKey("ratio", "lower_limit"),
+    FLAG_MAP,
+)
+# A regridded pixel has a flag if more than this share of its weight comes from pixels with that flag.
+_FLAGGED_SHARE = 0.25
+# Where the noise is not known, it is detected if more than this share comes from detected pixels.
+_DETECTED_SHARE = 0.5
 
 
-class _Side(NamedTuple):
-    """Each (pixel,)."""
+class Term(NamedTuple):
+    """The numerator or the denominator. Each is (pixel,) in cm^-2, but for `shared` and the flags."""
 
-    value: Array
-    noise: Array
-    systematic: Array
-    by_tex: Array  # the change in N for one error more in T_ex
-    tex: Array
-    tex_error: Array
+    value: Array  # for an undetected pixel, the column of its W
+    noise: Array  # apart from the shared sources
+    systematic: Array  # apart from the shared sources; it has the sign of `value`
+    shared: Array  # (source, pixel): the signed part of each shared source
     limit: Array
     bits: Array
 
 
-def _constants(line: Record) -> LineConstants:
-    """Good enough for slopes."""
-    kelvins, values = np.log([(float(kelvin), q) for kelvin, q in line["partition_function"].items()]).T
-    log_q = np.polynomial.Polynomial.fit(kelvins, values, 3)(np.log(TABLE_TEMPERATURES))
-    keys = "reference_frequency_hz", "einstein_a", "hyperfine_fraction", "upper_energy_k", "upper_weight"
-    frequency, a_ul, fraction, energy, weight = (line[key] for key in keys)
-    return LineConstants(frequency, a_ul, fraction, energy, weight, line["levels"].startswith("metastable"), 1.0, log_q)
+@dataclass(frozen=True, eq=False)
+class TermReader:
+    """Reads one result's columns on the ratio's grid and beam."""
 
+    result: StoredResult
+    sources: list[ErrorSource]  # those that it shares with the other result
+    regridder: TileRegridder
+    carried_flags: list[int] = field(default_factory=list)  # those that occur, and must be regridded
 
-def _by_tex(result: Finished, tile: Tile, noise: Array, systematic: Array) -> Array:
-    """Its size is all of the error that the noise of W and the calibration do not explain."""
-    record, physics = result.record, result.record["config"]["physics"]
-    if not (line := next((own for own in record["lines"] if own["species"] == subject_of(record)[0]), None)):
-        # The files of a fit of whole bands may all refer to other species' lines.
-        return np.zeros(tile.size)
-    column, tex, error, tau = (result.image(name, tile) for name in ("ntot", "tex", "tex_error", "tau"))
-    numbers = {key: value for key, value in physics.items() if isinstance(value, float)}
-    own_trot = (
-        result.image("trot", tile, numbers.get("trot", np.nan)) if record["method"] != "rotation-diagram" else np.nan
-    )
-    at = Conditions(
-        tex, 0, 0, own_trot, numbers.get("background", CMB_TEMPERATURE), numbers.get("continuum", 0.0), 1.0, 0, 0, 0
-    )
-    slope = column_slope_with_tex(_constants(line), at, np.nan_to_num(tau) * (record["method"] != "thin"))
-    rest = column * np.hypot(
-        result.image("moment0_error", tile) / result.image("moment0", tile), physics["calibration_error"]
-    )
-    room = np.sqrt(np.maximum(noise**2 + systematic**2 - np.nan_to_num(rest) ** 2, 0.0))
-    return np.nan_to_num(np.sign(slope) * room * (error > 0))
+    @classmethod
+    def of(
+        cls, result: StoredResult, sources: list[ErrorSource], regridder: TileRegridder, tiles: list[Tile]
+    ) -> "TermReader":
+        """Return the reader. `tiles` cover the result's own grid."""
+        if regridder.only_cuts:
+            return cls(result, sources, regridder)
+        occurring = 0
+        for tile in tiles:
+            occurring |= int(np.bitwise_or.reduce(result.flags(tile)))
+        occurring &= ~(flags.UNOBSERVED | flags.UNDETECTED)
+        return cls(result, sources, regridder, [bit for bit in FLAGS if occurring & bit])
 
+    def read(self, tile: Tile) -> Term:
+        """Return the term in a tile of the ratio's grid."""
+        if not self.regridder.only_cuts:
+            return self._regridded(tile)
+        source_tile = self.regridder.source_tile(tile)
+        assert source_tile
+        return self._on_own_grid(source_tile)
 
-def _side(result: Finished) -> _Side:
-    tile = Tile(0, result.sky.shape[0], 0, result.sky.shape[1])
-    value, noise, systematic, _ = result.columns(tile)
-    others = (result.image(name, tile) for name in ("tex", "tex_error", "ntot_limit", "flags"))
-    return _Side(value, noise, systematic, _by_tex(result, tile, noise, systematic), *others)
+    def _on_own_grid(self, tile: Tile) -> Term:
+        columns = read_columns(self.result, tile)
+        noise_variance = columns.noise**2
+        systematic_variance = columns.unattributed**2
+        for source in mapped_sources(self.result.provenance):
+            if not source.is_statistical and source not in self.sources:
+                systematic_variance += columns.parts[source.name] ** 2
 
-
-def _as_cube(result: Finished, name: str, planes: Array) -> Cube:
-    samples = Samples.in_memory(planes.astype(np.float32).reshape(-1, *result.sky.shape))
-    return Cube(name, samples, result.sky, np.arange(float(len(planes))), None, None, result.beam)
-
-
-def _aligned(result: Finished, side: _Side, cube: Cube, alignment: Alignment) -> _Side:
-    """Columns are smoothed with those of the undetected pixels, and then detected anew."""
-    if not alignment.is_costly(cube) and cube.sky.shape == alignment.grid.sky.shape:
-        return side
-    bits = [
-        bit for bit in FLAGS if (side.bits.astype(int) & bit).any() and bit not in (flags.UNOBSERVED, flags.UNDETECTED)
-    ]
-    is_known, is_found = np.isfinite(side.value), side.bits.astype(int) & flags.UNDETECTED == 0
-    marks = [np.where(is_known, (side.bits.astype(int) & bit > 0) & is_found, np.nan) for bit in bits]
-    # An exact zero among noise would be taken for padding.
-    planes = np.array([*np.where(is_known, side[:6], np.nan), np.where(is_known, is_found, np.nan), *marks]) + 1e-30
-    whole = dataclasses.replace(_as_cube(result, cube.name, planes), beam=cube.beam, north=cube.north)
-    moved = alignment.grid.align(whole, smooth=True).samples.planes().astype(float)
-    value, noise, systematic, by_tex, tex, tex_error, found = moved[:7]
-    if (beam := alignment.beam_for(cube)) and cube.beam:
-        per_arcsec, own = np.linalg.inv(cube.sky.scale_matrix), result.noise_covariance
-        added = per_arcsec @ (beam.covariance - cube.beam.covariance) @ per_arcsec.T
-        kept = (np.linalg.det(own) / np.linalg.det(own + 2 * added)) ** 0.25
-        is_noise = result.record["config"]["physics"]["tex_error"] == 0
-        noise, by_tex, tex_error = kept * noise, by_tex * kept**is_noise, tex_error * kept**is_noise
-    is_detected = np.where(np.isnan(noise), found > 0.5, value > LIMIT_SIGMAS * noise)
-    marked = sum((bit * (share > 0.25) for bit, share in zip(bits, moved[7:], strict=True)), np.zeros(value.size))
-    marked = np.where(np.isnan(value), flags.UNOBSERVED, np.where(is_detected, marked, flags.UNDETECTED))
-    return _Side(value, noise, systematic, by_tex, tex, tex_error, np.vectorize(upper_limit)(value, noise, 1.0), marked)
-
-
-def _share_tex(first: _Side, second: _Side) -> bool:
-    """Two measurements of one temperature would differ by their errors."""
-    both = (first.tex_error > 0) & (second.tex_error > 0) & (first.by_tex * second.by_tex != 0)
-    apart = np.abs(first.tex - second.tex) / np.maximum(first.tex_error, second.tex_error)
-    return bool(both.any() and np.median(apart[both]) < (0.2 if both.sum() > 20 else 1e-3))
-
-
-def _ratio_maps(sides: list[_Side], results: list[Finished], scale: float, notes: Notes) -> list[Array]:
-    (top, bottom), physics = sides, [result.record["config"]["physics"] for result in results]
-    bits = top.bits.astype(int) | bottom.bits.astype(int)
-    column = [
-        np.where((side.bits.astype(int) & flags.SKIPPED == 0) & (side.value > 0), side.value, np.nan) for side in sides
-    ]
-    limit = [np.where(side.bits.astype(int) & flags.UNDETECTED, side.limit, np.nan) for side in sides]
-    noise, systematic = (
-        sum((getattr(side, part) / side.value) ** 2 for side in sides) for part in ("noise", "systematic")
-    )
-    if _share_tex(top, bottom):
-        notes.assume("both columns rest on one T_ex, whose error cancels as far as they move together.")
-        shared = 2 * _MOST_SHARED * top.by_tex * bottom.by_tex / (top.value * bottom.value)
-        if all(own["tex_error"] for own in physics):
-            systematic = np.maximum(systematic - shared, 0.0)
-        else:
-            noise = np.maximum(noise - shared, 0.0)
-    files = [{line["file"] for line in result.record["config"]["lines"]} for result in results]
-    if files[0] == files[1] and physics[0]["calibration_error"] and physics[1]["calibration_error"]:
-        notes.assume("both columns are from the same files, whose calibration error cancels.")
-        systematic = np.maximum(systematic - 2 * physics[0]["calibration_error"] * physics[1]["calibration_error"], 0.0)
-    ratio = scale * column[0] / column[1]
-    bits |= flags.NO_SOLUTION * (np.isnan(ratio) & (bits & flags.SKIPPED == 0))
-    errors = ratio * np.sqrt(noise + systematic), ratio * np.sqrt(noise)
-    return [ratio, *errors, scale * limit[0] / column[1], scale * column[0] / limit[1], bits]
-
-
-def _record(results: list[Finished], alignment: Alignment, maps: list[Array], scale: float, notes: Notes) -> Record:
-    first, names, grid = results[0].record, [subject_of(result.record)[0] for result in results], alignment.grid
-    known = np.isfinite(maps[0])
-    summary = {"pixels": known.size, "mapped": int(known.sum()), "unflagged": int(np.sum(maps[-1] == 0))}
-    summary |= {
-        name: int(np.isfinite(values).sum())
-        for name, values in zip(("upper_limits", "lower_limits"), maps[3:5], strict=True)
-    }
-    cards = [card for card in first["cards"] if card[0] in ("OBJECT", "SPECSYS")]
-    return {
-        "format_version": first["format_version"],
-        "versions": versions("ratio"),
-        "config": {
-            "output": {"report": False},
-            "results": [str(result.directory) for result in results],
-            "scale": scale,
-        },
-        "inputs": [fingerprint(result.directory / "ntot.fits") for result in results],
-        "method": "ratio",
-        "lines": [first["lines"][0] | {"species": " / ".join(names), "transition": "", "window_kms": None}],
-        "assumptions": notes.assumptions,
-        "warnings": notes.warnings,
-        "shape": list(grid.sky.shape),
-        "wcs": grid.sky.cards,
-        "beam_arcsec": grid.beam and list(grid.beam),
-        "cards": [*cards, ["METHOD", "ratio", ""], ["SCALE", scale, "by which the ratio is multiplied"]],
-        "maps": list(_NAMES),
-        "cubes": {},
-        "files": [*(f"{name}.fits" for name in _NAMES), PROVENANCE],
-        "summary": summary | {"median": {"ratio": float(np.median(maps[0][known])) if known.any() else None}},
-    }
-
-
-@np.errstate(all="ignore")
-def write_ratio(
-    directories: tuple[Path, Path], output: Path, scale: float, overwrite: bool, workspace: Workspace
-) -> Record:
-    if not 0 < scale < math.inf:
-        raise InputError(f"scale: {scale} is not a positive number.")
-    results, notes = [Finished.open(directory, workspace) for directory in directories], Notes()
-    if output.exists() and any(map(output.samefile, directories)):
-        raise InputError(f"{output}: this input would be replaced by the ratio. Choose another directory with -o.")
-    cubes = [_as_cube(result, str(result.directory), np.zeros((1, math.prod(result.sky.shape)))) for result in results]
-    cubes[1] = cubes[1].facing(cubes[0].sky)
-    alignment = Alignment.of(SkySettings(), cubes, workspace, notes)
-    alignment.cut(cubes[1])
-    if len({"filling_factor" in result.record["maps"] for result in results}) > 1:
-        notes.warn("one N is a source average and the other a beam average. Give both runs the same filling factor.")
-    with OutputDirectory(output, overwrite) as directory:
-        directory.refuse_if_taken()
-        sides = [_aligned(result, _side(result), cube, alignment) for result, cube in zip(results, cubes, strict=True)]
-        maps = _ratio_maps(sides, results, scale, notes)
-        record, shape = _record(results, alignment, maps, scale, notes), alignment.grid.sky.shape
-        directory.begin(record["files"], [Path(found["path"]) for found in record["inputs"]])
-        stack = np.array(maps, np.float32).reshape(-1, *shape)
-        MapFiles(directory.staging, record).write(
-            Tile(0, shape[0], 0, shape[1]), np.where(np.isinf(stack), np.nan, stack)
+        shared = np.empty((len(self.sources), tile.size))
+        for part, source in zip(shared, self.sources, strict=True):
+            is_mapped = source.name in columns.parts
+            part[:] = columns.parts[source.name] if is_mapped else estimated_part(self.result, source, columns, tile)
+            if source.is_statistical:
+                noise_variance -= part**2
+            elif not is_mapped:
+                systematic_variance -= part**2
+        return Term(
+            value=columns.value,
+            noise=np.sqrt(np.maximum(noise_variance, 0.0)),
+            systematic=np.copysign(np.sqrt(np.maximum(systematic_variance, 0.0)), columns.value),
+            shared=shared,
+            limit=self.result.pixels("ntot_limit", tile),
+            bits=self.result.flags(tile),
         )
-        (directory.staging / PROVENANCE).write_text(to_json(record) + "\n")
-        directory.publish()
-    return record
+
+    def _planes_to_regrid(self, tile: Tile) -> Array:
+        """Return (plane, pixel): value, noise, systematic, where it is detected, the shared parts, and each flag."""
+        term = self._on_own_grid(tile)
+        is_detected = (term.bits & flags.UNDETECTED) == 0
+        marks = [((term.bits & bit) != 0) & is_detected for bit in self.carried_flags]
+        planes = np.array([term.value, term.noise, term.systematic, is_detected, *term.shared, *marks], np.float32)
+        planes[:, ~np.isfinite(term.value)] = np.nan
+        return planes
+
+    def _regridded(self, tile: Tile) -> Term:
+        """Return the term smoothed together with the undetected pixels' columns, and then detected anew."""
+        count = 4 + len(self.sources) + len(self.carried_flags)
+        planes = self.regridder.regrid(self._planes_to_regrid, count, tile).astype(float)
+        value, noise, systematic, detected_share = planes[:4]
+        shared, flagged_shares = np.split(planes[4:], [len(self.sources)])
+
+        is_statistical = np.array([source.is_statistical for source in self.sources], bool)
+        if self.regridder.smoothing is not None:
+            remaining = noise_covariance(self.result.provenance).rms_after_smoothing(self.regridder.smoothing)
+            noise *= remaining
+            shared[is_statistical] *= remaining
+        all_noise = np.sqrt(noise**2 + np.sum(shared[is_statistical] ** 2, axis=0))
+
+        bits = np.zeros(tile.size, np.int16)
+        for bit, share in zip(self.carried_flags, flagged_shares, strict=True):
+            bits[share > _FLAGGED_SHARE] |= bit
+        is_detected = np.where(np.isnan(all_noise), detected_share > _DETECTED_SHARE, value > LIMIT_SIGMAS * all_noise)
+        bits[~is_detected] = flags.UNDETECTED
+        bits[np.isnan(value)] = flags.UNOBSERVED
+        return Term(value, noise, systematic, shared, np.vectorize(upper_limit)(value, all_noise, 1.0), bits)
+
+
+def _measured(term: Term) -> Array:
+    """Return the column where it is detected and positive, and else NaN."""
+    return np.where(((term.bits & flags.SKIPPED) == 0) & (term.value > 0), term.value, np.nan)
+
+
+def _limit(term: Term) -> Array:
+    """Return the upper limit where the line is not detected, and else NaN."""
+    return np.where(term.bits & flags.UNDETECTED, term.limit, np.nan)
+
+
+def _fractional_variances(top: Term, bottom: Term, sources: list[SharedSource]) -> tuple[Array, Array]:
+    """Return the statistical and the systematic variance of ln(top / bottom), each (pixel,).
+
+    A shared source with the fractional parts a and b adds a^2 + b^2 - 2 rho a b, which is 0 where they are alike.
+    """
+    statistical = (top.noise / top.value) ** 2 + (bottom.noise / bottom.value) ** 2
+    systematic = (top.systematic / top.value) ** 2 + (bottom.systematic / bottom.value) ** 2
+    for source, in_top, in_bottom in zip(sources, top.shared / top.value, bottom.shared / bottom.value, strict=True):
+        variance = (in_top - in_bottom) ** 2 + 2 * (1 - source.correlation) * in_top * in_bottom
+        if source.is_statistical:
+            statistical += variance
+        else:
+            systematic += variance
+    return statistical, systematic
+
+
+@dataclass(frozen=True, eq=False)
+class Ratio:
+    """The function of a tile that gives the `RATIO_MAPS`, as (map, y, x) float32."""
+
+    top: TermReader
+    bottom: TermReader
+    shared: list[SharedSource]
+    scale: float
+
+    def __call__(self, tile: Tile) -> Array:
+        with np.errstate(all="ignore"):
+            top = self.top.read(tile)
+            bottom = self.bottom.read(tile)
+            ratio = self.scale * _measured(top) / _measured(bottom)
+            statistical, systematic = _fractional_variances(top, bottom, self.shared)
+            bits = top.bits | bottom.bits
+            bits[np.isnan(ratio) & ((bits & flags.SKIPPED) == 0)] |= flags.NO_SOLUTION
+            maps = [
+                ratio,
+                ratio * np.sqrt(statistical + systematic),
+                ratio * np.sqrt(statistical),
+                self.scale * _limit(top) / _measured(bottom),
+                self.scale * _measured(top) / _limit(bottom),
+                bits,
+            ]
+            stack = np.array(maps, np.float32)
+        stack[np.isinf(stack)] = np.nan
+        return stack.reshape(-1, *tile.shape)

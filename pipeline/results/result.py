@@ -1,99 +1,134 @@
-"""A finished result, as ratios and tables read it."""
+"""Reading a result: its provenance, its maps and its cubes."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels.integrals.opacity import column_under_limit
 from ...kernels.jit import Array
 from ..config.schema import LineSettings
-from ..engine.samples import Samples
+from ..engine.samples import EVERYTHING, Samples
 from ..engine.tiles import Tile
 from ..engine.workspace import Workspace
 from ..errors import InputError
-from ..io.beams import Beam
 from ..io.cube import Cube
 from ..io.opening import normalise, open_stored
-from ..io.sky import Sky
-from .provenance import Record, read_record
-
-
-class Columns(NamedTuple):
-    """Each (pixel,), in cm^-2. An undetected pixel has the column of its W, of either sign, which unbiases sums."""
-
-    value: Array
-    noise: Array
-    systematic: Array
-    is_detected: Array
+from .ownership import is_inside_result
+from .provenance import Provenance
+from .registry import FLAG_MAP
 
 
 @dataclass(frozen=True, eq=False)
-class Finished:
+class StoredResult:
+    """The files of a result of any release. All that reads a result does so through this class.
+
+    Files are opened on first use, and only the pixels that are asked for are read.
+    """
+
     directory: Path
-    record: Record
-    workspace: Workspace
+    provenance: Provenance
+    opened: dict[str, Samples] = field(default_factory=dict, repr=False)  # by name, in the file's channel order
 
     @classmethod
-    def open(cls, directory: Path, workspace: Workspace) -> "Finished":
-        record = read_record(directory)
-        if lacking := [
-            name for name in ("ntot", "ntot_error", "ntot_error_stat", "flags") if name not in record["maps"]
-        ]:
-            raise InputError(f"{directory}: it has no {lacking[0]}.fits. Give the directory of a run that mapped N.")
-        return cls(directory, record, workspace)
+    def open(cls, directory: Path) -> "StoredResult":
+        """Return the result in a directory, or raise InputError if it has none."""
+        return cls(directory, Provenance.read(directory))
 
-    @property
-    def sky(self) -> Sky:
-        return Sky(tuple(self.record["shape"]), self.record["wcs"])
+    def has(self, name: str) -> bool:
+        """Return whether the result has a map of this name."""
+        return name in self.provenance.maps
 
-    @property
-    def beam(self) -> Beam | None:
-        return Beam(*self.record["beam_arcsec"]) if self.record["beam_arcsec"] else None
-
-    def cube(self, name: str) -> Cube:
-        settings = LineSettings(file=self.directory / f"{name}.fits")
-        return normalise(open_stored(self.directory / f"{name}.fits", settings, self.workspace), settings)
+    def path(self, name: str) -> Path:
+        """Return the path of the FITS file of a map or a cube."""
+        file_name = f"{name}.fits"
+        if not is_inside_result(file_name):
+            raise InputError(f"{self.directory}: its provenance.json names '{name}', which is not in the directory.")
+        return self.directory / file_name
 
     def samples(self, name: str) -> Samples:
-        path = self.directory / f"{name}.fits"
-        return open_stored(path, LineSettings(file=path), self.workspace).samples
-
-    def image(self, name: str, tile: Tile, default: float = np.nan) -> Array:
-        """(pixel,)."""
-        if name not in self.record["maps"]:
-            return np.full(tile.size, default)
-        return self.samples(name).tile(tile).planes()[0].astype(float)
-
-    def columns(self, tile: Tile) -> Columns:
-        value, error, noise = (self.image(name, tile) for name in ("ntot", "ntot_error", "ntot_error_stat"))
-        limit, area, area_error = (self.image(name, tile) for name in ("ntot_limit", "moment0", "moment0_error"))
-        faint, faint_noise = column_under_limit(limit, area, area_error, self.record.get("line_sign", 1.0))
-        known, systematic = np.isfinite(value), np.sqrt(np.maximum(error * error - noise * noise, 0))
-        scale = self.record["config"]["physics"]["calibration_error"]
-        return Columns(
-            np.where(known, value, faint),
-            np.where(known, noise, faint_noise),
-            np.where(known, systematic, scale * faint),
-            known,
-        )
+        """Return a map (1, y, x) or a cube (channel, y, x) without reading it. A cube's velocities rise."""
+        if name not in self.opened:
+            self.opened[name] = self._open_file(name)
+        cube = self.provenance.cubes.get(name)
+        if cube and cube.descends:
+            return self.opened[name].cut(slice(None, None, -1))
+        return self.opened[name]
 
     @property
-    def noise_covariance(self) -> Array:
-        """(x, y) pixels^2, of the Gaussian that the noise's correlation is; it has the beam's shape."""
-        area, shape = self.record.get("noise_area") or self.record["correlated_pixels"], np.eye(2)
-        if self.beam and self.sky.cards and area > 1:
-            per_arcsec = np.linalg.inv(self.sky.scale_matrix)
-            shape = per_arcsec @ self.beam.covariance @ per_arcsec.T
-        return np.asarray(shape * area / (2 * math.pi * math.sqrt(np.linalg.det(shape))))
+    def maps(self) -> dict[str, Samples]:
+        """All maps by name, without reading them."""
+        names = [name for name in self.provenance.maps if is_inside_result(name)]
+        return {name: self.samples(name) for name in names}
 
-    def noise_correlation(self) -> Array:
-        """(y, x), centred."""
-        covariance = self.noise_covariance
-        if np.linalg.det(covariance) * (2 * math.pi) ** 2 < 1.01:
-            return np.ones((1, 1))
-        reach = min(math.ceil(4 * math.sqrt(covariance.diagonal().max())), max(self.sky.shape))
-        offsets = np.mgrid[-reach : reach + 1, -reach : reach + 1][::-1]
-        return np.asarray(np.exp(-0.5 * np.einsum("iyx,ij,jyx->yx", offsets, np.linalg.inv(covariance), offsets)))
+    def open_all(self) -> None:
+        """Open the files of all maps now, and not on first use."""
+        for name in self.provenance.maps:
+            self.samples(name)
+
+    def cube(self, name: str) -> Cube:
+        """Return a cube with its spectral axis and its sky coordinates, without reading it."""
+        settings = LineSettings(file=self.path(name))
+        return normalise(open_stored(self.path(name), settings, Workspace()), settings)
+
+    def image(self, name: str, rows: slice = EVERYTHING, columns: slice = EVERYTHING) -> Array:
+        """Return these rows and columns of a map: (y, x), int16 for the flags and else float32."""
+        samples = self.samples(name)
+        if samples.zero == 0 and samples.blank is None and samples.gain[0] == 1:
+            # So it is unless another program rewrote the file, and NumPy can convert it without a kernel.
+            values = samples.source.read(EVERYTHING, rows, columns)[0]
+        else:
+            values = samples.cut(rows=rows, columns=columns).array()[0]
+        is_flags = self.provenance.maps[name].in_folder("") == FLAG_MAP
+        return values.astype(np.int16 if is_flags else np.float32)
+
+    def pixels(self, name: str, tile: Tile, default: float = np.nan) -> Array:
+        """Return a tile of a map as (pixel,) float64, or `default` everywhere if the result has no such map."""
+        if not self.has(name):
+            return np.full(tile.size, default, float)
+        return self.image(name, tile.rows, tile.columns).ravel().astype(float)
+
+    def flags(self, tile: Tile) -> Array:
+        """Return a tile of the flags: (pixel,) int16."""
+        return self.image(FLAG_MAP.name, tile.rows, tile.columns).ravel()
+
+    def values_at(self, x: int, y: int) -> dict[str, float]:
+        """Return the value of every map in one pixel, by name."""
+        return {name: float(self.image(name, slice(y, y + 1), slice(x, x + 1)).item()) for name in self.maps}
+
+    def of_species(self, folder: str) -> "StoredResult":
+        """Return the result of a further species of this run."""
+        opened = {
+            key.stem: self.opened[name]
+            for name, key in self.provenance.keys.items()
+            if key.folder == folder and name in self.opened
+        }
+        return StoredResult(self.directory / folder, self.provenance.of_species(folder), opened)
+
+    def whole_run(self) -> "StoredResult":
+        """Return the result of the run that this one belongs to: itself, unless it is of a further species."""
+        folder = self.provenance.species_folder
+        if not folder:
+            return self
+        parent = self.directory.resolve().parent
+        try:
+            run = StoredResult.open(parent)
+            is_its_run = run.provenance.of_species(folder).to_json() == self.provenance.to_json()
+        except ValueError:
+            is_its_run = False
+        if not is_its_run:
+            raise InputError(
+                f"{self.directory}: its spectra were fitted together with other species, but that run is not in "
+                f"{parent}. Put this folder back into the run's directory."
+            )
+        return run
+
+    def _open_file(self, name: str) -> Samples:
+        path = self.path(name)
+        samples = open_stored(path, LineSettings(file=path), Workspace()).samples
+        height, width = self.provenance.shape
+        if samples.shape[1:] != (height, width):
+            raise InputError(
+                f"{path}: it has {samples.shape[2]} x {samples.shape[1]} pixels, but its result has {width} x "
+                f"{height}. It was replaced; run the config again."
+            )
+        return samples

@@ -12,6 +12,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ..atomic import replacing, write_text
 from ..config.keys import set_key
 from ..config.loading import read_toml, stated_keys, validate, with_texts
 from ..config.schema import Config
@@ -20,7 +21,7 @@ from ..config.versions import CONFIG_VERSION
 from ..errors import Busy, InputError, explain
 from ..results.directory import is_at_work, is_complete
 from ..results.ownership import holds, set_aside
-from ..results.provenance import Record, to_json
+from ..results.provenance import Provenance, to_json
 from .single import lacking, matching_record, run_config
 
 log = logging.getLogger("coldens")
@@ -133,9 +134,10 @@ def save_batch(directory: Path, sources: list[Source]) -> None:
         raise InputError(
             f"{directory}: cannot be an output directory: {error.strerror}. Choose another with -o."
         ) from None
-    draft = directory / f".{MANIFEST}.{os.getpid()}"
-    draft.write_text(to_json({"format_version": BATCH_VERSION, "sources": [source._asdict() for source in sources]}))
-    draft.replace(directory / MANIFEST)
+    write_text(
+        directory / MANIFEST,
+        to_json({"format_version": BATCH_VERSION, "sources": [source._asdict() for source in sources]}),
+    )
 
 
 def load_batch(directory: Path) -> list[Source]:
@@ -178,12 +180,12 @@ def run_source(directory: Path, source: Source, overwrite: bool) -> str:
         log.warning("%s failed: %s", source.name, explain(error))
         with contextlib.suppress(OSError):
             failure.parent.mkdir(exist_ok=True)
-            failure.write_text(explain(error), "utf-8", "replace")
+            write_text(failure, explain(error))
         return "failed"
     return "done"
 
 
-def _state(directory: Path, source: Source) -> tuple[str, str | None, Record | None]:
+def _state(directory: Path, source: Source) -> tuple[str, str | None, Provenance | None]:
     """A source's status, its message, and its record if it is done."""
     own, failure = directory / source.folder, directory / _FAILURES / source.folder
     if is_at_work(own):
@@ -193,7 +195,7 @@ def _state(directory: Path, source: Source) -> tuple[str, str | None, Record | N
     if record := matching_record(config := config_of(directory, source)):
         if missing := lacking(config, record):
             return "incomplete", f"it lacks {', '.join(missing[:4])}; the batch maps it again.", None
-        return "done", " ".join(record["warnings"]), record
+        return "done", " ".join(record.warnings), record
     if is_complete(own):
         return "stale", "its result is from another config or other inputs; --overwrite replaces it.", None
     return (
@@ -205,7 +207,7 @@ def _state(directory: Path, source: Source) -> tuple[str, str | None, Record | N
 
 def status_of(directory: Path, source: Source) -> dict[str, Any]:
     status, message, record = _state(directory, source)
-    summary = record["summary"] if record else {}
+    summary = record.summary if record else {}
     figures = summary | summary.get("totals", {}) | {f"median_{k}": v for k, v in summary.get("median", {}).items()}
     known = {"name": source.name, "status": status, "directory": source.folder, "message": message}
     return {key: (figures | known).get(key) for key in COLUMNS}
@@ -217,8 +219,10 @@ def write_status(directory: Path, rows: list[dict[str, Any]]) -> None:
 
     if (directory / _STATUS).exists() and not holds(directory / _STATUS, ",".join(COLUMNS[:4]).encode()):
         set_aside(directory / _STATUS)
-    draft = directory / f".status.{os.getpid()}"
-    with draft.open("w", newline="", encoding="utf-8", errors="replace") as file:
+    with (
+        replacing(directory / _STATUS) as draft,
+        draft.open("w", newline="", encoding="utf-8", errors="replace") as file,
+    ):
         cells = [
             [
                 f"'{v}" if isinstance(v, str) and v.startswith(("=", "+", "-", "@", "\t", "\r")) else v
@@ -227,4 +231,3 @@ def write_status(directory: Path, rows: list[dict[str, Any]]) -> None:
             for row in rows
         ]
         csv.writer(file).writerows([COLUMNS, *cells])
-    draft.replace(directory / _STATUS)

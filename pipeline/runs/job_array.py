@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from ..atomic import write_text
 from ..config.schema import Compute
 from ..engine.queues import site_options
 from ..errors import InputError, suggestion
@@ -115,7 +116,7 @@ def write_script(directory: Path, name: str, sources: int, compute: Compute, ove
     script = directory / "job.sh"
     if script.exists() and not holds(script, b"coldens.pipeline batch"):
         set_aside(script)
-    script.write_text("\n".join(lines) + "\n")
+    write_text(script, "\n".join(lines) + "\n")
     script.chmod(0o755)
     return script
 

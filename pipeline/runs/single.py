@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +16,14 @@ from ..methods.planning.plan import plan_maps, plan_run_data
 from ..notes import Notes
 from ..results.dataset import require_exporter
 from ..results.directory import OutputDirectory, is_complete
-from ..results.fingerprint import Watch, changes, fingerprint, is_unchanged
+from ..results.fingerprint import Fingerprint, Watch, changes, fingerprint, is_unchanged
 from ..results.fits_maps import MapFiles
 from ..results.moving import moved_paths
 from ..results.ownership import RUN_CONFIG
-from ..results.provenance import Record, make_record, own_version, read_record
-from .finishing import file_names, finish
+from ..results.provenance import Provenance, own_version
+from .finishing import finish, with_file_names
 from .keys import RESULTS_REVISION, run_key
+from .recording import make_provenance
 
 
 def load_run(path: Path, settings: Mapping[str, Any]) -> Config:
@@ -29,51 +31,50 @@ def load_run(path: Path, settings: Mapping[str, Any]) -> Config:
     moved, folder = {}, path.expanduser().absolute().parent
     if path.name == RUN_CONFIG:
         with contextlib.suppress(InputError):
-            moved = moved_paths(read_record(folder), folder)
+            moved = moved_paths(Provenance.read(folder), folder)
     return load_config(path, settings, moved)
 
 
-def warn_of_changes(config_path: Path | None, inputs: list[Record], notes: Notes) -> None:
+def warn_of_changes(config_path: Path | None, inputs: list[Fingerprint], notes: Notes) -> None:
     """Compare the inputs with those of the result that a run.toml belongs to."""
     if config_path and config_path.name == RUN_CONFIG:
         with contextlib.suppress(InputError):
-            earlier = read_record(config_path.parent)
-            for warning in changes(with_paths(earlier["inputs"], moved_paths(earlier, config_path.parent)), inputs):
+            earlier = Provenance.read(config_path.parent)
+            for warning in changes(with_paths(earlier.inputs, moved_paths(earlier, config_path.parent)), inputs):
                 notes.warn(warning)
-            if earlier["versions"]["coldens"] != own_version():
+            if earlier.versions["coldens"] != own_version():
                 notes.warn(
-                    f"coldens {earlier['versions']['coldens']} wrote this config; "
-                    f"the maps of {own_version()} may differ."
+                    f"coldens {earlier.versions['coldens']} wrote this config; the maps of {own_version()} may differ."
                 )
 
 
-def matching_record(config: Config) -> Record | None:
+def matching_record(config: Config) -> Provenance | None:
     """The record in the config's directory, if that holds a result of this very config and these very inputs."""
     directory = config.output.directory
     with contextlib.suppress(InputError):
         if directory and is_complete(directory):
-            record, prints = read_record(directory), {path: fingerprint(path) for path in input_paths(config)}
+            record, prints = Provenance.read(directory), {path: fingerprint(path) for path in input_paths(config)}
             # A result stays finished when a later release changes the values, or reads further files.
             choices = list(prints.values()), [prints[path] for path in stated_paths(config) if path in prints]
             keys = [run_key(config, inputs, past + 1) for past in range(RESULTS_REVISION) for inputs in choices]
             # Such as a partition table that the run found by itself.
-            tables = [record["config"], *record["config"].get("lte", {}).get("species", {}).values()]
+            tables = [record.config, *record.config.get("lte", {}).get("species", {}).values()]
             found = {table.get(key) for table in tables for key in ("catalogue", "partition")} - set(map(str, prints))
-            implied = [one for one in record["inputs"] if one["path"] in found]
-            return record if record.get("request") in keys and all(map(is_unchanged, implied)) else None
+            implied = [one for one in record.inputs if one["path"] in found]
+            return record if record.request in keys and all(map(is_unchanged, implied)) else None
     return None
 
 
-def lacking(config: Config, record: Record) -> list[str]:
+def lacking(config: Config, record: Provenance) -> list[str]:
     """The files of a matching result that are gone, and the outputs that the config asks for anew."""
     assert config.output.directory
-    paths = [config.output.directory / name for name in record["files"]]
+    paths = [config.output.directory / name for name in record.files]
     gone = [path.name for path in paths if not (path.exists() and path.stat().st_size)]
     asked = {key: value for key, value in config.output if value and key != "directory"}
-    return gone + [f"output.{key}" for key, value in asked.items() if record["config"]["output"].get(key) != value]
+    return gone + [f"output.{key}" for key, value in asked.items() if record.config["output"].get(key) != value]
 
 
-def finished_record(config: Config) -> Record | None:
+def finished_record(config: Config) -> Provenance | None:
     record = matching_record(config)
     return record if record and not lacking(config, record) else None
 
@@ -90,7 +91,7 @@ def dry_run(config: Config) -> Config:
     return config if config.method == "lte" else config.model_copy(update={"lines": tuple(settings)})
 
 
-def run_config(config: Config, overwrite: bool, config_path: Path | None = None) -> Record:
+def run_config(config: Config, overwrite: bool, config_path: Path | None = None) -> Provenance:
     assert config.output.directory
     notes, prints = Notes(), {path: fingerprint(path) for path in input_paths(config)}
     watch = Watch(list(prints.values()))
@@ -113,12 +114,11 @@ def run_config(config: Config, overwrite: bool, config_path: Path | None = None)
                 with checkpointer.discarded_on_error():
                     run_data = plan_run_data(checked, workspace, notes)
                 maps = plan_maps(checked, run_data, notes)
-                record = make_record(maps, inputs) | {"request": request}
-                record["files"] = file_names(record)
-                directory.begin(record["files"], input_paths(config))
+                record = with_file_names(replace(make_provenance(maps, inputs), request=request))
+                directory.begin(record.files, input_paths(config))
                 files = MapFiles(directory.staging, record)
                 workspace.run_into(maps.step, files, key=run_key(maps.run_data.config, inputs))
-            finish(directory.staging, files, maps)
+            record = finish(files, maps.run_data)
         watch.check()
         directory.publish()
     return record

@@ -19,10 +19,10 @@ from ...kernels.physics import flags
 from ..engine.samples import runs
 from ..io.beams import Beam
 from ..io.sky import Sky
-from ..results.fits_maps import MapFiles
-from ..results.provenance import Record, title_of
+from ..results.provenance import Provenance
 from ..results.registry import MAPS, MOST_SEVERE_FIRST, describe
-from ..results.totals import fallback_temperature, overview_slices
+from ..results.result import StoredResult
+from ..results.summary import fallback_temperature, overview_slices
 from .pixels import Diagram, PixelView, Spectrum, describe_values
 
 _PANELS = (
@@ -181,10 +181,10 @@ def _draw_map(
     image: Array,
     undetected: Array,
     step: int,
-    record: Record,
+    provenance: Provenance,
     wcs: Any,
 ) -> None:
-    sky, panel = Sky((record["shape"][0], record["shape"][1]), record["wcs"]), _Panel.of(record["shape"])
+    sky, panel = provenance.sky, _Panel.of(provenance.shape)
     (image, options, title, classes), (left, top) = _colour_scale(name, image), corner
     axes = _sky_axes(figure, box(figure, left + 0.6, top + 0.3, panel.width, panel.height), sky, wcs)
     extent = (-step / 2, (image.shape[1] - 0.5) * step, -step / 2, (image.shape[0] - 0.5) * step)
@@ -193,8 +193,8 @@ def _draw_map(
     if undetected.any():
         axes.imshow(np.where(undetected, 0.82, np.nan), cmap="gray", vmin=0, vmax=1, **placing)
     shown = axes.imshow(image, **options, **placing)
-    if wcs is not None and record["beam_arcsec"]:
-        draw_beam(axes, sky, Beam(*record["beam_arcsec"]))
+    if wcs is not None and provenance.beam:
+        draw_beam(axes, sky, provenance.beam)
     figure.text(*box(figure, left + 0.6 + panel.width / 2, top + 0.22, 0, 0)[:2], title, ha="center", size=10)
     bar = figure.colorbar(
         shown, cax=figure.add_axes(box(figure, left + panel.width + 0.68, top + 0.3, 0.13, panel.height))
@@ -253,40 +253,40 @@ def _draw_row(figure: Any, top: float, width: float, view: PixelView, most: int)
         (_draw_diagram if isinstance(panel, Diagram) else _draw_spectrum)(axes, panel)
 
 
-def summary_figure(files: MapFiles, mean: PixelView | None) -> bytes:
+def summary_figure(result: StoredResult, mean: PixelView | None) -> bytes:
     """The maps that vary, and the mean spectrum with its window shaded."""
-    record, image = files.record, io.BytesIO()
-    rows, columns = overview_slices(record["shape"], 400**2)
+    provenance, image = result.provenance, io.BytesIO()
+    rows, columns = overview_slices(provenance.shape, 400**2)
     images: dict[str, Array] = {}
     for name in (
         name
         for name in _PANELS
-        if name in record["maps"] and not (name == "trot" and record["method"] in ("rotation-diagram", "lte"))
+        if name in provenance.maps and not (name == "trot" and provenance.method_facts.trot_is_tex)
     ):
-        values = files.image(name, rows, columns)
-        if name == "tex" and "flags" in record["maps"]:
+        values = result.image(name, rows, columns)
+        if name == "tex" and "flags" in provenance.maps:
             # A fallback temperature would pass for a measured one.
-            values[fallback_temperature(record, name, files.image("flags", rows, columns))] = np.nan
+            values[fallback_temperature(provenance, name, result.image("flags", rows, columns))] = np.nan
         if len(images) < 6 and (name == "ntot" or np.fmax.reduce(values, None) > np.fmin.reduce(values, None)):
             images[name] = values
-    bits = files.image("flags", rows, columns) if "flags" in record["maps"] else np.zeros((1, 1), int)
-    if "components" in record["maps"] and ((counts := files.image("components", rows, columns)) > 1).any():
+    bits = result.image("flags", rows, columns) if "flags" in provenance.maps else np.zeros((1, 1), int)
+    if "components" in provenance.maps and ((counts := result.image("components", rows, columns)) > 1).any():
         images["components"] = counts
-    if "flags" in record["maps"]:
+    if "flags" in provenance.maps:
         images["flags"] = bits
-    panel, width = _Panel.of(record["shape"]), 3 * _COLUMN_INCHES
+    panel, width = _Panel.of(provenance.shape), 3 * _COLUMN_INCHES
     top = 0.5 + (panel.height + 0.85) * math.ceil(len(images) / panel.columns)
     with drawing(width, top + _SPECTRUM_INCHES * bool(mean and mean.spectra), image) as figure:
-        figure.text(*box(figure, width / 2, 0.25, 0, 0)[:2], title_of(record), ha="center", size=12)
+        figure.text(*box(figure, width / 2, 0.25, 0, 0)[:2], provenance.title, ha="center", size=12)
         figure.text(
             *box(figure, width / 2, 0.45, 0, 0)[:2],
             "Grey is undetected; white is unobserved, or has no value.",
             ha="center",
         )
-        wcs = Sky(tuple(record["shape"]), record["wcs"]).wcs
+        wcs = provenance.sky.wcs
         for index, (name, values) in enumerate(images.items()):
             corner = index % panel.columns * width / panel.columns, 0.5 + index // panel.columns * (panel.height + 0.85)
-            _draw_map(figure, corner, name, values, bits & flags.UNDETECTED > 0, rows.step, record, wcs)
+            _draw_map(figure, corner, name, values, bits & flags.UNDETECTED > 0, rows.step, provenance, wcs)
         if mean and mean.spectra:
             _draw_row(figure, top, width, mean._replace(title=f"{mean.title}; the window is shaded"), _MOST_SPECTRA)
     return image.getvalue()

@@ -14,9 +14,9 @@ from ..engine.tiles import Tile
 from ..methods.common.base import TileData, line_suffix
 from ..methods.fitting.lte.maps import prefixes_of
 from ..methods.fitting.lte.problem import BandProblem
-from ..results.fits_maps import MapFiles
 from ..results.registry import MOST_SEVERE_FIRST, describe, flags_in_words
-from ..results.totals import overview_slices
+from ..results.result import StoredResult
+from ..results.summary import overview_slices
 from ..stages.line_data import LineData
 from ..stages.noise.sampling import take_sample
 from ..stages.run_data import RunData
@@ -159,17 +159,17 @@ class PixelViewer:
         return PixelView(title, spectra, values, _diagram(run_data, values) if has_diagram else None)
 
 
-def notable_pixels(files: MapFiles, summary: Mapping[str, object]) -> dict[str, tuple[int, int]]:
+def notable_pixels(result: StoredResult) -> dict[str, tuple[int, int]]:
     """The brightest pixel, a typical one, and one with the gravest flag, as (x, y)."""
-    rows, columns = overview_slices(files.record["shape"], 1 << 16)
-    column, bits = files.image("ntot", rows, columns).ravel(), files.image("flags", rows, columns)
+    rows, columns = overview_slices(result.provenance.shape, 1 << 16)
+    column, bits = result.image("ntot", rows, columns).ravel(), result.image("flags", rows, columns)
 
     def median_of(candidates: Array, values: Array) -> tuple[int, int]:
         y, x = np.unravel_index(candidates[np.argsort(values[candidates])[candidates.size // 2]], bits.shape)
         return int(x * columns.step), int(y * rows.step)
 
     found = {}
-    if isinstance(brightest := summary.get("brightest_pixel"), list):
+    if isinstance(brightest := result.provenance.summary.get("brightest_pixel"), list):
         found["Peak"] = (brightest[0], brightest[1])
     mapped, sound = np.isfinite(column), bits.ravel() & ~flags.BORROWED == 0
     if (typical := np.flatnonzero(mapped & sound if (mapped & sound).any() else mapped)).size:

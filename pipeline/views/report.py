@@ -6,10 +6,9 @@ from html import escape
 from typing import Any
 
 from ...kernels.physics import flags
-from ..methods.planning.auto import AT_ASSUMED_TEX
-from ..results.fits_maps import MapFiles
-from ..results.provenance import Record, subject_of
-from ..results.registry import FLAGS, MAPS, REMEDIES, describe
+from ..results.provenance import Provenance
+from ..results.registry import FLAGS, MAPS, REMEDIES
+from ..results.result import StoredResult
 from .pixels import describe_values
 from .rounding import with_error
 
@@ -92,15 +91,15 @@ def _fit_sentences(cards: dict[str, Any], fit: dict[str, Any]) -> list[str]:
     return sentences + ["T_ex was taken not to exceed T_kin."] * ("PRITROT" in cards)
 
 
-def methods_paragraph(record: Record) -> str:
-    cards, config = {key: value for key, value, _ in record["cards"]}, record["config"]
-    lines = ", ".join(f"{line['species']} {line['transition']}" for line in record["lines"])
-    species = ", ".join(one["name"] for one in record.get("species", ())) or subject_of(record)[0]
-    lines = "whole bands" if "species" in record else lines
+def methods_paragraph(provenance: Provenance) -> str:
+    cards, config = {key: value for key, value, _ in provenance.cards}, provenance.config
+    lines = ", ".join(f"{line.species} {line.transition}" for line in provenance.lines)
+    species = ", ".join(one.name for one in provenance.species) or provenance.subject()[0]
+    lines = "whole bands" if provenance.method_facts.fits_bands else lines
     sentences = [
         f"Column densities of {species} were derived from {lines} with coldens "
-        f"{record['versions']['coldens']}, following Mangum & Shirley (2015).",
-        record["method_summary"],
+        f"{provenance.versions['coldens']}, following Mangum & Shirley (2015).",
+        provenance.method_summary,
     ]
     if config["fit"]["textbook"]:
         sentences.append("Peak ratios and the factor tau/(1 - exp(-tau)) were used in place of the blended profile.")
@@ -111,7 +110,7 @@ def methods_paragraph(record: Record) -> str:
         adopted = {"peak": "that of the thick line's peak", "minimum": "the value that minimises N"}.get(
             tex
         ) or _setting(tex)
-        always = record["method"] in (*AT_ASSUMED_TEX, "lte")
+        always = provenance.method_facts.assumes_tex
         sentences.append(
             f"{'The' if always else 'Where it could not be measured, the'} excitation temperature was set to {adopted}."
         )
@@ -124,13 +123,12 @@ def methods_paragraph(record: Record) -> str:
         f"species: {cards['SPIN']})."
     )
     parts = [
-        "the noise"
-        + " and its correlation between channels" * any(line["noise_correlation"] for line in record["lines"])
+        "the noise" + " and its correlation between channels" * any(line.noise_correlation for line in provenance.lines)
     ]
     parts += [f"a calibration error of {cards['CALERR']:.0%}"] * bool(cards["CALERR"]) + [
         "the error of the adopted temperature"
     ] * ("TEXERR" in cards)
-    if any(line["window_kms"] is None for line in record["lines"]) and not any(
+    if any(line.window_kms is None for line in provenance.lines) and not any(
         "noise" in line for line in config["lines"]
     ):
         return " ".join(
@@ -159,9 +157,9 @@ def _image(png: bytes, description: str) -> str:
     return f'<img alt="{description}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
 
 
-def species_rows(record: Record) -> list[tuple[str, ...]]:
+def species_rows(provenance: Provenance) -> list[tuple[str, ...]]:
     """Of each further species: its name, its pixels with N, and its median N and temperature."""
-    summaries = [(one["name"], one["summary"]) for one in record.get("species", ())[1:] if "summary" in one]
+    summaries = [(one.name, one.summary) for one in provenance.species[1:] if one.summary]
     return [
         (
             name,
@@ -175,10 +173,10 @@ def species_rows(record: Record) -> list[tuple[str, ...]]:
 SPECIES_HEADING = ("species", "pixels with N", "median N (cm-2)", "median T (K)")
 
 
-def stack_rows(files: MapFiles) -> list[tuple[str, str, str]]:
+def stack_rows(result: StoredResult) -> list[tuple[str, str, str]]:
     """Of the first regions of a stack."""
-    regions = files.record.get("regions", {"name": [], "pixels": []})
-    maps = {name: files.image(name)[0] for name in files.record["maps"] if regions["name"]}
+    regions = result.provenance.regions or {"name": [], "pixels": []}
+    maps = {name: result.image(name)[0] for name in result.provenance.maps if regions["name"]}
     return [
         (
             name,
@@ -189,66 +187,65 @@ def stack_rows(files: MapFiles) -> list[tuple[str, str, str]]:
     ]
 
 
-def _unknown_lines(record: Record) -> str:
+def _unknown_lines(provenance: Provenance) -> str:
     rows = [
         (f"{line['frequency_mhz']:.2f}", f"{line['peak_k']:.3g}", "; ".join(line["candidates"]))
-        for line in record.get("unknown_lines", ())
+        for line in provenance.unknown_lines
     ]
     heading = ("rest frequency (MHz)", "peak (K)", "built-in lines at that frequency")
     note = "<p>The brightest features of that pixel that no species explains. They are masked.</p>"
     return note + _table(rows, heading) if rows else ""
 
 
-def _constants(record: Record) -> str:
-    if "species" in record:
-        each = [(one["name"], f"{one['partition_function']['150']:.4g}", one["source"]) for one in record["species"]]
+def _constants(provenance: Provenance) -> str:
+    if provenance.method_facts.fits_bands:
+        each = [(one.name, f"{one.partition_function['150']:.4g}", one.source) for one in provenance.species]
         return _table(each, ("species", "Q(150 K)", "source"))
     heading = ("line", "group (R)", "frequency (MHz)", "A (1/s)", "E_u (K)", "g_u", "Q(10 K)", "Q counts")
     rows = [
         (
-            f"{line['species']} {line['transition']}",
-            f"{line['group']} ({line['hyperfine_fraction']:.3f})",
-            f"{line['reference_frequency_hz'] / 1e6:.4f}",
-            f"{line['einstein_a']:.4g}",
-            f"{line['upper_energy_k']:.3f}",
-            f"{line['upper_weight']:g}",
-            f"{line['partition_function']['10']:.4g}",
-            line["levels"],
+            f"{line.species} {line.transition}",
+            f"{line.group} ({line.hyperfine_fraction:.3f})",
+            f"{line.reference_frequency_hz / 1e6:.4f}",
+            f"{line.einstein_a:.4g}",
+            f"{line.upper_energy_k:.3f}",
+            f"{line.upper_weight:g}",
+            f"{line.partition_function['10']:.4g}",
+            line.levels,
         )
-        for line in record["lines"]
+        for line in provenance.lines
     ]
     note = "<p>E_u is measured from the lowest level that Q counts.</p>"
-    return (
-        _table(rows, heading) + note + _list({f"{line['species']}: {line['source']}": None for line in record["lines"]})
-    )
+    return _table(rows, heading) + note + _list({f"{line.species}: {line.source}": None for line in provenance.lines})
 
 
 def render_report(
-    record: Record, title: str, maps: bytes | None, pixels: bytes | None, stacks: Sequence[Sequence[str]]
+    provenance: Provenance, maps: bytes | None, pixels: bytes | None, stacks: Sequence[Sequence[str]]
 ) -> str:
-    summary = record["summary"]
+    summary = provenance.summary
+    title = provenance.title
     files = [
-        (f"{name}.fits", entry.unit, entry.description.replace("`", ""))
-        for name in (*record["maps"], *record["cubes"])
-        if (entry := describe(name))
+        (key.file_name, key.unit, key.entry.description.replace("`", ""))
+        for key in provenance.keys.values()
+        if key.entry
     ]
     sections = {
-        "Warnings": record["warnings"] and _list(record["warnings"], "warnings"),
+        "Warnings": provenance.warnings and _list(provenance.warnings, "warnings"),
         "Result": _table(summary_rows(summary)),
         "Regions": stacks and _table(stacks, ("region", "spectra", "values")),
-        "Further species": species_rows(record) and _table(species_rows(record), SPECIES_HEADING),
+        "Further species": species_rows(provenance) and _table(species_rows(provenance), SPECIES_HEADING),
         "Maps": maps and _image(maps, "maps and mean spectrum"),
         "Spectra": pixels
         and "<p>The window is shaded, any fitted model is red, and its components are dashed.</p>"
-        * ("species" not in record)
+        * (not provenance.method_facts.fits_bands)
         + _image(pixels, "spectra of single pixels"),
-        "Unknown lines": _unknown_lines(record),
+        "Unknown lines": _unknown_lines(provenance),
         "Flags": _table(flag_rows(summary), ("bit", "meaning", "pixels", "what answers it"))
         if flag_rows(summary)
         else "<p>No pixel has a flag.</p>",
-        "Assumptions and choices": _list([*record["assumptions"], *record["choices"]] or ["None beyond the config."]),
-        "Constants": _constants(record),
-        "For a paper": f"<p>{escape(methods_paragraph(record))}</p>",
+        "Assumptions and choices": _list([*provenance.assumptions, *provenance.choices] or ["None beyond the config."]),
+        "Constants": _constants(provenance),
+        "For a paper": f"<p>{escape(methods_paragraph(provenance))}</p>",
         "Files": _table(files, ("file", "unit", "holds")),
     }
     body = "\n".join(f"<h2>{name}</h2>\n{content}" for name, content in sections.items() if content)

@@ -10,7 +10,6 @@ import subprocess
 import time
 
 import pytest
-from pipeline.test_awkward_tables import JPL, species_from
 
 from coldens.pipeline import InputError, map_cubes, run
 from coldens.pipeline.results import locking
@@ -18,6 +17,7 @@ from coldens.pipeline.results.directory import OutputDirectory
 from coldens.pipeline.results.fits_maps import MapFiles
 from coldens.pipeline.runs import batch
 from coldens.pipeline.runs import single as running
+from support.catalogues import JPL, species_from
 from support.headers import bent, line
 from support.runs import COLDENS, n2hp_cube, snapshot, write_config
 

@@ -27,7 +27,7 @@ LAYERS = [
     {"kernels.neighbours", "kernels.fit.non_lte", "kernels.fit.lte"},
     {"kernels.__init__", "kernels.fit.__init__"},
     {"pipeline.errors", "pipeline.notes"},
-    {"pipeline.text"},
+    {"pipeline.text", "pipeline.atomic"},
     {"pipeline.config"},
     {"pipeline.engine"},
     {"pipeline.io"},

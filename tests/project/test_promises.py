@@ -16,6 +16,7 @@ from coldens.pipeline.engine.checkpoints import Checkpoints
 from coldens.pipeline.engine.tiles import Tile
 from coldens.pipeline.results.fingerprint import fingerprint
 from coldens.pipeline.results.fits_maps import MapFiles
+from coldens.pipeline.results.provenance import Provenance
 from coldens.pipeline.results.registry import FLAGS, MAPS
 from coldens.pipeline.runs.batch import config_of, load_batch
 from coldens.pipeline.runs.keys import RESULTS_REVISION, run_key
@@ -53,7 +54,7 @@ def test_a_version_1_config_runs(tmp_path):
 
 def test_a_version_1_result_opens_and_its_checkpoint_is_restored(tmp_path):
     record = json.loads((HERE / "version_1/provenance.json").read_text())
-    files = MapFiles(tmp_path, record)
+    files = MapFiles(tmp_path, Provenance.from_json(record))
     stack = np.arange(len(record["maps"]) * 20, dtype="<f4").tobytes()
     (folder := tmp_path / "chunks").mkdir()
     (folder / "manifest.json").write_text(

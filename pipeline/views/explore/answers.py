@@ -11,13 +11,12 @@ from ....kernels.jit import Array
 from ...engine.samples import runs
 from ...engine.tiles import Tile
 from ...errors import InputError
-from ...io.sky import Sky
 from ...notes import log
-from ...results.provenance import read_record, title_of
-from ...results.registry import FLAGS, REMEDIES, describe
+from ...results.registry import FLAG_MAP, FLAGS, REMEDIES
+from ...results.result import StoredResult
 from ..band_view import BandView
 from ..pixels import PixelView, PixelViewer, describe_values
-from ..viewer import first_pixel, open_viewer, stored_maps
+from ..viewer import first_pixel, open_viewer, view_of
 
 _MOST_PIXELS, _TICKS, _MOST_PANELS = 600**2, 4, 6
 
@@ -57,23 +56,28 @@ def _band_panels(view: BandView) -> list[dict[str, Any]]:
 
 class Answers:
     def __init__(self, directory: Path) -> None:
-        self.record = read_record(directory)
-        self.maps, self.sky = stored_maps(directory, self.record), Sky(tuple(self.record["shape"]), self.record["wcs"])
+        self.stored = StoredResult.open(directory)
+        self.provenance = self.stored.provenance
+        self.maps = self.stored.maps
+        self.sky = self.provenance.sky
         self.wcs = self.sky.wcs
         self.viewer: PixelViewer | None = None
         try:
-            self.viewer = open_viewer(directory, self.record)
+            self.viewer = open_viewer(self.stored)
         except InputError as error:
             log.warning("%s The page shows the maps and their values alone.", error)
         # The first view loads what all others need.
-        self.pixel(*first_pixel(self.record))
+        self.pixel(*first_pixel(self.provenance))
 
     def result(self) -> dict[str, Any]:
-        counts, entries = self.record["summary"].get("flags", {}), {name: describe(name) for name in self.maps}
+        counts, entries = (
+            self.provenance.summary.get("flags", {}),
+            {name: self.provenance.maps[name].entry for name in self.maps},
+        )
         return {
-            "title": title_of(self.record),
+            "title": self.provenance.title,
             "shape": self.sky.shape,
-            "pixel": first_pixel(self.record),
+            "pixel": first_pixel(self.provenance),
             "maps": [
                 {"name": name, "label": entry.label if entry else name, "unit": entry.unit if entry else ""}
                 for name, entry in entries.items()
@@ -123,7 +127,7 @@ class Answers:
         """Every n-th pixel of a part of a map, and of its flags."""
         step = math.ceil(math.sqrt(tile.size / _MOST_PIXELS))
         view = {"rows": slice(tile.top, tile.bottom, step), "columns": slice(tile.left, tile.right, step)}
-        marks = self.maps.get(f"{name.rpartition('/')[0]}/flags".lstrip("/"))
+        marks = self.maps.get(FLAG_MAP.in_folder(self.provenance.maps[name].folder).name)
         values = self.maps[name].cut(**view).array()[0]
         known = values[np.isfinite(values)]
         return {
@@ -138,11 +142,9 @@ class Answers:
 
     def pixel(self, x: int, y: int) -> dict[str, Any]:
         if self.viewer:
-            view = self.viewer.view(x, y, "")
+            view = view_of(self.stored, self.viewer, x, y, "")
         else:
-            view = PixelView(
-                "", [], {name: own.tile(Tile(y, y + 1, x, x + 1)).planes().item() for name, own in self.maps.items()}
-            )
+            view = PixelView("", [], self.stored.values_at(x, y))
         panels = (
             _band_panels(view.bands)
             if view.bands
@@ -158,7 +160,7 @@ class Answers:
                 for own in view.spectra[:_MOST_PANELS]
             ]
         )
-        bits, names = int(view.values.get("flags", 0)), self.record.get("regions", {}).get("name")
+        bits, names = int(view.values.get("flags", 0)), (self.provenance.regions or {}).get("name")
         place = names[x] if names else " ".join(self._positions(np.array([x]), np.array([y]))[0]) if self.wcs else ""
         return {
             "pixel": [x, y],
