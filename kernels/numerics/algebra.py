@@ -7,6 +7,7 @@ from ..jit import Array, inner, vectorised
 
 @vectorised
 def dot(a: Array, b: Array) -> float:
+    """Return the sum of a[i] b[i] over the length of `a`, summed in double precision."""
     total = 0.0
     for i in range(a.size):
         total += a[i] * b[i]
@@ -15,7 +16,7 @@ def dot(a: Array, b: Array) -> float:
 
 @vectorised
 def sum_of(values: Array) -> float:
-    """In single precision, as is the next."""
+    """Return the sum of float32 values, summed in single precision."""
     total = np.float32(0)
     for i in range(values.size):
         total += values[i]
@@ -24,6 +25,7 @@ def sum_of(values: Array) -> float:
 
 @vectorised
 def weighted_sum(values: Array, weights: Array) -> float:
+    """Return the sum of values[i] weights[i] for float32 arrays, summed in single precision."""
     total = np.float32(0)
     for i in range(values.size):
         total += values[i] * weights[i]
@@ -34,7 +36,7 @@ def weighted_sum(values: Array, weights: Array) -> float:
 def invert(matrix: Array, free: Array, inverse: Array) -> bool:
     """Invert the rows and columns that are `free`, by Gauss-Jordan elimination with pivoting.
 
-    The matrix is destroyed, and the inverse is 0 outside the free part. Returns False if it is singular.
+    The matrix is destroyed, and the inverse is 0 outside the free part. Return False if it is singular.
     """
     n = free.size
     for i in range(n):
@@ -53,6 +55,7 @@ def invert(matrix: Array, free: Array, inverse: Array) -> bool:
             return False
         scale = 1 / matrix[pivot, k]
         for j in range(n):
+            # Swap the pivot's row into place, and scale it.
             matrix[pivot, j], matrix[k, j] = matrix[k, j], matrix[pivot, j] * scale
             inverse[pivot, j], inverse[k, j] = inverse[k, j], inverse[pivot, j] * scale
         for i in range(n):
@@ -66,6 +69,7 @@ def invert(matrix: Array, free: Array, inverse: Array) -> bool:
 
 @inner
 def clear(matrix: Array) -> None:
+    """Set every item of a matrix to 0."""
     for i in range(matrix.shape[0]):
         for j in range(matrix.shape[1]):
             matrix[i, j] = 0.0
@@ -73,7 +77,7 @@ def clear(matrix: Array) -> None:
 
 @inner
 def copy_into(source: Array, target: Array, size: int) -> None:
-    """Copy the first `size` rows and columns."""
+    """Copy the first `size` rows and columns of a matrix."""
     for i in range(size):
         for j in range(size):
             target[i, j] = source[i, j]
@@ -81,13 +85,14 @@ def copy_into(source: Array, target: Array, size: int) -> None:
 
 @inner
 def copy_values(source: Array, target: Array, size: int) -> None:
+    """Copy the first `size` items of a vector."""
     for i in range(size):
         target[i] = source[i]
 
 
 @inner
 def add_product(left: Array, middle: Array, right: Array, inner_size: int, result: Array) -> None:
-    """result += left middle right^T, using the first `inner_size` rows and columns of `middle`."""
+    """Add left middle right^T to `result`, using the first `inner_size` rows and columns of `middle`."""
     for i in range(result.shape[0]):
         for m in range(inner_size):
             partial = 0.0
@@ -100,7 +105,10 @@ def add_product(left: Array, middle: Array, right: Array, inner_size: int, resul
 
 @inner
 def quadratic_form(gradient: Array, covariance: Array) -> float:
-    """g^T C g: the variance of a quantity with this gradient. Parameters that it ignores are skipped."""
+    """Return g^T C g, the variance of a quantity with this gradient.
+
+    Parameters on which it does not depend are skipped, so their covariances need not be finite.
+    """
     total = 0.0
     for i in range(gradient.size):
         if gradient[i] != 0:
@@ -112,17 +120,21 @@ def quadratic_form(gradient: Array, covariance: Array) -> float:
 
 @inner
 def sweep(table: Array, size: int, k: int) -> None:
-    """Solve for variable k in a symmetric table [[H, g], [g, chi2]] of normal equations.
+    """Solve for variable k in a symmetric table [[H, g], [g, chi2]] of normal equations, by the sweep operator.
 
-    Among the swept variables the table then holds -H^-1, beside them their solution and regression on the others,
-    and among the others what is left of H, g and chi2.
+    Among the swept variables the table then contains -H^-1. Beside them it has their solution and their regression on
+    the others, and among the others what is left of H, g and chi2.
     """
-    pivot, own = 1 / table[k, k], table[k]
+    pivot_row = table[k]
+    inverse_pivot = 1 / pivot_row[k]
     for i in range(size):
-        row, factor = table[i], table[i, k] * pivot
-        for j in range(0 if i == k else size):
-            row[j] -= factor * own[j]
-        row[k] = row[k] if i == k else factor
+        if i == k:
+            continue
+        row = table[i]
+        factor = row[k] * inverse_pivot
+        for j in range(size):
+            row[j] -= factor * pivot_row[j]
+        row[k] = factor
     for j in range(size):
-        own[j] *= pivot
-    own[k] = -pivot
+        pivot_row[j] *= inverse_pivot
+    pivot_row[k] = -inverse_pivot

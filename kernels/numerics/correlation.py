@@ -1,4 +1,7 @@
-"""What correlated samples do to sums. A correlation is (lag,): rho_1, rho_2, ..."""
+"""Noise that is correlated between channels: the variance of sums, and the smoothing that it implies.
+
+A correlation is an array (lag,) of the coefficients rho_1, rho_2, ... Unit noise has variance 1 in each channel.
+"""
 
 import math
 
@@ -7,12 +10,21 @@ import numpy as np
 from ..jit import Array, formula, kernel
 from .algebra import dot
 
+# A sum's variance is at least this share of that for white noise, whatever a noisy estimate of rho would give.
+_LEAST_VARIANCE_SHARE = 0.1
+# The length of the Fourier transforms between a correlation and its power spectrum.
+_TRANSFORM_LENGTH = 256
+# A coefficient is taken for a baseline ripple if it exceeds by this much what smoothing can cause.
+_RIPPLE_EXCESS = 0.03
+# At least this share of the variance is taken to be noise rather than ripple.
+_LEAST_NOISE_SHARE = 0.01
+
 
 @formula
 def correlated_dot(a: Array, b: Array, correlation: Array) -> float:
-    """sum_ij a_i b_j rho_|i-j|: the covariance of two weighted sums of unit noise.
+    """Return sum_ij a_i b_j rho_|i-j|, the covariance of two weighted sums of unit noise.
 
-    correlation: (lag,) rho_1, rho_2, ...
+    a, b: (channel,) the weights.
     """
     n = a.size
     total = dot(a, b)
@@ -24,7 +36,7 @@ def correlated_dot(a: Array, b: Array, correlation: Array) -> float:
 
 @kernel
 def sum_errors(weights: Array, correlation: Array) -> Array:
-    """The standard deviation of sum_c w_c n_c, for unit noise and each row of weights (row, channel)."""
+    """Return the standard deviation of sum_c w_c n_c for unit noise n, for each row of weights (row, channel)."""
     errors = np.empty(weights.shape[0])
     for row in range(errors.size):
         errors[row] = np.sqrt(correlated_dot(weights[row], weights[row], correlation))
@@ -33,7 +45,10 @@ def sum_errors(weights: Array, correlation: Array) -> Array:
 
 @formula
 def variance_inflation(correlation: Array, power: int) -> float:
-    """1 + 2 sum rho^power: channels per independent one, in a long sum (power 1) or a variance (power 2)."""
+    """Return 1 + 2 sum_k rho_k^power, the number of channels for each independent one.
+
+    The power is 1 for a long sum of channels, and 2 for an estimate of their variance.
+    """
     total = 1.0
     for rho in correlation:
         total += 2 * rho**power
@@ -41,51 +56,65 @@ def variance_inflation(correlation: Array, power: int) -> float:
 
 
 def box_noise(correlation: Array, longest: int) -> Array:
-    """The standard deviation of a sum of 0, 1, ... `longest` neighbouring channels of unit noise."""
+    """Return the standard deviation of a sum of 0, 1, ... `longest` neighbouring channels of unit noise."""
     lags = np.zeros(longest + 1)
     lags[2 : correlation.size + 2] = correlation[: max(longest - 1, 0)]
-    variance = np.arange(longest + 1) + 2 * np.cumsum(np.cumsum(lags))
-    return np.sqrt(np.maximum(variance, 0.1 * np.arange(longest + 1)))
+    widths = np.arange(longest + 1)
+    # The double sum gives each lag k the weight width - k.
+    variance = widths + 2 * np.cumsum(np.cumsum(lags))
+    return np.sqrt(np.maximum(variance, _LEAST_VARIANCE_SHARE * widths))
 
 
 def noise_power(correlation: Array) -> Array:
-    """1 + 2 sum rho_k cos(k w), for w from 0 to pi: the spectrum of unit noise."""
-    return 1 + 2 * np.cos(np.outer(np.linspace(0, np.pi, 129), np.arange(1, correlation.size + 1))) @ correlation
+    """Return the power spectrum of unit noise, 1 + 2 sum_k rho_k cos(k w), for w from 0 to pi."""
+    frequencies = np.linspace(0, np.pi, _TRANSFORM_LENGTH // 2 + 1)
+    lags = np.arange(1, correlation.size + 1)
+    return 1 + 2 * np.cos(np.outer(frequencies, lags)) @ correlation
 
 
 def smoothing_taps(correlation: Array) -> Array:
-    """A filter that gives white noise this correlation, and keeps its variance."""
+    """Return the symmetric filter that gives white noise this correlation, and keeps its variance."""
     if not correlation.size:
         return np.ones(1)
-    lags = np.zeros(256)
-    lags[0], lags[1 : correlation.size + 1] = 1, 2 * correlation
+    one_sided = np.zeros(_TRANSFORM_LENGTH)
+    one_sided[0] = 1
+    one_sided[1 : correlation.size + 1] = 2 * correlation
+    power = np.maximum(np.fft.rfft(one_sided).real, 0)
     reach = 2 * correlation.size + 2
-    taps = np.roll(np.fft.irfft(np.sqrt(np.maximum(np.fft.rfft(lags).real, 0))), reach)[: 2 * reach + 1]
+    taps = np.roll(np.fft.irfft(np.sqrt(power)), reach)[: 2 * reach + 1]
     return taps / np.linalg.norm(taps)
 
 
 def _without_ripple(correlation: Array) -> Array:
-    """Smoothing gives rho_k <= rho_1^k. What stays above that is a ripple, which is added to the line."""
-    slow = np.flatnonzero(correlation > np.abs(correlation[0]) ** np.arange(1, correlation.size + 1) + 0.03)
-    if not slow.size:
+    """Return the part of a correlation that comes from smoothing, which gives rho_k <= rho_1^k.
+
+    What stays above that is a baseline ripple, which is added to the line and does not smooth it.
+    """
+    if not correlation.size:
         return correlation
-    pedestal = correlation[slow[0]]
-    return np.maximum(correlation[: slow[0]] - pedestal, 0) / max(1 - pedestal, 0.01)
+    most_from_smoothing = np.abs(correlation[0]) ** np.arange(1, correlation.size + 1)
+    too_high = np.flatnonzero(correlation > most_from_smoothing + _RIPPLE_EXCESS)
+    if not too_high.size:
+        return correlation
+    first = too_high[0]
+    pedestal = correlation[first]
+    return np.maximum(correlation[:first] - pedestal, 0) / max(1 - pedestal, _LEAST_NOISE_SHARE)
 
 
 def implied_response(correlation: Array) -> Array:
-    """The symmetric filter of unit sum that correlates noise so, and has therefore smoothed the line."""
-    correlation = _without_ripple(correlation) if correlation.size else correlation
+    """Return the symmetric filter of unit sum that causes this correlation, and so has smoothed the line too."""
+    correlation = _without_ripple(correlation)
     if not correlation.any():
         return np.ones(1)
     taps = smoothing_taps(correlation)
     # A filter reaches half as far as the correlation that it causes; the rest is the noise of the estimate.
-    middle, reach = taps.size // 2, min(correlation.size, correlation.size // 2 + 1)
+    reach = min(correlation.size, correlation.size // 2 + 1)
+    middle = taps.size // 2
     taps = taps[middle - reach : middle + reach + 1]
     return taps / taps.sum()
 
 
 def difference_variance(order: int, correlation: Array) -> float:
-    """The variance of the n-th difference of unit noise along the band."""
+    """Return the variance of the differences of this order between neighbouring channels of unit noise."""
     taps = np.array([[(-1.0) ** i * math.comb(order, i) for i in range(order + 1)]])
     return float(sum_errors(taps, correlation)[0] ** 2)

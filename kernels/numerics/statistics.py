@@ -8,30 +8,50 @@ import numpy as np
 
 from ..jit import formula
 
+# The degrees of freedom for which the approximation of Student's t is used, and the limit of its exponent.
+_LEAST_FREEDOM = 3.0
+_MOST_FREEDOM = 1e12
+_LARGEST_EXPONENT = 80.0
+# A fit is poor if its chi-square is as unlikely as this many standard deviations.
+_POOR_FIT_SIGMAS = 4.0
+
 
 @formula
 def chi_square_quantile(freedom: float, sigmas: float) -> float:
-    """The reduced chi-square that lies `sigmas` into the upper tail (Wilson and Hilferty)."""
+    """Return the reduced chi-square that lies `sigmas` into the upper tail, by the Wilson-Hilferty approximation."""
     variance = 2 / (9 * freedom)
     return (1 - variance + sigmas * np.sqrt(variance)) ** 3
 
 
 def student_threshold(sigmas: float, freedom: Any) -> Any:
-    """The signal-to-noise ratio that is as rare as `sigmas`, when the noise is itself an estimate."""
-    freedom = np.clip(freedom, 3.0, 1e12)
-    return np.sqrt(freedom * np.expm1(np.minimum(sigmas**2 * (freedom - 1.5) / (freedom - 1) ** 2, 80.0)))
+    """Return the signal-to-noise ratio that is as rare as `sigmas`, when the noise is itself an estimate.
+
+    It approximates the quantile of Student's t, for an estimate with these degrees of freedom.
+    """
+    freedom = np.clip(freedom, _LEAST_FREEDOM, _MOST_FREEDOM)
+    exponent = sigmas**2 * (freedom - 1.5) / (freedom - 1) ** 2
+    return np.sqrt(freedom * np.expm1(np.minimum(exponent, _LARGEST_EXPONENT)))
 
 
 def tail_probability(sigmas: float) -> float:
+    """Return the probability that a standard normal variable exceeds `sigmas`."""
     return math.erfc(sigmas / math.sqrt(2)) / 2
 
 
 def threshold_of_best(sigmas: float, trials: int) -> float:
-    """The level that the best of several independent tries passes as rarely as one passes `sigmas`."""
-    return -NormalDist().inv_cdf(tail_probability(sigmas) / trials) if sigmas and trials > 1 else sigmas
+    """Return the level that the best of several independent trials exceeds as rarely as one exceeds `sigmas`.
+
+    This is Bonferroni's correction.
+    """
+    if sigmas == 0 or trials <= 1:
+        return sigmas
+    return -NormalDist().inv_cdf(tail_probability(sigmas) / trials)
 
 
 @formula
 def is_poor_fit(chi2: float, freedom: float, noise_freedom: float) -> bool:
-    """Whether a reduced chi-square is four sigma too high, given how well the noise itself is known."""
-    return freedom > 0 and chi2 > chi_square_quantile(1 / (1 / freedom + 1 / noise_freedom), 4.0)
+    """Return whether a reduced chi-square is four sigma too high, given how well the noise itself is known.
+
+    freedom and noise_freedom are the degrees of freedom of the fit and of the estimate of the noise.
+    """
+    return freedom > 0 and chi2 > chi_square_quantile(1 / (1 / freedom + 1 / noise_freedom), _POOR_FIT_SIGMAS)

@@ -12,23 +12,31 @@ MEAN_PARTICLE_MASS = 2.37
 
 
 def nonthermal_sigma(sigma: Any, sigma_error: Any, tkin: Any, tkin_error: Any, mass: float) -> tuple[Any, Any]:
-    """sqrt(sigma^2 - kT/m), or 0 for a line narrower than thermal; and its error."""
-    thermal = np.square(thermal_fwhm(tkin, mass) / FWHM_PER_SIGMA)
-    square, spread = sigma * sigma - thermal, np.hypot(2 * sigma * sigma_error, thermal * tkin_error / tkin)
-    low, high = (np.sqrt(np.maximum(square + side * spread, 0.0)) for side in (-1, 1))
-    return np.sqrt(np.maximum(square, 0.0)), (high - low) / 2
+    """Return sigma_NT = sqrt(sigma^2 - kT/m) and its error. It is 0 for a line that is narrower than thermal.
+
+    Temperatures are in K, and the molecule's mass is in u. The error is half the range that the error of sigma_NT^2
+    spans, and so stays finite at 0.
+    """
+    thermal_variance = np.square(thermal_fwhm(tkin, mass) / FWHM_PER_SIGMA)
+    variance = sigma * sigma - thermal_variance
+    variance_error = np.hypot(2 * sigma * sigma_error, thermal_variance * tkin_error / tkin)
+    low = np.sqrt(np.maximum(variance - variance_error, 0.0))
+    high = np.sqrt(np.maximum(variance + variance_error, 0.0))
+    return np.sqrt(np.maximum(variance, 0.0)), (high - low) / 2
 
 
 def mach_number(sigma: Any, sigma_error: Any, tkin: Any, tkin_error: Any, mass: float) -> tuple[Any, Any]:
-    """sigma_NT / c_s along the line of sight, with c_s = sqrt(kT/mu); and its error."""
+    """Return the Mach number sigma_NT / c_s along the line of sight, with c_s = sqrt(kT/mu), and its error.
 
-    def at(width: Any, kelvin: Any) -> Any:
-        return (
-            nonthermal_sigma(width, 0.0, kelvin, 0.0, mass)[0]
-            * FWHM_PER_SIGMA
-            / thermal_fwhm(kelvin, MEAN_PARTICLE_MASS)
-        )
+    The arguments are those of `nonthermal_sigma`.
+    """
 
-    warmer = np.exp(tkin_error / tkin)
-    by_width = at(sigma + sigma_error, tkin) - at(np.maximum(sigma - sigma_error, 0.0), tkin)
-    return at(sigma, tkin), np.hypot(by_width, at(sigma, tkin * warmer) - at(sigma, tkin / warmer)) / 2
+    def mach(width: Any, temperature: Any) -> Any:
+        nonthermal, _ = nonthermal_sigma(width, 0.0, temperature, 0.0, mass)
+        return nonthermal * FWHM_PER_SIGMA / thermal_fwhm(temperature, MEAN_PARTICLE_MASS)
+
+    # The error of the temperature acts as a factor, which keeps the temperature positive.
+    factor = np.exp(tkin_error / tkin)
+    by_width = mach(sigma + sigma_error, tkin) - mach(np.maximum(sigma - sigma_error, 0.0), tkin)
+    by_temperature = mach(sigma, tkin * factor) - mach(sigma, tkin / factor)
+    return mach(sigma, tkin), np.hypot(by_width, by_temperature) / 2
