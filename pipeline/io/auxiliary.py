@@ -25,8 +25,13 @@ from .sky import Sky
 Field = float | Samples
 """One number for all pixels, or a map."""
 
+# After reprojection, a pixel is in a mask if more than this share of it is. A flag needs a smaller share.
+_MASKED_SHARE = 0.5
+_FLAGGED_SHARE = 0.25
+
 
 def values_in(field: Field, tile: Tile) -> Array | float:
+    """Return a field's values (pixel,) in a tile, or its one number."""
     return field.tile(tile).planes()[0].astype(float) if isinstance(field, Samples) else field
 
 
@@ -35,20 +40,23 @@ class Grid:
     """The pixels and beam on which a run's maps are made."""
 
     sky: Sky
-    whole_shape: tuple[int, int]  # of the first file, before any region was cut
+    whole_shape: tuple[int, int]  # (y, x) of the first file, before any region was cut
     beam: Beam | None
     workspace: Workspace
     notes: Notes
-    first: Cube | None = None  # whose velocity frame is the run's
+    first: Cube | None = None  # the cube whose velocity frame is the run's
 
     def open(self, path: Path, frequency: float | None) -> Cube:
+        """Open a file in the run's frames of the sky and of velocity. `frequency` stands in for a missing one."""
         settings = LineSettings(file=path)
         cube = normalise(open_stored(path, settings, self.workspace), settings, frequency).facing(self.sky)
-        for assumption in cube.assumptions if cube.sky.cards else ():
-            self.notes.assume(f"{cube.name}: {assumption}.")
+        if cube.sky.cards:
+            for assumption in cube.assumptions:
+                self.notes.assume(f"{cube.name}: {assumption}.")
         return cube.in_frame_of(self.first, self.notes) if self.first else cube
 
     def align(self, cube: Cube, *, smooth: bool) -> Cube:
+        """Return the cube on this grid; with `smooth`, also at this beam, unless its own is coarser."""
         beam = self.beam if smooth and self.beam and smoothing_needed(cube, self.beam) else None
         if beam and not fits_within(cube, beam):
             self.notes.assume(f"{cube.name}: its beam of {cube.beam} is coarser than the cubes'; it is used as it is.")
@@ -58,6 +66,7 @@ class Grid:
         return regrid(cube, self.sky, beam, self.workspace)
 
     def note_alignment(self, cube: Cube, beam: Beam | None) -> None:
+        """Tell the user how the cube is brought to this grid, and that it is smoothed to `beam` if there is one."""
         if beam:
             self.notes.assume(f"{cube.name}: smoothed from {cube.beam} to {beam}.")
         if not on_same_grid(cube, self.sky):
@@ -66,6 +75,7 @@ class Grid:
             self.notes.assume(f"{cube.name}: matched pixel by pixel, since one file has no sky coordinates.")
 
     def open_map(self, key: str, path: Path, frequency: float | None = None) -> Cube:
+        """Open the file of a config key that needs a map, and refuse a cube."""
         cube = self.open(path, frequency)
         if not cube.is_map:
             raise InputError(f"{key}: {path} has {cube.axis.size} channels, but a map is needed.")
@@ -115,7 +125,7 @@ class Grid:
 
 @dataclass(frozen=True, eq=False)
 class Mask:
-    """Which samples of a cube count."""
+    """Which samples of a cube count: those at which `samples` is above the threshold."""
 
     samples: Samples
     planes: Array  # (shift, channel): the plane of `samples` for each of the cube's channels, or -1 for none
@@ -123,40 +133,37 @@ class Mask:
 
     @classmethod
     def matching(cls, mask: Cube, cube: Cube, grid: Grid, shifts: Array) -> "Mask":
-        """A mask from a map, or from a cube by the nearest velocity, repeated at each of the shifts (km/s)."""
-        planes = np.zeros((1, cube.axis.size), int)
-        if not mask.is_map:
-            wanted = cube.axis - shifts[:, None]
-            planes = np.rint(np.interp(wanted, mask.axis, np.arange(mask.axis.size))).astype(int)
-            planes[np.abs(mask.axis[planes] - wanted) > 0.501 * mask.widths[planes]] = -1
-            planes = np.unique(planes, axis=0)
-            if planes.max() < 0:
-                raise InputError(
-                    f"{mask.name}: it covers {mask.describe_band()}, but {cube.name} {cube.describe_band()}."
-                )
+        """Return a mask from a map, or from a cube by the nearest velocity, repeated at each of the shifts (km/s)."""
+        if mask.is_map:
+            planes = np.zeros((1, cube.axis.size), int)
+        else:
+            planes = np.unique(mask.nearest_channels(cube.axis - shifts[:, None]), axis=0)
+        if planes.max() < 0:
+            raise InputError(f"{mask.name}: it covers {mask.describe_band()}, but {cube.name} {cube.describe_band()}.")
         if on_same_grid(mask, grid.sky):
             return cls(grid.align(mask, smooth=False).samples, planes)
-        return cls(grid.align(mask.holding(_Marked(mask.samples)), smooth=False).samples, planes, 0.5)
+        covered_share = grid.align(mask.holding(_Indicator(mask.samples)), smooth=False)
+        return cls(covered_share.samples, planes, _MASKED_SHARE)
 
     @classmethod
     def of_flag(cls, flags: Cube, bit: int, grid: Grid) -> "Mask":
-        """Where a map of flags has this one."""
-        marked = grid.align(flags.holding(_Marked(flags.samples, bit)), smooth=False)
-        return cls(marked.samples, np.zeros((1, 1), int), 0.25)
+        """Return the mask of the pixels in which a map of flags has this bit."""
+        covered_share = grid.align(flags.holding(_Indicator(flags.samples, bit)), smooth=False)
+        return cls(covered_share.samples, np.zeros((1, 1), int), _FLAGGED_SHARE)
 
     def within(self, tile: Tile, channels: slice) -> Array:
-        """(channel, pixel) booleans."""
-        wanted = self.planes[:, channels]
-        first = int(wanted[wanted >= 0].min(initial=self.planes.max()))
-        inside = self.samples.tile(tile).cut(slice(first, max(int(wanted.max()), first) + 1)).planes() > self.threshold
-        return functools.reduce(
-            np.logical_or, (inside[np.maximum(row - first, 0)] & (row >= 0)[:, None] for row in wanted)
-        )
+        """Return which samples (channel, pixel) of a tile count, at any of the shifts."""
+        planes = self.planes[:, channels]
+        first = int(planes[planes >= 0].min(initial=self.planes.max()))
+        last = max(int(planes.max()), first)
+        is_set = self.samples.tile(tile).cut(slice(first, last + 1)).planes() > self.threshold
+        by_shift = (is_set[np.maximum(row - first, 0)] & (row >= 0)[:, None] for row in planes)
+        return functools.reduce(np.logical_or, by_shift)
 
 
 @dataclass(frozen=True, eq=False)
-class _Marked:
-    """1 where a mask is positive, or has a bit, and 0 elsewhere, so that it can be interpolated."""
+class _Indicator:
+    """A source that is 1 where a mask is positive, or has a bit, and 0 elsewhere, so that it can be interpolated."""
 
     samples: Samples
     bit: int = 0
@@ -164,4 +171,6 @@ class _Marked:
 
     def read(self, channels: slice, rows: slice, columns: slice) -> Array:
         values = self.samples.cut(channels, rows, columns).array()
-        return ((np.nan_to_num(values).astype(int) & self.bit if self.bit else values) > 0).astype(np.float32)
+        if self.bit:
+            values = np.nan_to_num(values).astype(int) & self.bit
+        return (values > 0).astype(np.float32)

@@ -12,7 +12,7 @@ from .map_units import MapUnit
 
 @dataclass(frozen=True, eq=False)
 class Binned(DerivedSource):
-    """The mean of each `factor` channels; blank if any of them is, so that the noise stays even."""
+    """Means of `factor` channels. A mean is blank if any of its channels is, so that the noise stays even."""
 
     samples: Samples
     factor: int
@@ -30,12 +30,13 @@ class Binned(DerivedSource):
 
 
 def polynomial_basis(channels: int, order: int) -> Array:
+    """Return the Legendre polynomials (channel, term) up to this order, with the band from -1 to 1."""
     return np.ascontiguousarray(np.polynomial.legendre.legvander(np.linspace(-1, 1, channels), order))
 
 
 @dataclass(frozen=True, eq=False)
 class Baselined(DerivedSource):
-    """Less a polynomial fitted to all channels."""
+    """Spectra less a polynomial that is fitted to all their channels."""
 
     samples: Samples
     order: int
@@ -53,7 +54,7 @@ class Baselined(DerivedSource):
 
 @dataclass(frozen=True, eq=False)
 class Levelled(DerivedSource):
-    """Less each pixel's own baseline."""
+    """Spectra less baselines whose coefficients are known for each pixel."""
 
     samples: Samples
     basis: Array  # (channel, term)
@@ -65,14 +66,15 @@ class Levelled(DerivedSource):
 
     def read(self, channels: slice, rows: slice, columns: slice) -> Array:
         part = self.upstream(channels, rows, columns)
-        planes, basis = part.planes(), np.ascontiguousarray(self.basis[channels])
-        subtract_polynomials(planes, basis, self.coefficients.cut(rows=rows, columns=columns).planes())
+        planes = part.planes()
+        coefficients = self.coefficients.cut(rows=rows, columns=columns).planes()
+        subtract_polynomials(planes, np.ascontiguousarray(self.basis[channels]), coefficients)
         return planes.reshape(part.shape)
 
 
 @dataclass(frozen=True, eq=False)
 class Divided(DerivedSource):
-    """Over a map; blank where that is not positive."""
+    """A cube divided by a map, and blank where that map is not positive."""
 
     samples: Samples
     divisor: Samples

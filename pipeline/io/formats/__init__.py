@@ -1,1 +1,1 @@
-"""One reader for each kind of file. Each gives a FITS-like header and an array."""
+"""The readers of each file format, and of objects in memory."""
