@@ -1,1 +1,1 @@
-"""N from integrated intensities and peaks."""
+"""Column densities from integrated intensities and peaks."""

@@ -1,6 +1,6 @@
 """Column density and optical depth at an assumed T_ex, pixel by pixel."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from ..jit import Array, formula, inner, kernel
 from ..numerics.correlation import correlated_dot
 from ..physics import flags
 from ..physics.column import (
+    EXACT,
     Conditions,
     LineConstants,
     column_per_intensity,
@@ -16,20 +17,36 @@ from ..physics.column import (
     opaque_brightness,
 )
 from ..physics.constants import ROOT_TWO_PI
+from ..physics.error_budget import NOISE, PER_GAIN, PER_TEX, VALUE
 from ..physics.profiles import blend_peak, emergent_sums
 from ..physics.radiative import escape_probability, optical_depth
 
-COLUMN_MAPS = ("ntot", "ntot_error", "ntot_error_stat", "ntot_limit", "tau", "tau_error", "tex", "tex_error")
-NTOT, NTOT_ERROR, NTOT_ERROR_STAT, NTOT_LIMIT, TAU, TAU_ERROR, TEX, TEX_ERROR = range(8)
+# The rows of a table of results, (row, pixel). N (cm^-2) and the peak optical depth each have the terms of the error
+# budget, for one file. T_ex (K) and the upper limit on N (cm^-2) follow.
+TERMS = PER_GAIN + 1
+NTOT = 0
+TAU = NTOT + TERMS
+TEX = TAU + TERMS
+NTOT_LIMIT = TEX + 1
+ROWS = NTOT_LIMIT + 1
+
 LIMIT_SIGMAS = 3.0
-# The opacity of a saturated channel in data without noise.
-DEEPEST = 14.0
+# The optical depth of a saturated channel in data without noise.
+SATURATED_TAU = 14.0
 # The peak optical depth of a Gaussian line whose thin column is 10% low.
 THICK_TAU = 0.307
+# As a fraction of an opaque line's brightness: however noisy a channel is, it is not saturated below this.
+_LARGEST_MARGIN = 0.5
+# cm^-2 / (K km/s): beyond this, the contrast has vanished and N would overflow.
+_LARGEST_COLUMN_PER_INTENSITY = 1e30
+_RELATIVE_TEX_STEP = 1e-6
+_MOST_NEWTON_STEPS = 40
+_NEWTON_TOLERANCE = 1e-7
+_BISECTIONS = 60
 
 
 class Measured(NamedTuple):
-    """Each (pixel,): W and its error in K km/s, and the peak and its error in K."""
+    """The integrated intensity W (K km/s) and the peak (K), with their errors. Each is (pixel,)."""
 
     area: Array
     area_error: Array
@@ -38,69 +55,85 @@ class Measured(NamedTuple):
 
 
 class _Factors(NamedTuple):
-    """What depends on the conditions alone; each slope is d ln(value) / d T_ex."""
+    """The factors that depend on the conditions alone. Each slope is d ln(factor) / d T_ex."""
 
-    opaque: float
+    opaque: float  # f dJ, K
     opaque_slope: float
-    per_opacity: float
+    per_opacity: float  # F, cm^-2 / (km/s)
     per_opacity_slope: float
-    per_intensity: float
+    per_intensity: float  # F / (f dJ), or a Rayleigh-Jeans form of it
     per_intensity_slope: float
 
 
 @inner
 def _factors(line: LineConstants, at: Conditions, form: int) -> _Factors:
-    warm = at.tex * (1 + 1e-6)
-    step = warm - at.tex
-    opaque, per_opacity = opaque_brightness(line, at, at.tex), column_per_opacity(line, at.tex, at.trot)
+    warmer = at.tex * (1 + _RELATIVE_TEX_STEP)
+    step = warmer - at.tex
+    opaque = opaque_brightness(line, at, at.tex)
+    per_opacity = column_per_opacity(line, at.tex, at.trot)
     per_intensity = column_per_intensity(line, at, at.tex, form)
     return _Factors(
         opaque,
-        (opaque_brightness(line, at, warm) / opaque - 1) / step,
+        (opaque_brightness(line, at, warmer) / opaque - 1) / step,
         per_opacity,
-        (column_per_opacity(line, warm, at.trot) / per_opacity - 1) / step,
+        (column_per_opacity(line, warmer, at.trot) / per_opacity - 1) / step,
         per_intensity,
-        (column_per_intensity(line, at, warm, form) / per_intensity - 1) / step,
+        (column_per_intensity(line, at, warmer, form) / per_intensity - 1) / step,
     )
 
 
 @formula
-def upper_limit(area: float, area_error: float, per_intensity: float) -> float:
-    """The column of max(W, 0) + 3 sigma_W, with W counted in the direction of the line."""
-    return max(area * per_intensity, 0.0) + LIMIT_SIGMAS * area_error * abs(per_intensity)
+def upper_limit(area: Any, area_error: Any, per_intensity: Any) -> Any:
+    """Return the column of max(W, 0) + 3 sigma_W, with W counted in the direction of the line."""
+    return np.maximum(area * per_intensity, 0.0) + LIMIT_SIGMAS * area_error * abs(per_intensity)
 
 
 def column_under_limit(limit: Array, area: Array, area_error: Array, sign: float) -> tuple[Array, Array]:
-    """The column of W itself, which may be negative, and its noise: the inverse of `upper_limit`."""
+    """Return the column of W itself, which may be negative, and its noise. This inverts `upper_limit`."""
     per_intensity = limit / (np.maximum(sign * area, 0) + LIMIT_SIGMAS * area_error)
     return per_intensity * sign * area, per_intensity * area_error
 
 
 @formula
 def _unsaturated(brightness: float, opaque: float, noise: float) -> tuple[float, bool]:
-    """The brightness, held one sigma short of an opaque line's, and whether it had to be."""
+    """Return the brightness, clipped to one sigma short of an opaque line's, and whether it was clipped."""
     margin = noise / abs(opaque) if noise > 0 else 0.0
-    ceiling = 1 - min(max(margin, np.exp(-DEEPEST)), 0.5)
+    ceiling = 1 - min(max(margin, np.exp(-SATURATED_TAU)), _LARGEST_MARGIN)
     if brightness / opaque > ceiling:
         return ceiling * opaque, True
     return brightness, False
 
 
 @formula
-def _errors(at: Conditions, noise: float, per_gain: float, per_tex: float) -> tuple[float, float]:
-    """(total, statistical) error, from the noise term and the slopes with calibration and T_ex."""
-    statistical = noise**2 + (per_tex * at.tex_noise) ** 2
-    systematic = (per_gain * at.calibration) ** 2 + (per_tex * at.tex_error) ** 2
-    return np.sqrt(statistical + systematic), np.sqrt(statistical)
+def _store(table: Array, row: int, pixel: int, value: float, noise: float, per_gain: float, per_tex: float) -> None:
+    table[row + VALUE, pixel] = value
+    table[row + NOISE, pixel] = abs(noise)
+    table[row + PER_GAIN, pixel] = per_gain
+    table[row + PER_TEX, pixel] = per_tex
+
+
+@formula
+def _store_tau(table: Array, pixel: int, factors: _Factors, tau: float, noise: float, per_gain: float) -> None:
+    """Store tau. It depends on T / (f dJ) alone, so a higher contrast acts as a lower gain does."""
+    _store(table, TAU, pixel, tau, noise, per_gain, -per_gain * factors.opaque_slope)
+
+
+@formula
+def _store_column(table: Array, pixel: int, factors: _Factors, opacity: float, noise: float, per_gain: float) -> None:
+    """Store N = F int tau dv, given that integral, its noise and its slope with the gain, all in km/s."""
+    per_tex = opacity * factors.per_opacity_slope - per_gain * factors.opaque_slope
+    scale = factors.per_opacity
+    _store(table, NTOT, pixel, scale * opacity, scale * noise, scale * per_gain, scale * per_tex)
 
 
 @kernel
 def thin_columns(
-    line: LineConstants, conditions: Array, data: Measured, sign: float, form: int, maps: Array, bits: Array
+    line: LineConstants, conditions: Array, data: Measured, sign: float, form: int, table: Array, bits: Array
 ) -> None:
-    """N = F W/(f dJ), and tau = -ln(1 - T_peak/(f dJ)).
+    """Fill the table with N = F W / (f dJ) and tau = -ln(1 - T_peak / (f dJ)), or with an upper limit on N.
 
-    maps: (COLUMN_MAPS, pixel), NaN on entry. bits: (pixel,) flags, with the undetected already marked.
+    conditions: (Conditions, pixel or 1). sign: 1 for emission, -1 for absorption. form: of `column_per_intensity`.
+    table: (ROWS, pixel), NaN on entry. bits: (pixel,) flags, with the undetected pixels already marked.
     """
     at = conditions_at(conditions, 0)
     factors = _factors(line, at, form)
@@ -110,40 +143,24 @@ def thin_columns(
         if conditions.shape[1] > 1:
             at = conditions_at(conditions, pixel)
             factors = _factors(line, at, form)
-        usable = at.tex > 0 and at.filling > 0 and abs(factors.per_intensity) < 1e30
-        if not (usable and factors.opaque * sign > 0):
+        is_usable = at.tex > 0 and at.filling > 0 and abs(factors.per_intensity) < _LARGEST_COLUMN_PER_INTENSITY
+        if not (is_usable and factors.opaque * sign > 0):
             bits[pixel] |= flags.NO_SOLUTION
             continue
-        maps[TEX, pixel] = at.tex
-        maps[TEX_ERROR, pixel] = np.sqrt(at.tex_error**2 + at.tex_noise**2)
+        table[TEX, pixel] = at.tex
         if bits[pixel] & flags.UNDETECTED:
-            maps[NTOT_LIMIT, pixel] = upper_limit(data.area[pixel], data.area_error[pixel], factors.per_intensity)
+            table[NTOT_LIMIT, pixel] = upper_limit(data.area[pixel], data.area_error[pixel], factors.per_intensity)
             continue
         column = factors.per_intensity * data.area[pixel]
-        maps[NTOT, pixel] = column
-        maps[NTOT_ERROR, pixel], maps[NTOT_ERROR_STAT, pixel] = _errors(
-            at, factors.per_intensity * data.area_error[pixel], column, column * factors.per_intensity_slope
-        )
-        peak, saturated = _unsaturated(float(data.peak[pixel]), factors.opaque, data.peak_error[pixel])
-        per_gain = peak / (factors.opaque - peak)
-        maps[TAU, pixel] = optical_depth(peak, factors.opaque)
-        maps[TAU_ERROR, pixel] = _errors(
-            at, data.peak_error[pixel] / (factors.opaque - peak), per_gain, per_gain * factors.opaque_slope
-        )[0]
-        if saturated:
+        noise = factors.per_intensity * data.area_error[pixel]
+        _store(table, NTOT, pixel, column, noise, column, column * factors.per_intensity_slope)
+
+        peak, is_saturated = _unsaturated(float(data.peak[pixel]), factors.opaque, data.peak_error[pixel])
+        headroom = factors.opaque - peak
+        tau = optical_depth(peak, factors.opaque)
+        _store_tau(table, pixel, factors, tau, data.peak_error[pixel] / headroom, peak / headroom)
+        if is_saturated:
             bits[pixel] |= flags.LOWER_LIMIT
-
-
-@inner
-def _store_opacity(
-    at: Conditions, factors: _Factors, opacity: float, noise: float, per_gain: float, column: Array
-) -> None:
-    """N and its errors from int tau dv, its noise, and its slope with the data's scale."""
-    per_tex = opacity * factors.per_opacity_slope - per_gain * factors.opaque_slope
-    total, statistical = _errors(at, noise, per_gain, per_tex)
-    column[NTOT] = factors.per_opacity * opacity
-    column[NTOT_ERROR] = factors.per_opacity * total
-    column[NTOT_ERROR_STAT] = factors.per_opacity * statistical
 
 
 @kernel
@@ -155,48 +172,83 @@ def correct_by_channel(
     width: Array,
     profile: Array,
     correlation: Array,
-    noisy: bool,
+    is_noisy: bool,
     baseline_factor: Array,
-    maps: Array,
+    table: Array,
     bits: Array,
 ) -> None:
-    """Replace the columns of `thin_columns` by N = F sum_c tau_c dv.
+    """Replace the columns of `thin_columns` by N = F sum_c tau_c dv_c.
+
+    The logarithm turns noise into opacity: half of the variance of tau in each channel. If the data are noisy, that
+    bias is subtracted.
 
     spectra: (pixel, channel) K, NaN where left out. noise: (pixel,) K. width: (channel,) km/s.
-    profile: (channel,) relative noise. The logarithm turns noise into opacity, half its variance in each
-    channel; if the data are `noisy`, that is taken off. A fitted baseline raises each pixel's error by a factor.
+    profile: (channel,) relative noise. correlation: (lag,) of the noise between channels.
+    baseline_factor: (pixel,) by which a fitted baseline raises the error.
     """
-    weights = np.empty(width.size)
+    noise_weights = np.empty(width.size)
     at = conditions_at(conditions, 0)
-    factors = _factors(line, at, 0)
+    factors = _factors(line, at, EXACT)
     for pixel in range(bits.size):
-        if np.isnan(maps[NTOT, pixel]):
+        if np.isnan(table[NTOT, pixel]):
             continue
         if conditions.shape[1] > 1:
             at = conditions_at(conditions, pixel)
-            factors = _factors(line, at, 0)
-        opacity, per_gain = 0.0, 0.0
-        for c in range(width.size):
-            weights[c] = 0.0
-            if np.isnan(spectra[pixel, c]):
+            factors = _factors(line, at, EXACT)
+        opacity = 0.0
+        per_gain = 0.0
+        for channel in range(width.size):
+            noise_weights[channel] = 0.0
+            if np.isnan(spectra[pixel, channel]):
                 continue
-            brightness, saturated = _unsaturated(float(spectra[pixel, c]), factors.opaque, noise[pixel] * profile[c])
-            if saturated:
+            channel_noise = noise[pixel] * profile[channel]
+            brightness, is_saturated = _unsaturated(float(spectra[pixel, channel]), factors.opaque, channel_noise)
+            if is_saturated:
                 bits[pixel] |= flags.LOWER_LIMIT
-            slope = width[c] / (factors.opaque - brightness)
-            spread = noise[pixel] * profile[c] / (factors.opaque - brightness) if noisy and noise[pixel] > 0 else 0.0
-            opacity += (optical_depth(brightness, factors.opaque) - 0.5 * spread**2 / (1 + 0.5 * spread**2)) * width[c]
+            headroom = factors.opaque - brightness
+            bias = 0.0
+            if is_noisy and noise[pixel] > 0:
+                half_variance = 0.5 * (channel_noise / headroom) ** 2
+                bias = half_variance / (1 + half_variance)
+            opacity += (optical_depth(brightness, factors.opaque) - bias) * width[channel]
+            slope = width[channel] / headroom
             per_gain += slope * brightness
-            weights[c] = slope * profile[c]
-        error = baseline_factor[pixel] * noise[pixel] * np.sqrt(correlated_dot(weights, weights, correlation))
-        _store_opacity(at, factors, opacity, error, per_gain, maps[:, pixel])
+            noise_weights[channel] = slope * profile[channel]
+        relative_variance = correlated_dot(noise_weights, noise_weights, correlation)
+        error = baseline_factor[pixel] * noise[pixel] * np.sqrt(relative_variance)
+        _store_column(table, pixel, factors, opacity, error, per_gain)
 
 
 @inner
-def _area_at(offsets: Array, strengths: Array, depths: Array, sigma: float, tau: float) -> float:
+def _equivalent_width(offsets: Array, strengths: Array, depths: Array, sigma: float, tau_total: float) -> float:
+    """Return int (1 - exp(-tau(v))) dv in km/s. `depths` is scratch memory, (component,)."""
     for i in range(offsets.size):
-        depths[i] = tau * strengths[i]
+        depths[i] = tau_total * strengths[i]
     return emergent_sums(offsets, depths, sigma, 0.0, 0.0)[0]
+
+
+@inner
+def _invert_curve_of_growth(
+    offsets: Array, strengths: Array, depths: Array, sigma: float, peak_share: float, target: float
+) -> tuple[float, float, bool]:
+    """Return the tau_total with this equivalent width, the width's slope there, and whether the line is saturated.
+
+    The width is concave in tau, so Newton's steps climb to the root from the thin value.
+    """
+    slope = ROOT_TWO_PI * sigma
+    tau = target / slope
+    if not tau > 0:
+        return tau, slope, False
+    for _ in range(_MOST_NEWTON_STEPS):
+        width = _equivalent_width(offsets, strengths, depths, sigma, tau)
+        slope = (_equivalent_width(offsets, strengths, depths, sigma, tau * 1.0001) - width) / (tau * 1e-4)
+        step = (target - width) / slope
+        tau += step
+        if tau * peak_share > SATURATED_TAU:
+            return SATURATED_TAU / peak_share, slope, True
+        if abs(step) < _NEWTON_TOLERANCE * tau:
+            break
+    return tau, slope, False
 
 
 @kernel
@@ -208,59 +260,69 @@ def correct_by_width(
     strengths: Array,
     peak_table: Array,
     keep_thin_column: bool,
-    maps: Array,
+    table: Array,
     bits: Array,
 ) -> None:
-    """For a map without spectra: solve W = f dJ int (1 - exp(-tau(v))) dv at the assumed line width.
+    """Solve W = f dJ int (1 - exp(-tau(v))) dv at the assumed line width, for a map that has no spectra.
 
-    offsets (km/s, ascending) and strengths (summing to 1): (component,).
+    This replaces the tau of `thin_columns`, and its N too unless `keep_thin_column`.
+
+    offsets (km/s, ascending) and strengths (summing to 1): (component,). peak_table: for `blend_peak`.
     """
     depths = np.empty(offsets.size)
     for pixel in range(bits.size):
         at = conditions_at(conditions, pixel)
-        if np.isnan(maps[NTOT, pixel]):
+        if np.isnan(table[NTOT, pixel]):
             continue
         if not at.sigma > 0:
             if not keep_thin_column:
-                maps[NTOT, pixel] = maps[NTOT_ERROR, pixel] = maps[NTOT_ERROR_STAT, pixel] = np.nan
+                _store(table, NTOT, pixel, np.nan, np.nan, np.nan, np.nan)
                 bits[pixel] |= flags.NO_SOLUTION
             continue
-        factors = _factors(line, at, 0)
-        target, thin_area = data.area[pixel] / factors.opaque, ROOT_TWO_PI * at.sigma
-        peak = blend_peak(peak_table, at.sigma)
-        tau, slope = target / thin_area, thin_area
-        # The area is concave in tau, so Newton's steps climb to the root from the thin value.
-        for _ in range(40 if tau > 0 else 0):
-            area = _area_at(offsets, strengths, depths, at.sigma, tau)
-            slope = (_area_at(offsets, strengths, depths, at.sigma, tau * 1.0001) - area) / (tau * 1e-4)
-            step = (target - area) / slope
-            tau += step
-            if tau * peak > DEEPEST:
-                tau = DEEPEST / peak
-                bits[pixel] |= flags.LOWER_LIMIT
-                break
-            if abs(step) < 1e-7 * tau:
-                break
-        error, per_gain = data.area_error[pixel] / factors.opaque / slope, target / slope
-        maps[TAU, pixel] = tau * peak
-        maps[TAU_ERROR, pixel] = peak * _errors(at, error, per_gain, per_gain * factors.opaque_slope)[0]
+        factors = _factors(line, at, EXACT)
+        target = data.area[pixel] / factors.opaque
+        peak_share = blend_peak(peak_table, at.sigma)
+        tau, slope, is_saturated = _invert_curve_of_growth(offsets, strengths, depths, at.sigma, peak_share, target)
+        if is_saturated:
+            bits[pixel] |= flags.LOWER_LIMIT
+        noise = data.area_error[pixel] / factors.opaque / slope
+        per_gain = target / slope
+        _store_tau(table, pixel, factors, tau * peak_share, noise * peak_share, per_gain * peak_share)
         if not keep_thin_column:
-            _store_opacity(at, factors, tau * thin_area, error * thin_area, per_gain * thin_area, maps[:, pixel])
+            thin_width = ROOT_TWO_PI * at.sigma
+            _store_column(table, pixel, factors, tau * thin_width, noise * thin_width, per_gain * thin_width)
 
 
 @formula
 def brightness_ratio(tau: float, share: float) -> float:
-    """T_m/T_s = (1 - exp(-tau)) / (1 - exp(-a tau)), for a weak line with `share` a of the opacity."""
+    """Return T_main / T_satellite = (1 - exp(-tau)) / (1 - exp(-a tau)), where a is the satellite's `share`."""
     return escape_probability(tau) / (share * escape_probability(share * tau))
 
 
 @formula
 def optical_depth_from_ratio(ratio: float, share: float) -> float:
-    """The strong line's tau from one `brightness_ratio`; NaN unless 1 < ratio < 1/share."""
+    """Return the optical depth of a strong line from its brightness relative to a weaker one.
+
+    This solves ratio = (1 - exp(-tau)) / (1 - exp(-share tau)) by bisection in ln tau.
+
+    Parameters
+    ----------
+    ratio : float
+        The brightness of the strong line over that of the weak one.
+    share : float
+        The optical depth of the weak line over that of the strong one.
+
+    Returns
+    -------
+    float
+        The strong line's optical depth, or NaN unless 1 < ratio < 1 / share.
+    """
     if not 1 < ratio < 1 / share:
         return np.nan
-    low, high = 1e-12, 40 / share
-    for _ in range(60):
+    # At these ends, the ratio is at its limits to double precision.
+    low = 1e-12
+    high = 40 / share
+    for _ in range(_BISECTIONS):
         middle = np.sqrt(low * high)
         if brightness_ratio(middle, share) > ratio:
             low = middle

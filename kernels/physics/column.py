@@ -217,16 +217,3 @@ def fill_minimising_tex(line: LineConstants, conditions: Array, sign: float, for
             conditions[TEX, pixel] = minimising_tex(line, current, sign, form)
         conditions[TEX_ERROR, pixel] = 0.0
         conditions[TEX_NOISE, pixel] = 0.0
-
-
-@kernel
-def fill_tex_from_peak(frequency: float, peak: Array, error: Array, conditions: Array) -> None:
-    """Set T_ex and its errors from an opaque line's peak and that peak's noise, both (pixel,) in K."""
-    for pixel in range(peak.size):
-        at = conditions_at(conditions, pixel)
-        tex = excitation_temperature(frequency, peak[pixel], at.background, at.continuum, at.filling)
-        nudged = excitation_temperature(frequency, peak[pixel] + 1e-4, at.background, at.continuum, at.filling)
-        slope = (nudged - tex) / 1e-4
-        conditions[TEX, pixel] = tex
-        conditions[TEX_NOISE, pixel] = slope * error[pixel]
-        conditions[TEX_ERROR, pixel] = np.hypot(at.tex_error, slope * at.calibration * peak[pixel])

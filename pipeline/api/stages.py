@@ -15,6 +15,7 @@ from ...kernels.numerics.statistics import student_threshold
 from ...kernels.physics import flags
 from ...kernels.physics.column import EXACT, Conditions, column_per_opacity
 from ...kernels.physics.constants import CMB_TEMPERATURE, ROOT_TWO_PI
+from ...kernels.physics.error_budget import TEX_NOISE, InputErrors
 from ...kernels.physics.radiative import doppler_stretch
 from ..config.fit import Fit
 from ..config.schema import LineSettings
@@ -26,8 +27,8 @@ from ..errors import InputError
 from ..io.auxiliary import Grid
 from ..io.cube import Cube
 from ..io.sky import Sky
-from ..methods.common.assumed_tex import thin_is_low
-from ..methods.common.base import TileData, with_errors
+from ..methods.common.assumed_tex import COLUMN_KEYS, thick_tau
+from ..methods.common.base import TileData
 from ..methods.fitting.profiles.maps import ProfileMaps
 from ..methods.fitting.profiles.problem import ProfileProblem
 from ..methods.fitting.profiles.ratios import Ratios
@@ -50,7 +51,8 @@ if TYPE_CHECKING:
     from .blocks import Value, Window
 
 _LAGS = 32
-_OF_HYPERFINE = (*with_errors("tau", "tau_total", "tex", "velocity", "sigma"), "column_uncertainty", "flags")
+_MEASURED = ("tau", "tau_total", "tex", "velocity", "sigma")
+_OF_HYPERFINE = (*(name + end for name in _MEASURED for end in ("", "_error")), "column_uncertainty", "flags")
 
 
 @np.errstate(all="ignore")
@@ -187,7 +189,8 @@ def _hyperfine_block(
         3.0,
     )
     solver = Ratios(ProfileProblem.of([observation], [0], Fit(components=1, estimate="best-fit"), 3.0, 1.0))
-    maps = ProfileMaps(solver, None, None, None)(tile_data) | {"flags": tile_data.bits}
+    maps = {key.name: values for key, values in ProfileMaps(solver, None, None)(tile_data).items()}
+    maps |= {"flags": tile_data.bits}
     maps["column_uncertainty"] = maps["ntot_error"] / maps["ntot"]
     return np.array([maps[name] for name in _OF_HYPERFINE], np.float32).reshape(-1, *tile.shape)
 
@@ -226,7 +229,7 @@ def _thin_block(line: SpectralLine, middle: float, background: float, detection:
     is_weak = (area <= student_threshold(detection, freedom).astype(np.float32) * error) & (detection > 0)
     bits = (marks.astype(np.int16) | flags.UNDETECTED * is_weak | flags.UNOBSERVED * np.isnan(area)).astype(np.int16)
     maps, measured = (
-        np.full((len(opacity.COLUMN_MAPS), area.size), np.nan, np.float32),
+        np.full((opacity.ROWS, area.size), np.nan, np.float32),
         opacity.Measured(*np.array([area, error, peak, rms], "f4")),
     )
     opacity.thin_columns(
@@ -238,12 +241,13 @@ def _thin_block(line: SpectralLine, middle: float, background: float, detection:
         maps,
         bits,
     )
-    maps[: opacity.TAU] *= doppler_stretch(np.where(np.isnan(velocity), middle, velocity)) ** 2 / doppler_stretch(
-        middle
-    )
-    return np.vstack(
-        [maps, bits | flags.LOWER_LIMIT * thin_is_low(line, maps[opacity.TAU], peak, rms)], dtype=np.float32
-    ).reshape(-1, *planes[0].shape)
+    errors = InputErrors(tex={TEX_NOISE: tex_error})
+    ntot, tau = (errors.propagate_terms(maps[row:], []) for row in (opacity.NTOT, opacity.TAU))
+    tex, limit = maps[opacity.TEX], maps[opacity.NTOT_LIMIT]
+    maps = np.array([ntot.value, ntot.error, ntot.error, limit, tau.value, tau.error, tex, tex_error + 0 * tex], "f4")
+    is_low = tau.value * (1 - np.nan_to_num(1.5 * rms / np.abs(peak))) > thick_tau(line)
+    maps[:4] *= doppler_stretch(np.where(np.isnan(velocity), middle, velocity)) ** 2 / doppler_stretch(middle)
+    return np.vstack([maps, bits | flags.LOWER_LIMIT * is_low], dtype=np.float32).reshape(-1, *planes[0].shape)
 
 
 @np.errstate(all="ignore")
@@ -292,7 +296,7 @@ def column_density(
             )
         blocks = planes("tau_total", "sigma", "tex", "velocity", "column_uncertainty", "flags")
         return as_dataset(
-            map_blocks(functools.partial(_opaque_block, line), (*with_errors("ntot"), "flags"), blocks, []), measured
+            map_blocks(functools.partial(_opaque_block, line), ("ntot", "ntot_error", "flags"), blocks, []), measured
         )
     if tex is None:
         raise InputError("tex: a column from moments needs an excitation temperature, in K.")
@@ -305,4 +309,4 @@ def column_density(
     function = functools.partial(
         _thin_block, line, measured.attrs.get("middle", 0.0), to_number(background, "K"), detection
     )
-    return as_dataset(map_blocks(function, (*opacity.COLUMN_MAPS, "flags"), blocks, []), measured)
+    return as_dataset(map_blocks(function, (*(key.name for key in COLUMN_KEYS), "flags"), blocks, []), measured)

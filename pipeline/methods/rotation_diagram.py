@@ -1,75 +1,97 @@
 """T_rot and N from two or more lines."""
 
-import dataclasses
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...kernels.integrals import population
-from ...kernels.integrals.intensities import new_system
+from ...kernels.integrals.intensities import Intensities, new_system
+from ...kernels.jit import Array
 from ...kernels.numerics.descent import new_descent
 from ...kernels.physics.radiative import radio_velocity
 from ..config.schema import Config
 from ..errors import InputError
 from ..notes import Notes
+from ..results.registry import MapKey
+from ..species.selection import SpectralLine
 from ..stages.identify.lines import OpenedLine
 from ..stages.run_data import RunData
 from ..stages.windows.resolving import WindowNeeds
 from .common import checks, several_lines
-from .common.assumed_tex import upper_limits
-from .common.base import Maps, Method, TileData, TileSolver, line_suffix
+from .common.assumed_tex import COLUMN_KEYS, upper_limits
+from .common.base import Maps, TileData
+from .common.input_errors import distinct_files
+from .common.maps import CHI2, NTOT_LIMIT, SIGMA, TAU, TEX, TROT, estimate_maps, total_column_maps, with_errors
+from .common.method import Method, TileSolver
+
+_MOST_PIXELS = 2048
+_QUANTITIES = {TAU: population.TAU, TEX: population.TEMPERATURE, TROT: population.TEMPERATURE, SIGMA: population.SIGMA}
 
 
 @dataclass(frozen=True, eq=False)
 class Diagram:
+    """The solver of a rotation diagram."""
+
     ladder: population.Ladder
     blends: list[list[int]]  # the observations in each
 
+    def _fit(self, tile_data: TileData, data: Intensities, files: int) -> population.DiagramFits:
+        # Each thread needs its own scratch memory.
+        ladder = self.ladder.changed(depths=self.ladder.depths.copy(), opacities=self.ladder.opacities.copy())
+        system = new_system(len(self.blends), population.PARAMETERS)
+        descent = new_descent(population.PARAMETERS)
+        fits = population.new_diagram_fits(tile_data.bits.size, len(self.blends), files)
+        population.fit_populations(
+            ladder, tile_data.conditions, data, tile_data.significance, system, descent, fits, tile_data.bits
+        )
+        return fits
+
+    def _line_maps(self, data: Intensities, models: Array) -> Maps:
+        maps = Maps()
+        for members, area, error, model in zip(self.blends, data.area, data.error, models, strict=True):
+            residual = (area - model) / np.where(error > 0, error, np.nan)
+            for line in members:
+                maps[MapKey("line_model", line=line)] = model
+                maps[MapKey("line_residual", line=line)] = residual
+        return maps
+
     def __call__(self, tile_data: TileData) -> Maps:
         tile_lines = [tile_data.lines[members[0]] for members in self.blends]
-        data, ladder = several_lines.gather(tile_data, tile_lines, 1.0), self.ladder
-        ladder = ladder.changed(depths=ladder.depths.copy(), opacities=ladder.opacities.copy())
-        found, expected = tile_data.blank(len(population.DIAGRAM_MAPS)), tile_data.blank(len(tile_lines))
-        scratch = new_system(len(tile_lines), 4), new_descent(4)
-        population.fit_populations(
-            ladder, tile_data.conditions, data, tile_data.significance, *scratch, found, expected, tile_data.bits
-        )
-        maps = dict(zip(population.DIAGRAM_MAPS, found, strict=True))
-        maps |= {"trot": maps["tex"], "trot_error": maps["tex_error"], "ntot_limit": upper_limits(tile_data, 1.0)}
-        for members, area, error, model in zip(self.blends, data.area, data.error, expected, strict=True):
-            for index in members:
-                maps[f"line_model{line_suffix(index)}"] = model
-                maps[f"line_residual{line_suffix(index)}"] = (area - model) / np.where(error > 0, error, np.nan)
+        files = distinct_files(line.observation for line in tile_lines)
+        data = several_lines.gather(tile_data, tile_lines, 1.0)
+        fits = self._fit(tile_data, data, len(files))
+
+        errors = tile_data.input_errors
+        maps = total_column_maps(errors.propagate_terms(fits.terms[population.COLUMN], files))
+        for key, quantity in _QUANTITIES.items():
+            maps |= estimate_maps(key, errors.propagate_terms(fits.terms[quantity], files))
+        maps[CHI2] = fits.chi2
+        maps[NTOT_LIMIT] = upper_limits(tile_data, 1.0)
+        maps |= self._line_maps(data, fits.model)
         return several_lines.without_unknown_errors(maps, tile_lines)
 
 
 def _blends(run_data: RunData) -> list[list[int]]:
-    """Lines of one file whose windows share channels, and so one measurement."""
+    """Return the observations in groups whose windows share channels of one file, and so one measurement."""
+    observations = run_data.observations
     blends: list[list[int]] = []
-    for index, observation in enumerate(run_data.observations[: run_data.own]):
-        others = run_data.observations
-        touching = [
-            members
-            for members in blends
-            if any(
-                others[i].noise is observation.noise and (others[i].window & observation.window).any() for i in members
-            )
-        ]
-        blends = sorted(
-            [
-                *(members for members in blends if members not in touching),
-                sorted([index, *(i for members in touching for i in members)]),
-            ]
-        )
+    for index in range(run_data.own):
+        merged = [index]
+        separate = []
+        for members in blends:
+            if any(several_lines.windows_overlap(observations[member], observations[index]) for member in members):
+                merged += members
+            else:
+                separate.append(members)
+        blends = sorted([*separate, sorted(merged)])
     return blends
 
 
 def merge_blends(run_data: RunData) -> RunData:
-    """The scene in which each member of a blend has the whole blend's window."""
+    """Return the run in which each member of a blend has the window of the whole blend."""
     observations = list(run_data.observations)
     for members in _blends(run_data):
-        window = np.any([observations[index].window for index in members], axis=0)
         if len(members) > 1:
             names = ", ".join(observations[index].line.transition for index in members)
             if observations[members[0]].selectors:
@@ -77,9 +99,10 @@ def merge_blends(run_data: RunData) -> RunData:
                     f"window: {names} are blended, which a mask or a moving window would split. Use a fixed window."
                 )
             run_data.grid.notes.assume(f"{names} are blended, and are fitted by their summed intensity.")
+        window = np.any([observations[index].window for index in members], axis=0)
         for index in members:
-            observations[index] = dataclasses.replace(observations[index], window=window)
-    return dataclasses.replace(run_data, observations=tuple(observations))
+            observations[index] = replace(observations[index], window=window)
+    return replace(run_data, observations=tuple(observations))
 
 
 def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
@@ -92,6 +115,33 @@ def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
         notes.assume("no `line_width` is given for the maps, so the lines are taken to be thin.")
 
 
+def _blend_components(lines: Sequence[SpectralLine], members: Sequence[int]) -> Array:
+    """Return the offset (km/s), strength and line of each hyperfine component of a blend, (3, component), by offset."""
+    parts = []
+    for index in members:
+        line = lines[index]
+        shift = radio_velocity(line.reference, lines[members[0]].reference)
+        parts.append([line.offsets + shift, line.strengths, np.full(line.offsets.size, index)])
+    components = np.concatenate(parts, axis=1)
+    return components[:, np.argsort(components[0])]
+
+
+def _ladder(lines: Sequence[SpectralLine], blends: Sequence[Sequence[int]]) -> population.Ladder:
+    components = [_blend_components(lines, members) for members in blends]
+    offsets, strengths, member = np.concatenate(components, axis=1).copy()
+    return population.Ladder(
+        shared=lines[0].constants,
+        lines=np.array([line.constants[:5] for line in lines]),
+        first=np.cumsum([0, *(blend.shape[1] for blend in components)]),
+        offsets=offsets,
+        strengths=strengths,
+        member=member.astype(int),
+        peak_table=lines[0].peak_table,
+        depths=np.zeros(offsets.size),
+        opacities=np.zeros(len(lines)),
+    )
+
+
 def set_up(run_data: RunData) -> TileSolver:
     lines = [observation.line for observation in run_data.observations[: run_data.own]]
     blends = _blends(run_data)
@@ -100,42 +150,24 @@ def set_up(run_data: RunData) -> TileSolver:
             "window: all lines blend into one measurement, which gives no temperature. "
             "Narrow it, or set `window_center`."
         )
-    parts = []
-    for members in blends:
-        shifts = {i: radio_velocity(lines[i].reference, lines[members[0]].reference) for i in members}
-        rows = np.concatenate(
-            [[lines[i].offsets + shifts[i], lines[i].strengths, np.full(lines[i].offsets.size, i)] for i in members],
-            axis=1,
-        )
-        parts.append(rows[:, np.argsort(rows[0])])
-    offsets, strengths, member = np.concatenate(parts, axis=1).copy()
-    table = np.array([line.constants[:5] for line in lines])
-    first = np.cumsum([0, *(part.shape[1] for part in parts)])
-    ladder = population.Ladder(
-        shared=lines[0].constants,
-        lines=table,
-        first=first,
-        offsets=offsets,
-        strengths=strengths,
-        member=member.astype(int),
-        peak_table=lines[0].peak_table,
-        depths=np.zeros(offsets.size),
-        opacities=np.zeros(len(lines)),
-    )
-    each = tuple(
-        f"{name}{line_suffix(index)}" for name in ("line_model", "line_residual") for index in range(len(lines))
-    )
-    spectra_bytes = 16 * max(observation.span.stop - observation.span.start for observation in run_data.observations)
+    line_keys = [MapKey(name, line=line) for name in ("line_model", "line_residual") for line in range(len(lines))]
     return TileSolver(
-        (*population.DIAGRAM_MAPS, "trot", "trot_error", *each), Diagram(ladder, blends), 1.0, spectra_bytes, 2048
+        keys=(*COLUMN_KEYS, *with_errors(SIGMA), CHI2, *with_errors(TROT), *line_keys),
+        solve=Diagram(_ladder(lines, blends), blends),
+        pixel_bytes=several_lines.spectra_bytes(run_data),
+        most_pixels=_MOST_PIXELS,
     )
 
 
 METHOD = Method(
-    "One column density and one rotational temperature were fitted to the integrated intensities of all "
+    summary="One column density and one rotational temperature were fitted to the integrated intensities of all "
     "lines, with the background and the opacity of each line included.",
-    check,
-    set_up,
-    WindowNeeds(every_line=True),
+    check=check,
+    set_up=set_up,
+    needs=WindowNeeds(every_line=True),
     adjust=merge_blends,
+    given_temperatures=("tex",),
+    uses_every_line=True,
+    measures_trot=True,
+    trot_is_tex=True,
 )

@@ -8,7 +8,7 @@ from ..stages.identify.lines import OpenedLine
 from ..stages.run_data import RunData
 from .common import checks
 from .common.assumed_tex import set_up_assumed_tex
-from .common.base import Method, TileSolver
+from .common.method import Method, TileSolver
 
 
 def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
@@ -20,12 +20,13 @@ def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
 
 
 def set_up(run_data: RunData) -> TileSolver:
-    return set_up_assumed_tex(run_data, 1.0, True)
+    return set_up_assumed_tex(run_data, sign=1.0, corrects_opacity=True)
 
 
 METHOD = Method(
-    "The optical depth was found from the brightness at the adopted excitation temperature, and integrated "
+    summary="The optical depth was found from the brightness at the adopted excitation temperature, and integrated "
     "over the line.",
-    check,
-    set_up,
+    check=check,
+    set_up=set_up,
+    assumes_tex=True,
 )

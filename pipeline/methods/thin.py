@@ -1,6 +1,7 @@
 """N from the integrated intensity of an optically thin line."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from ..config.schema import Config
 from ..notes import Notes
@@ -8,7 +9,7 @@ from ..stages.identify.lines import OpenedLine
 from ..stages.run_data import RunData
 from .common import checks
 from .common.assumed_tex import FORMS, set_up_assumed_tex
-from .common.base import Method, TileSolver
+from .common.method import Method, TileSolver
 
 
 def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
@@ -20,12 +21,15 @@ def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
 
 def set_up(run_data: RunData) -> TileSolver:
     approximation = run_data.config.physics.approximation
-    facts = (("APPROX", approximation, "approximation to the thin formula"),)
-    return set_up_assumed_tex(run_data, 1.0, False, FORMS[approximation])._replace(facts=facts)
+    solver = set_up_assumed_tex(run_data, sign=1.0, corrects_opacity=False, form=FORMS[approximation])
+    return replace(solver, cards=(("APPROX", approximation, "approximation to the thin formula"),))
 
 
 METHOD = Method(
-    "The line was taken to be optically thin, and the column density follows from its integrated intensity.",
-    check,
-    set_up,
+    summary="The line was taken to be optically thin, and the column density follows from its integrated intensity.",
+    check=check,
+    set_up=set_up,
+    assumes_tex=True,
+    ignores_opacity=True,
+    takes_approximation=True,
 )

@@ -1,7 +1,7 @@
 """Every output map and flag, declared once. Headers, plots and the reference page all come from here."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple, get_args
 
 from ...kernels.physics import flags
@@ -158,6 +158,8 @@ class MapKey:
         "tex", "trot", "calibration", or "calibration_2" and so on for further files.
     is_custom
         Whether a user added the variable to a Dataset. It is stored as float32, whatever its name.
+    definition
+        The unit, label and description of a quantity that is not in `MAPS`, because one method alone maps it.
 
     Examples
     --------
@@ -175,6 +177,7 @@ class MapKey:
     group: str = ""
     source: str = ""
     is_custom: bool = False
+    definition: Entry | None = field(default=None, compare=False)
 
     @property
     def stem(self) -> str:
@@ -212,9 +215,10 @@ class MapKey:
     @property
     def entry(self) -> Entry | None:
         """The unit, label and description, or None if the quantity is not one of coldens'."""
-        if self.quantity not in MAPS:
+        definition = self.definition or MAPS.get(self.quantity)
+        if definition is None:
             return None
-        unit, label, description = self._entry_of_statistic()
+        unit, label, description = self._entry_of_statistic(definition)
         if self.component is not None:
             label += f" (component {self.component + 1})"
             description += f"; velocity component {self.component + 1}"
@@ -241,8 +245,8 @@ class MapKey:
         """Return the key of the same map for the species in `folder`."""
         return replace(self, folder=folder)
 
-    def _entry_of_statistic(self) -> Entry:
-        unit, label, description = MAPS[self.quantity]
+    def _entry_of_statistic(self, definition: Entry) -> Entry:
+        unit, label, description = definition
         if self.group:
             label = f"{label} {self.group.replace('-', ' ').replace('_', ' ')}"
         if self.source:
@@ -266,7 +270,7 @@ FLAG_MAP = MapKey("flags")
 _STATISTICS = "|".join(name for name in get_args(Statistic) if name != "value")
 _NAME = re.compile(
     rf"(?P<quantity>.+?)(?:_(?P<statistic>{_STATISTICS}))?"
-    r"(?:(?<=_error)_(?P<source>tex|trot|calibration(?:_\d+)?))?"
+    r"(?:(?<=_error)_(?P<source>(?:tex|trot|calibration)(?:_\d+)?))?"
     r"(?:_c(?P<component>[1-9]))?(?:_(?P<line>[2-9]|[1-9]\d+))?"
 )
 

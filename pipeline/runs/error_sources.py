@@ -18,14 +18,13 @@ from ..results.provenance import ErrorSource
 def error_sources(maps: LazyMaps, inputs: list[Fingerprint], arrays: Mapping[Path | None, Any]) -> list[ErrorSource]:
     """Return a planned run's sources of error. `arrays` has the cubes in memory, by what stands for their files."""
     names = _SourceNames(maps, {Path(file["path"]): file for file in inputs}, arrays)
-    physics = maps.run_data.config.physics
     sources = []
-    if physics.calibration_error:
-        for index, number in enumerate(dict.fromkeys(line.file for line in maps.run_data.observations)):
-            name = f"calibration_{number + 1}" if index else "calibration"
-            sources.append(ErrorSource(name, "calibration", False, names.of_calibration(number)))
-    if physics.tex_error or maps.run_data.assumed.tex.error or physics.tex == "peak":
-        sources.append(ErrorSource("tex", "tex", not physics.tex_error, names.of_temperature("tex", "tex")))
+    for source in maps.job.error_sources:
+        if source.kind == "calibration":
+            identities = names.of_calibration(source.number)
+        else:
+            identities = names.of_temperature(source.kind, source.name)
+        sources.append(ErrorSource(source.name, source.kind, source.is_statistical, identities))
     return sources
 
 
@@ -50,7 +49,7 @@ class _SourceNames:
             path = temperature_files(key, given).value
             samples = open_stored(path, LineSettings(file=path), Workspace()).samples
             return [map_identity(samples), *self._of_file(path)]
-        peak_line = self.maps.job.thick
+        peak_line = self.maps.job.peak_line
         if peak_line is None:
             return []
         label = self.maps.run_data.observations[peak_line].line.label

@@ -10,7 +10,7 @@ import numpy as np
 from ...kernels.physics.partition import log_partition
 from ..config.loading import to_plain
 from ..io.auxiliary import Grid
-from ..methods.planning.auto import AT_ASSUMED_TEX, METHODS
+from ..methods.common.maps import FILLING_FACTOR
 from ..methods.planning.plan import LazyMaps
 from ..results.fingerprint import Fingerprint
 from ..results.provenance import (
@@ -23,7 +23,6 @@ from ..results.provenance import (
     by_name,
     software_versions,
 )
-from ..results.registry import parse_name
 from ..species.model import Species
 from ..stages.line_data import LineData
 from ..stages.noise.model import NoiseModel
@@ -48,11 +47,11 @@ def make_provenance(
     grid = run_data.grid
     noise = run_data.observations[0].noise
     return Provenance(
-        versions=software_versions(["pythonradex"] if config.method == "non-lte" else []),
+        versions=software_versions(maps.job.method.libraries),
         config=to_plain(config),
         inputs=inputs,
         method=config.method,
-        method_summary=METHODS[config.method].summary,
+        method_summary=maps.job.method.summary,
         method_facts=_method_facts(maps),
         lines=[_line(line, species) for line, species in zip(run_data.observations, run_data.species, strict=True)],
         species=_fitted_species(maps),
@@ -68,23 +67,21 @@ def make_provenance(
         line_sign=_line_sign(maps),
         error_sources=error_sources(maps, inputs, arrays or {}),
         cards=_cards(maps),
-        maps=by_name(parse_name(name) for name in maps.job.names),
+        maps=by_name(maps.job.map_keys),
         cubes=_cubes(maps),
     )
 
 
 def _method_facts(maps: LazyMaps) -> MethodFacts:
-    config = maps.run_data.config
-    fixed = list(to_plain(config.fit.fixed))
-    if config.method == "non-lte":
-        fixed += [name for name in ("tkin", "density") if getattr(config.non_lte, name) is not None]
+    method = maps.job.method
+    solver = maps.job.solver
     return MethodFacts(
-        fits_bands=bool(maps.run_data.mixture),
-        fits_profile=config.method in ("hyperfine-ratio", "hyperfine-fit", "ammonia"),
-        ignores_opacity=config.method == "thin",
-        assumes_tex=config.method in (*AT_ASSUMED_TEX, "lte"),
-        trot_is_tex=config.method in ("rotation-diagram", "lte"),
-        fixed=fixed,
+        fits_bands=method.needs.whole_band,
+        fits_profile=solver.fits_profile,
+        ignores_opacity=method.ignores_opacity,
+        assumes_tex=method.assumes_tex,
+        trot_is_tex=method.trot_is_tex,
+        fixed=[*to_plain(maps.run_data.config.fit.fixed), *solver.fixed],
     )
 
 
@@ -118,18 +115,18 @@ def _line(line_data: LineData, species: Species) -> LineRecord:
 def _fitted_species(maps: LazyMaps) -> list[SpeciesRecord]:
     """Return the species of a fit of whole bands, and none for any other run."""
     records = []
-    for ingredient, prefix in zip(maps.run_data.mixture, maps.job.solver.prefixes, strict=False):
+    for ingredient, folder in zip(maps.run_data.mixture, maps.job.solver.folders, strict=False):
         species = ingredient.species
         partition_function = {f"{t:g}": float(species.partition_function(t)) for t in _QUOTED_TEMPERATURES}
-        records.append(SpeciesRecord(species.name, prefix.rstrip("/"), species.source, partition_function))
+        records.append(SpeciesRecord(species.name, folder, species.source, partition_function))
     return records
 
 
 def _cubes(maps: LazyMaps) -> dict[str, CubeLayout]:
     layouts = {}
-    for name, index in maps.job.cubes.items():
-        cube = maps.run_data.observations[index].cube
-        layouts[name] = CubeLayout(parse_name(name), cube.axis.size, cube.axis[[0, -1]].tolist(), cube.descends)
+    for key in maps.job.cube_keys:
+        cube = maps.run_data.observations[key.line].cube
+        layouts[key.name] = CubeLayout(key, cube.axis.size, cube.axis[[0, -1]].tolist(), cube.descends)
     return layouts
 
 
@@ -155,7 +152,7 @@ def _cards(maps: LazyMaps) -> list[Card]:
         ("REDSHIFT", config.source.redshift, "to which velocities are relative"),
         ("METHOD", config.method, ""),
         ("SPIN", first.line.counts, "spin species that N counts"),
-        ("AVERAGE", "source" if "filling_factor" in maps.job.names else "beam", "what N is averaged over"),
+        ("AVERAGE", "source" if FILLING_FACTOR in maps.job.map_keys else "beam", "what N is averaged over"),
         ("TEX", physics.tex, "[K] assumed, where it is not measured"),
         ("TEXERR", physics.tex_error or None, "[K] error of the assumed T_ex"),
         ("TROT", physics.trot, "[K] assumed, where it is not measured"),
@@ -166,7 +163,7 @@ def _cards(maps: LazyMaps) -> list[Card]:
         ("ISORATIO", physics.abundance_ratio, "common over rare isotopologue"),
         ("CALERR", physics.calibration_error, "fractional calibration error"),
         ("DETECT", physics.detection, "[sigma] detection level"),
-        *maps.job.solver.facts,
+        *maps.job.solver.cards,
     ]
     cards = {}
     for keyword, value, comment in candidates:

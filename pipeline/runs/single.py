@@ -11,6 +11,7 @@ from ..config.schema import Config
 from ..engine.checkpoints import Checkpointer
 from ..engine.schedulers import local_workspace, open_workspace
 from ..errors import InputError
+from ..methods.common.method import load_method
 from ..methods.planning.checking import check_run
 from ..methods.planning.plan import plan_maps, plan_run_data
 from ..notes import Notes
@@ -88,7 +89,9 @@ def dry_run(config: Config) -> Config:
     settings = [
         line.settings.model_copy(update={"transition": tuple(t.name for t in line.transitions)}) for line in lines
     ]
-    return config if config.method == "lte" else config.model_copy(update={"lines": tuple(settings)})
+    if load_method(config.method).needs.whole_band:
+        return config
+    return config.model_copy(update={"lines": tuple(settings)})
 
 
 def run_config(config: Config, overwrite: bool, config_path: Path | None = None) -> Provenance:

@@ -104,9 +104,9 @@ def _with_defaults(line: OpenedLine, defaults: Defaults, grid: Grid) -> OpenedLi
     return line._replace(settings=settings.model_copy(update=changes))
 
 
-def _spectral_lines(line: OpenedLine, config: Config) -> list[SpectralLine]:
+def _spectral_lines(line: OpenedLine, config: Config, measures_trot: bool) -> list[SpectralLine]:
     """Return the constants of each of the file's transitions, for the hyperfine group in its window."""
-    has_trot = config.physics.trot is not None or config.method in ("ammonia", "rotation-diagram")
+    has_trot = config.physics.trot is not None or measures_trot
     ratio = config.physics.ortho_para_ratio if line.own else None
     group = line.settings.group or "all"
     return [
@@ -164,6 +164,8 @@ def prepare_run_data(
     workspace: Workspace,
     notes: Notes,
     measured: Sequence[MeasuredNoise] = (),
+    *,
+    measures_trot: bool = False,
 ) -> RunData:
     """Stack and align the files, find their windows, and measure their noise.
 
@@ -199,7 +201,7 @@ def prepare_run_data(
     for index, line in enumerate(lines):
         settings, prepared = preparer.prepare(
             line,
-            _spectral_lines(line, config),
+            _spectral_lines(line, config, measures_trot),
             file=files.index(line.settings.file),
             centre=centres[index],
             drift=hints[index].drift,

@@ -9,8 +9,9 @@ from ...kernels.jit import Array
 from ...kernels.physics.constants import FWHM_PER_SIGMA
 from ...kernels.physics.radiative import radio_frequency, radio_velocity
 from ..engine.samples import runs
-from ..methods.common.base import Maps, TileData, line_suffix
-from ..methods.fitting.lte.maps import prefixes_of
+from ..methods.common.base import Maps, TileData
+from ..methods.fitting.lte.maps import folders_of
+from ..results.registry import MapKey
 from ..species.library import built_in_names, get_species
 from ..species.model import Species, Transition
 from ..stages.run_data import RunData
@@ -95,14 +96,16 @@ def _unknown(bands: list[Band], library: list[Species], velocity: float, sigma: 
 
 def band_view(run_data: RunData, tile_data: TileData, found: Maps, values: Mapping[str, float]) -> BandView:
     """For a patch of one pixel, and its `drawn_maps`."""
-    mixture, prefixes, bands = run_data.mixture, prefixes_of(run_data.mixture), []
+    mixture, folders, bands = run_data.mixture, folders_of(run_data.mixture), []
     for index, tile_line in enumerate(tile_data.lines):
-        suffix, observation = line_suffix(index), tile_line.observation
-        models = np.array([found[f"{prefix}model{suffix}"][:, 0] for prefix in prefixes])
+        observation, masked = tile_line.observation, found[MapKey("masked", line=index)]
+        models = np.array([found[MapKey("model", line=index, folder=folder)][:, 0] for folder in folders])
         frequency = radio_frequency(observation.cube.axis, observation.line.reference)
         noise = float(np.fmax(tile_line.rms[0], 1e-30))
-        bands.append(Band(frequency, tile_line.samples.planes()[:, 0], models, found[f"masked{suffix}"][:, 0], noise))
-    shapes = [(values[f"{prefix}velocity"], values[f"{prefix}sigma"]) for prefix in prefixes]
+        bands.append(Band(frequency, tile_line.samples.planes()[:, 0], models, masked[:, 0], noise))
+    shapes = [
+        (values[MapKey("velocity", folder=own).name], values[MapKey("sigma", folder=own).name]) for own in folders
+    ]
     each = [_panels(one.species, i, bands, *shapes[i]) for i, one in enumerate(mixture) if np.isfinite(shapes[i][0])]
     panels = [own[rank] for rank in range(_PANELS) for own in each if rank < len(own)][:_PANELS]
     shape = next((own for own in shapes if np.isfinite(own[0])), (run_data.assumed.velocity, 2.0))

@@ -13,6 +13,7 @@ from ...kernels.model.drawing import drawn_line
 from ...kernels.physics.column import Conditions, column_per_opacity, opaque_brightness
 from ...kernels.physics.constants import ROOT_TWO_PI
 from ..methods.common.base import Maps, TileData
+from ..methods.common.method import load_method
 from ..methods.fitting.lte.limits import KEYS
 from ..methods.fitting.lte.maps import drawn_maps
 from ..methods.fitting.lte.problem import BandProblem
@@ -33,7 +34,9 @@ def components_of(run_data: RunData, tile_data: TileData, values: Values, index:
     """Of one observation, by name; none for a method that fits no profile at one T_ex."""
     observation, at, found = run_data.observations[index], Conditions(*tile_data.conditions[:, 0]), dict[str, Array]()
     is_fitted = "tau_total" in values and "velocity" in values and not observation.cube.is_map
-    if not (is_fitted and (not index or (run_data.config.method == "ammonia" and index < run_data.own))):
+    if not (
+        is_fitted and (not index or (load_method(run_data.config.method).uses_every_line and index < run_data.own))
+    ):
         return found
     line = observation.line
     for end in _suffixes(values):
@@ -56,13 +59,14 @@ def components_of(run_data: RunData, tile_data: TileData, values: Values, index:
     return found
 
 
-def band_models(problem: BandProblem, prefixes: tuple[str, ...], tile_data: TileData, values: Values) -> Maps:
+def band_models(problem: BandProblem, folders: tuple[str, ...], tile_data: TileData, values: Values) -> Maps:
     """What method `lte` gives when it is asked for its models."""
     pixels, fits = problem.pixels(tile_data), blank_results(1, problem.species, problem.components)
-    for species, prefix in enumerate(prefixes):
+    for species, folder in enumerate(folders):
+        prefix = f"{folder}/" if folder else ""
         ends = _suffixes(values, prefix)
         fits[0, species, results.COUNT] = len(ends)
         for (number, end), (index, key) in itertools.product(enumerate(ends), enumerate(KEYS)):
             value = values.get(f"{prefix}{key}{end}") or np.exp(pixels.limits[0, species, 0, index]) * bool(index)
             fits[0, species, results.EACH + 2 * PARAMETERS * number + index] = np.log(value) if index else value
-    return drawn_maps(problem, prefixes, tile_data, pixels, fits)
+    return drawn_maps(problem, folders, tile_data, pixels, fits)

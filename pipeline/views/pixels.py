@@ -12,7 +12,7 @@ from ...kernels.physics.partition import log_partition
 from ..engine.samples import Samples
 from ..engine.tiles import Tile
 from ..methods.common.base import TileData, line_suffix
-from ..methods.fitting.lte.maps import prefixes_of
+from ..methods.fitting.lte.maps import folders_of
 from ..methods.fitting.lte.problem import BandProblem
 from ..results.registry import MOST_SEVERE_FIRST, describe, flags_in_words
 from ..results.result import StoredResult
@@ -141,7 +141,7 @@ class PixelViewer:
         )
         title = f"{title} ({x}, {y})" if title and not run_data.config.stack.is_wanted else title
         if self.problem:
-            models = band_models(self.problem, prefixes_of(run_data.mixture), tile_data, values)
+            models = band_models(self.problem, folders_of(run_data.mixture), tile_data, values)
             return PixelView(title, [], values, bands=band_view(run_data, tile_data, models, values))
         for index, tile_line in enumerate(tile_data.lines):
             if not (observation := tile_line.observation).cube.is_map:

@@ -22,7 +22,7 @@ from coldens.kernels.jit.extended import cache, signatures
 from coldens.kernels.neighbours.structures import follow_structures
 from coldens.pipeline import map_cubes, open_cube, run
 from coldens.pipeline.cli.app import app
-from coldens.pipeline.methods.planning.auto import METHODS
+from coldens.pipeline.methods.common.method import METHOD_NAMES
 from support.data import DATA, ROOT
 
 
@@ -81,7 +81,7 @@ def uses():
     shutil.copy(DATA / "catalogues/lamda/hco+@xpol.dat", ".")
     plain = example("thin")
     yield ahead.COMMON, functools.partial(run, plain, overwrite=True, settings={"report": True})
-    for method in METHODS:
+    for method in METHOD_NAMES:
         yield method, functools.partial(usual_run, example(method))
     variants = [(plain, {"baseline": 1}), (plain, {"window": (8, 11)}), (example("hyperfine-fit"), {})]
     yield "other-settings", lambda: [run(config, overwrite=True, settings=settings) for config, settings in variants]

@@ -11,8 +11,7 @@ from astropy.io import fits
 
 from coldens import kernels, pipeline
 from coldens.pipeline.config.loading import load_config
-from coldens.pipeline.config.schema import MethodName
-from coldens.pipeline.methods.planning.auto import METHODS
+from coldens.pipeline.methods.common.method import METHOD_NAMES
 from coldens.pipeline.results.registry import describe
 from support.data import ROOT, real
 from support.sky import read_all
@@ -42,7 +41,7 @@ def test_page_runs(page, cli, tmp_path):
             assert load_config(path, {} if "[[lines]]" in code else {"file": "any"}).species
 
 
-@pytest.mark.parametrize("name", [*METHODS, "slurm"])
+@pytest.mark.parametrize("name", [*METHOD_NAMES, "slurm"])
 def test_example_config_recovers_its_cloud(name, cli, tmp_path):
     text = (ROOT / "configs" / f"{name}.toml").read_text()
     (tmp_path / f"{name}.toml").write_text(text)
@@ -59,7 +58,7 @@ def test_example_config_recovers_its_cloud(name, cli, tmp_path):
 def test_the_architecture_pages_method_works(cli, tmp_path, monkeypatch):
     code, names = re.search(r"```py\n(.*?)```", (ROOT / "docs/architecture.md").read_text(), re.DOTALL)[1], {}
     exec(code.replace("from ...", "from coldens.").replace("from ..", "from coldens.pipeline."), names)
-    monkeypatch.setitem(METHODS, "thick", names["METHOD"])
+    monkeypatch.setattr("coldens.pipeline.methods.thick.METHOD", names["METHOD"])
     run_command(cli, "coldens simulate a.fits --ntot 3e14 --tex 20 --noise 0.03 --uniform")
     run_command(
         cli, "coldens map a.fits --species C18O --tex 20 --method thick --set line_width=0.7064 --set report=false"
@@ -71,7 +70,6 @@ def test_references_are_current():
     updated = runpy.run_path(str(ROOT / "docs/update_reference.py"))["updated"]
     for page in PAGES:
         assert updated(page.read_text()) == page.read_text(), "run docs/update_reference.py"
-    assert set(MethodName.__args__) == {"auto", *METHODS}
     assert all(f"`{name}`" in (ROOT / "docs/python.md").read_text() for name in (*pipeline.__all__, *kernels.__all__))
 
 

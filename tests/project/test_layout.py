@@ -13,7 +13,7 @@ import zipfile
 
 import pytest
 
-from coldens.pipeline.methods.planning.auto import METHODS
+from coldens.pipeline.methods.common.method import METHOD_NAMES
 from support.data import ROOT, unavailable
 
 # Each imports only from those above it, or from its own folder.
@@ -46,7 +46,7 @@ SOURCES = {
     for folder in ("kernels", "pipeline")
     for path in (ROOT / folder).rglob("*.py")
 }
-METHOD_MODULES = {f"pipeline.methods.{name.replace('-', '_')}" for name in METHODS}
+METHOD_MODULES = {f"pipeline.methods.{name.replace('-', '_')}" for name in METHOD_NAMES}
 
 
 def imports_of(module):
@@ -78,7 +78,7 @@ def test_imports_run_one_way():
 
 def test_the_methods_folder_holds_methods_alone():
     files = {path.stem.replace("_", "-") for path in (ROOT / "pipeline/methods").glob("[!_]*.py")}
-    assert files == set(METHODS)
+    assert files == set(METHOD_NAMES)
 
 
 def test_kernels_need_numpy_and_numba_alone():

@@ -77,8 +77,8 @@ def _load(gas: FitState, pixels: BandPixels, pixel: int) -> bool:
 
 
 @kernel
-def fit_bands(gas: FitState, pixels: BandPixels, rules: Rules, wanted: Array, out: Array) -> None:
-    """Fill the wanted pixels of `blank_results`."""
+def fit_bands(gas: FitState, pixels: BandPixels, rules: Rules, wanted: Array, out: Array, slopes: Array) -> None:
+    """Fill the wanted pixels of `blank_results`, and of slopes (pixel, species, quantity, input)."""
     for pixel in wanted:
         if not _load(gas, pixels, pixel):
             for own in out[pixel]:
@@ -87,7 +87,7 @@ def fit_bands(gas: FitState, pixels: BandPixels, rules: Rules, wanted: Array, ou
         best = find_members(gas, pixels.expected[pixel], rules)
         if gas.count[0]:
             at = conditions_at(pixels.conditions, pixel)
-            describe_members(gas, at, pixels.noise_freedom[pixel], pixels.levelled[pixel], out[pixel])
+            describe_members(gas, at, pixels.noise_freedom[pixel], pixels.levelled[pixel], out[pixel], slopes[pixel])
         is_whole = True
         for own in out[pixel]:
             is_whole = is_whole and own[COUNT] > 0

@@ -1,4 +1,4 @@
-"""What a pixel's fit says of each species: values, errors from the full covariance, flags and upper limits."""
+"""The results of a pixel's fit for each species: values, the terms of their errors, flags and upper limits."""
 
 import math
 
@@ -40,218 +40,369 @@ from .state import (
     species_of,
 )
 
-# Columns of a species' results. EVIDENCE and its WEIGHT are on 1/T, without any prior. From EACH on come the
-# parameters of each component, the strongest first, and their errors.
-COUNT, BITS, NTOT, ERROR, ERROR_STAT, LIMIT, AREA, AREA_ERROR, TAU, CHI2, EVIDENCE, EVIDENCE_WEIGHT, EACH = range(13)
-# In ln N: beyond this error, a thick line gives a lower limit and a thin one leaves N free.
-_UNCERTAIN, _THICK = 0.7, 3.0
-_SEVERAL = 4
+# The columns of a species' results. LOG_NOISE is that of ln N. EVIDENCE is the estimate of 1/T without any prior,
+# and EVIDENCE_WEIGHT its inverse variance. From EACH on come, for each component, its parameters and then their
+# noise. The strongest component is first.
+COUNT, BITS, NTOT, LOG_NOISE, LIMIT, AREA, AREA_ERROR, TAU, CHI2, EVIDENCE, EVIDENCE_WEIGHT, EACH = range(12)
+# A species' slopes are (quantity, input). The quantities are ln N of all components, and then each one's parameters.
+# The inputs are the given T_ex, per K, and then the logarithm of each file's gain. A run without errors has none.
+TOTAL_SLOPES, EACH_SLOPES = range(2)
+BY_TEX, BY_GAIN = range(2)
+# The rows of `FitState.vectors`: a quantity's gradient g, its response H^-1 g, and then J^T T for each file.
+_GRADIENT, _RESPONSE, _GAIN_PULLS = range(3)
+
+# Beyond this error of ln N, a species with over this optical depth has a lower limit, and a thinner one a free N.
+_UNCERTAIN_LOG_COLUMN = 0.7
+_THICK_TAU = 3.0
+# With this many lines or more, a species may be mostly masked: by this share, beyond the share of all channels.
+_SEVERAL_LINES = 4
+_MASKED_SHARE = 0.6
+# The channels over which a misfit is correlated, in sigmas of the line: its equivalent width.
+_MISFIT_SIGMAS = 2.5
+# Lines further apart than this many sigmas do not add to each other's peak.
+_BLEND_SIGMAS = 5
+# The data are evidence of a temperature if they give ln T this inverse variance or more.
+_LEAST_TEMPERATURE_WEIGHT = 0.3
+# Sums that are divided by start here, and not at 0.
+_TINY = 1e-30
+
+
+def flags_of_uncertain_column(log_error: Array, tau: Array, bits: Array) -> Array:
+    """Return the flags for a large statistical error of ln N, given the other flags. All are (pixel,)."""
+    of_thin_lines = np.where(bits & flags.BORROWED, 0, flags.PARAMETER_FREE)
+    of_uncertain = np.where(tau > _THICK_TAU, flags.LOWER_LIMIT, of_thin_lines)
+    return np.where(log_error > _UNCERTAIN_LOG_COLUMN, of_uncertain, 0).astype(np.int16)
 
 
 @inner
-def _find_covariance(gas: FitState, is_levelled: bool) -> bool:
-    """Leave H^-1 in the descent's `inverse`, J^T C J with the priors in `best_hessian`, and the gains' pulls."""
-    descent, model, bands = gas.descent, gas.model, gas.model.bands
+def _find_covariance(gas: FitState, has_baseline: bool) -> bool:
+    """Prepare the sandwich covariance H^-1 (J^T C J) H^-1, and return whether H has an inverse.
+
+    This leaves H^-1 in the descent's `inverse`, J^T C J with the priors in its `best_hessian`, and each file's J^T T.
+    """
+    descent = gas.descent
+    bands = gas.model.bands
     prepare(gas)
     linearise(gas)
-    is_white = not is_levelled
+    is_white = not has_baseline
     for band in range(bands.file.size):
-        is_white = is_white and bands.reach[band, CORRELATION] == 0
+        if bands.reach[band, CORRELATION] != 0:
+            is_white = False
+    noise_hessian = descent.best_hessian
     if is_white:
-        copy_into(descent.hessian, descent.best_hessian, descent.size[0])
+        copy_into(descent.hessian, noise_hessian, descent.size[0])
     else:
-        noise_products(model, gas.count[0], descent.best_hessian)
-        fold_both(gas, descent.best_hessian)
+        noise_products(gas.model, gas.count[0], noise_hessian)
+        fold_both(gas, noise_hessian)
         for i in range(descent.size[0]):
-            descent.best_hessian[i, i] += bands.sum_inflation * prior_precision(gas, i)
-    for file in range(gas.vectors.shape[0] - 2):
-        calibration_pull(model, gas.count[0], file, gas.vectors[2 + file])
-        fold(gas, gas.vectors[2 + file])
+            noise_hessian[i, i] += bands.sum_inflation * prior_precision(gas, i)
+    for file in range(gas.vectors.shape[0] - _GAIN_PULLS):
+        pull = gas.vectors[_GAIN_PULLS + file]
+        calibration_pull(gas.model, gas.count[0], file, pull)
+        fold(gas, pull)
     return invert_hessian(descent, descent.hessian)
 
 
 @inner
-def _variances(gas: FitState, at: Conditions, misfit: float) -> tuple[float, float]:
-    """Statistical and whole, of the quantity whose gradient is in `vectors[0]`, which is then cleared."""
-    descent, size, n = gas.descent, gas.model.emitter.size, gas.descent.size[0]
-    gradient, response, by_tex, by_gain, by_prior = gas.vectors[0, :n], gas.vectors[1, :n], 0.0, 0.0, 0.0
-    for i in range(n):
-        response[i] = dot(descent.inverse[i, :n], gradient)
-    for i in range(n):
-        own = gas.members[i // size]
-        by_prior += (response[i] * gas.model.bands.sum_inflation / own[WIDTH + i % size]) ** 2
-        is_given = descent.low[i] == descent.high[i] and abs(math.exp(own[TEMPERATURE]) / at.tex - 1) < 1e-6
-        if i % size == TEMPERATURE and gas.leader[i] == i and is_given:
-            by_tex += (gradient[i] - dot(descent.hessian[i, :n], response)) / at.tex
+def _store_slopes(gas: FitState, given_tex: float, gradient: Array, response: Array, slopes: Array) -> None:
+    """Fill slopes (input,). When a fixed temperature p changes, the free parameters follow by -H^-1 H_p."""
+    descent = gas.descent
+    size = gas.model.emitter.size
+    count = descent.size[0]
+    by_tex = 0.0
+    for member in range(gas.count[0]):
+        i = member * size + TEMPERATURE
+        is_fixed = descent.low[i] == descent.high[i] and gas.leader[i] == i
+        if is_fixed and abs(math.exp(gas.members[member, TEMPERATURE]) / given_tex - 1) < 1e-6:
+            by_tex += (gradient[i] - dot(descent.hessian[i, :count], response)) / given_tex
+    slopes[BY_TEX] = by_tex
+    for file in range(slopes.size - BY_GAIN):
+        slopes[BY_GAIN + file] = dot(gas.vectors[_GAIN_PULLS + file, :count], response)
+
+
+@inner
+def _propagate(gas: FitState, at: Conditions, misfit: float, slopes: Array) -> float:
+    """Return the variance from noise of the quantity whose gradient is set, fill its slopes, and clear the gradient.
+
+    The factor `misfit` raises the variance from the data, and not that from the priors.
+    """
+    descent = gas.descent
+    size = gas.model.emitter.size
+    count = descent.size[0]
+    gradient = gas.vectors[_GRADIENT, :count]
+    response = gas.vectors[_RESPONSE, :count]
+    for i in range(count):
+        response[i] = dot(descent.inverse[i, :count], gradient)
+    if slopes.size:
+        _store_slopes(gas, at.tex, gradient, response, slopes)
+    from_priors = 0.0
+    for i in range(count):
+        prior_width = gas.members[i // size, WIDTH + i % size]
+        from_priors += (response[i] * gas.model.bands.sum_inflation / prior_width) ** 2
         gradient[i] = 0.0
-    for pull in gas.vectors[2:]:
-        by_gain += (dot(pull[:n], response) * at.calibration) ** 2
-    noise = max(quadratic_form(response, descent.best_hessian) - by_prior, 0.0) * misfit + by_prior
-    if by_tex:
-        noise, by_gain = noise + (by_tex * at.tex_noise) ** 2, by_gain + (by_tex * at.tex_error) ** 2
-    return noise, noise + by_gain
+    from_data = max(quadratic_form(response, descent.best_hessian) - from_priors, 0.0)
+    return from_data * misfit + from_priors
+
+
+@inner
+def _sigma_in_channels(gas: FitState, member: int, channel: int) -> float:
+    bands = gas.model.bands
+    return gas.shapes[member, SIGMA] * bands.axis[bands.band_of_block[channel // LANES], 2]
+
+
+@inner
+def _masked_share(gas: FitState) -> float:
+    """Return the share of all channels that is masked."""
+    masked = 0
+    observed = 1
+    for i in range(gas.channels.shape[1]):
+        if is_masked(gas, i):
+            masked += 1
+        if gas.channels[PRECISION, i] > 0:
+            observed += 1
+    return masked / observed
 
 
 @inner
 def _is_mostly_masked(gas: FitState, species: int) -> bool:
-    """Whether more of its lines are masked than chance explains: they are then its own, and brighter than the model."""
-    model, own, hidden, lines, everywhere, channels = gas.model, 0, 0, 0.0, 0, 1
+    """Return whether more of a species' lines are masked than chance explains.
+
+    The masked emission is then its own, and brighter than the model.
+    """
+    model = gas.model
+    channels = 0
+    masked_channels = 0
+    lines = 0.0
     for member in range(gas.count[0]):
-        for start in model.blocks[member, : model.block_count[member] * (species_of(gas, member) == species)]:
-            width = 4 * gas.shapes[member, SIGMA] * model.bands.axis[model.bands.band_of_block[start // LANES], 2] + 1
+        if species_of(gas, member) != species:
+            continue
+        for start in model.blocks[member, : model.block_count[member]]:
+            channels_per_line = 4 * _sigma_in_channels(gas, member, start) + 1
             for i in range(start, start + LANES):
                 if abs(model.rows[share_row(gas, member), i]) > gas.channels[TRUST, i]:
-                    own, hidden, lines = own + 1, hidden + is_masked(gas, i), lines + 1 / width
-    if lines < _SEVERAL or hidden < 0.6 * own:
+                    channels += 1
+                    lines += 1 / channels_per_line
+                    if is_masked(gas, i):
+                        masked_channels += 1
+    if lines < _SEVERAL_LINES or masked_channels < _MASKED_SHARE * channels:
         return False
-    for i in range(gas.channels.shape[1]):
-        everywhere, channels = everywhere + is_masked(gas, i), channels + (gas.channels[PRECISION, i] > 0)
-    return hidden / own > 0.6 + 0.4 * everywhere / channels
+    return masked_channels / channels > _MASKED_SHARE + (1 - _MASKED_SHARE) * _masked_share(gas)
 
 
 @inner
 def _judge(gas: FitState, species: int, noise_freedom: float) -> tuple[float, float, bool]:
-    """Its reduced chi-square, the factor by which a misfit raises variances, and whether the fit is poor.
+    """Return a species' reduced chi-square, the factor by which a misfit raises variances, and whether it fits poorly.
 
-    Channels count by the species' own power in them. A mask excuses data above the model, but not those below it.
+    Channels are weighted by the species' power in them, its squared signal-to-noise ratio. A mask excuses data above
+    the model, but not data below it.
     """
-    model, channels, sign = gas.model, gas.channels, gas.assumed[SIGN]
-    kept = squares = chi2 = whole = short = height = width = weighed = weighed_chi2 = 1e-30
+    model = gas.model
+    # Sums over all channels of the species.
+    all_power = _TINY
+    all_squared_power = _TINY
+    power_times_sigma = _TINY
+    # Sums over those that are not masked.
+    kept_power = _TINY
+    kept_squared_power = _TINY
+    kept_chi2 = _TINY
+    trusted_power = _TINY
+    trusted_chi2 = _TINY
+    # The sum over masked channels in which the model is too bright.
+    overshoot_chi2 = _TINY
     for member in range(gas.count[0]):
-        for start in model.blocks[member, : model.block_count[member] * (species_of(gas, member) == species)]:
-            per_sigma = gas.shapes[member, SIGMA] * model.bands.axis[model.bands.band_of_block[start // LANES], 2]
+        if species_of(gas, member) != species:
+            continue
+        for start in model.blocks[member, : model.block_count[member]]:
+            sigma = _sigma_in_channels(gas, member, start)
             for i in range(start, start + LANES):
-                own, left, trust = (
-                    np.float64(model.rows[share_row(gas, member), i]),
-                    channels[LEFT, i],
-                    channels[TRUST, i],
-                )
-                power = (own / trust) ** 2
-                whole, height, width = whole + power, height + power * power, width + power * per_sigma
+                trusted_signal = np.float64(model.rows[share_row(gas, member), i])
+                residual = gas.channels[LEFT, i]
+                trust = gas.channels[TRUST, i]
+                power = (trusted_signal / trust) ** 2
+                all_power += power
+                all_squared_power += power * power
+                power_times_sigma += power * sigma
                 if not is_masked(gas, i):
-                    kept, squares, chi2 = kept + power, squares + power * power, chi2 + power * left * left
-                    weighed, weighed_chi2 = weighed + own * own, weighed_chi2 + (own * left * trust) ** 2
-                elif left * sign < 0:
-                    short += power * left * left
-    freedom, reduced, misfit = kept * kept / squares / model.bands.square_inflation, chi2 / kept, 1.0
-    if is_poor_fit(reduced, freedom, noise_freedom):
-        # A misfit is shared by the channels of a line.
-        sharing = max(2.5 * width / whole / model.bands.sum_inflation, 1.0)
-        misfit = max(weighed_chi2 / weighed, 1.0) * (1 + (sharing - 1) * (1 - 1 / reduced))
-    reduced_all = (chi2 + short) / whole
+                    kept_power += power
+                    kept_squared_power += power * power
+                    kept_chi2 += power * residual * residual
+                    trusted_power += trusted_signal * trusted_signal
+                    trusted_chi2 += (trusted_signal * residual * trust) ** 2
+                elif residual * gas.assumed[SIGN] < 0:
+                    overshoot_chi2 += power * residual * residual
+
+    # Satterthwaite's effective number of degrees of freedom for a weighted sum of squares.
+    freedom = kept_power * kept_power / kept_squared_power / model.bands.square_inflation
+    reduced_chi2 = kept_chi2 / kept_power
+    misfit = 1.0
+    if is_poor_fit(reduced_chi2, freedom, noise_freedom):
+        correlated_channels = max(_MISFIT_SIGMAS * power_times_sigma / all_power / model.bands.sum_inflation, 1.0)
+        misfit = max(trusted_chi2 / trusted_power, 1.0) * (1 + (correlated_channels - 1) * (1 - 1 / reduced_chi2))
+
+    reduced_chi2_of_all = (kept_chi2 + overshoot_chi2) / all_power
     # The tolerance is a median, and about half of the rms.
-    share = max((reduced_all - 1) * whole / height, (2 * gas.assumed[TOLERANCE]) ** 2)
-    is_poor = is_poor_fit(reduced_all, freedom, noise_freedom) and share > DOUBTFUL_SHARE
-    return reduced, misfit, is_poor or _is_mostly_masked(gas, species)
+    tolerated_share = (2 * gas.assumed[TOLERANCE]) ** 2
+    unexplained_share = max((reduced_chi2_of_all - 1) * all_power / all_squared_power, tolerated_share)
+    is_poor = is_poor_fit(reduced_chi2_of_all, freedom, noise_freedom) and unexplained_share > DOUBTFUL_SHARE
+    return reduced_chi2, misfit, is_poor or _is_mostly_masked(gas, species)
 
 
 @inner
 def _peak_tau(gas: FitState, member: int) -> float:
-    """At its most opaque line, with those that blend with it."""
-    lines, terms, bands, peak = gas.model.lines, gas.model.terms, gas.sky.shape[1], 0.0
+    """Return the optical depth at a member's most opaque line, including the lines that blend with it."""
+    lines = gas.model.lines
+    terms = gas.model.terms
+    bands = gas.sky.shape[1]
+    sigma = gas.shapes[member, SIGMA]
+    peak = 0.0
     for group in range(member * bands, (member + 1) * bands):
-        top, summed = lines.first[group], 0.0
+        deepest = lines.first[group]
         for line in range(lines.first[group], lines.first[group + 1]):
-            top = line if terms[line, OPACITY, 0] > terms[top, OPACITY, 0] else top
+            if terms[line, OPACITY, 0] > terms[deepest, OPACITY, 0]:
+                deepest = line
+        blended = 0.0
         for line in range(lines.first[group], lines.first[group + 1]):
-            apart = lines.offsets[line] - lines.offsets[top]
-            if abs(apart) < 5 * gas.shapes[member, SIGMA]:
-                summed += terms[line, OPACITY, 0] * gaussian(apart, gas.shapes[member, SIGMA])
-        peak = max(peak, summed)
+            separation = lines.offsets[line] - lines.offsets[deepest]
+            if abs(separation) < _BLEND_SIGMAS * sigma:
+                blended += terms[line, OPACITY, 0] * gaussian(separation, sigma)
+        peak = max(peak, blended)
     return peak
 
 
 @inner
 def _rank(gas: FitState, member: int) -> int:
-    """How many components of its species have a larger area."""
-    area, rank = abs(share_sums(gas, member)[2]), 0
+    """Return how many components of the member's species have a larger area. Of equal ones, the earlier is first."""
+    area = abs(share_sums(gas, member)[2])
+    rank = 0
     for other in range(gas.count[0]):
-        if other != member and species_of(gas, other) == species_of(gas, member):
-            rank += (abs(share_sums(gas, other)[2]), -other) > (area, -member)
+        if other == member or species_of(gas, other) != species_of(gas, member):
+            continue
+        other_area = abs(share_sums(gas, other)[2])
+        if other_area > area or (other_area == area and other < member):
+            rank += 1
     return rank
 
 
 @inner
-def _weigh_temperature(gas: FitState, member: int, variance: float, out: Array) -> int:
-    """Fill the evidence. Returns the flag for a temperature that rests on its prior."""
-    index = gas.leader[member * gas.model.emitter.size + TEMPERATURE]
+def _store_evidence(gas: FitState, member: int, variance: float, out: Array) -> int:
+    """Store what the data alone say of 1/T, given the variance of ln T. Return the flag if the prior says more."""
+    size = gas.model.emitter.size
+    index = gas.leader[member * size + TEMPERATURE]
     if gas.descent.low[index] == gas.descent.high[index]:
         return 0
-    own = gas.members[index // gas.model.emitter.size]
-    prior = 1 / own[WIDTH + TEMPERATURE] ** 2
-    weight = 1 / variance - prior
-    if weight > 0.3:
-        out[EVIDENCE] = (1 - (own[TEMPERATURE] - own[CENTRE + TEMPERATURE]) * prior / weight) / math.exp(
-            own[TEMPERATURE]
-        )
-        out[EVIDENCE_WEIGHT] = weight * math.exp(2 * own[TEMPERATURE])
-    return flags.BORROWED * (weight < prior)
+    leader = gas.members[index // size]
+    prior_weight = 1 / leader[WIDTH + TEMPERATURE] ** 2
+    data_weight = 1 / variance - prior_weight
+    if data_weight > _LEAST_TEMPERATURE_WEIGHT:
+        # Without the prior, ln T would be higher by this.
+        shift = (leader[TEMPERATURE] - leader[CENTRE + TEMPERATURE]) * prior_weight / data_weight
+        out[EVIDENCE] = (1 - shift) / math.exp(leader[TEMPERATURE])
+        out[EVIDENCE_WEIGHT] = data_weight * math.exp(2 * leader[TEMPERATURE])
+    return flags.BORROWED if data_weight < prior_weight else 0
 
 
 @inner
-def _describe(gas: FitState, species: int, at: Conditions, noise_freedom: float, out: Array) -> None:
-    size, gradient, power = gas.model.emitter.size, gas.vectors[0], 0.0
-    out[CHI2], misfit, is_poor = _judge(gas, species, noise_freedom)
-    bits, column, area, tau = flags.POOR_FIT * is_poor, 0.0, 0.0, 0.0
+def _describe_component(gas: FitState, member: int, at: Conditions, misfit: float, out: Array, slopes: Array) -> int:
+    """Store a member's parameters with their noise and slopes, and return its flags."""
+    size = gas.model.emitter.size
+    rank = _rank(gas, member)
+    values = out[EACH + 2 * PARAMETERS * rank :]
+    noise = values[PARAMETERS:]
+    bits = 0
+    for i in range(PARAMETERS):
+        values[i] = gas.members[member, i]
+        noise[i] = 0.0
+        if i >= size:
+            continue
+        index = gas.leader[member * size + i]
+        gas.vectors[_GRADIENT, index] = 1.0
+        variance = _propagate(gas, at, misfit, slopes[EACH_SLOPES + PARAMETERS * rank + i])
+        noise[i] = math.sqrt(variance)
+        if at_limit(gas.descent, index):
+            bits |= flags.AT_BOUND
+        if i == TEMPERATURE and rank == 0:
+            bits |= _store_evidence(gas, member, variance, out)
+    return bits
+
+
+@inner
+def _describe_species(
+    gas: FitState, species: int, at: Conditions, noise_freedom: float, out: Array, slopes: Array
+) -> None:
+    """Fill one species' results (column,) and slopes (quantity, input)."""
+    reduced_chi2, misfit, is_poor = _judge(gas, species, noise_freedom)
+    bits = flags.POOR_FIT if is_poor else 0
+    column = 0.0
+    power = 0.0
+    area = 0.0
+    tau = 0.0
     for member in range(gas.count[0]):
         if species_of(gas, member) != species:
             continue
-        rank, sums = _rank(gas, member), share_sums(gas, member)
-        each = out[EACH + 2 * PARAMETERS * rank :]
-        for i in range(PARAMETERS):
-            each[i], each[PARAMETERS + i] = gas.members[member, i], 0.0
-            if i < size:
-                gradient[gas.leader[member * size + i]] = 1.0
-                noise, whole = _variances(gas, at, misfit)
-                each[PARAMETERS + i] = math.sqrt(whole)
-                bits |= flags.AT_BOUND * at_limit(gas.descent, gas.leader[member * size + i])
-                bits |= _weigh_temperature(gas, member, noise, out) if i == TEMPERATURE and rank == 0 else 0
-        column, power, area = column + math.exp(gas.members[member, COLUMN]), power + sums[0], area + sums[2]
-        out[COUNT], tau = out[COUNT] + 1, max(tau, _peak_tau(gas, member))
+        bits |= _describe_component(gas, member, at, misfit, out, slopes)
+        member_power, _, member_area = share_sums(gas, member)
+        column += math.exp(gas.members[member, COLUMN])
+        power += member_power
+        area += member_area
+        tau = max(tau, _peak_tau(gas, member))
+        out[COUNT] += 1
     for member in range(gas.count[0]):
         if species_of(gas, member) == species:
-            gradient[gas.leader[member * size + COLUMN]] += math.exp(gas.members[member, COLUMN]) / column
-    noise, whole = _variances(gas, at, misfit)
-    if noise > _UNCERTAIN**2:
-        bits |= flags.LOWER_LIMIT if tau > _THICK else flags.PARAMETER_FREE * (bits & flags.BORROWED == 0)
-    # Half of the interval that one sigma in ln N spans.
-    out[ERROR_STAT], out[ERROR] = (
-        column * math.sinh(min(math.sqrt(noise), 5.0)),
-        column * math.sinh(min(math.sqrt(whole), 5.0)),
-    )
-    out[BITS], out[NTOT], out[TAU], out[AREA] = bits, column, tau, area
+            index = gas.leader[member * gas.model.emitter.size + COLUMN]
+            gas.vectors[_GRADIENT, index] += math.exp(gas.members[member, COLUMN]) / column
+    out[LOG_NOISE] = math.sqrt(_propagate(gas, at, misfit, slopes[TOTAL_SLOPES]))
+    out[BITS] = bits
+    out[NTOT] = column
+    out[TAU] = tau
+    out[CHI2] = reduced_chi2
+    out[AREA] = area
     out[AREA_ERROR] = abs(area) * math.sqrt(gas.model.bands.sum_inflation / power)
 
 
 @inner
-def describe_members(gas: FitState, at: Conditions, noise_freedom: float, is_levelled: bool, out: Array) -> None:
-    """Fill out (species, column) for the species that have members."""
-    is_solved = _find_covariance(gas, is_levelled)
+def describe_members(
+    gas: FitState, at: Conditions, noise_freedom: float, has_baseline: bool, out: Array, slopes: Array
+) -> None:
+    """Fill out (species, column) and slopes (species, quantity, input) for the species that have members."""
+    is_solved = _find_covariance(gas, has_baseline)
     share_out(gas)
     for i in range(gas.vectors.shape[1]):
-        gas.vectors[0, i] = 0.0
+        gas.vectors[_GRADIENT, i] = 0.0
     for member in range(gas.count[0]):
-        own = out[species_of(gas, member)]
+        species = species_of(gas, member)
         if not is_solved:
-            own[BITS] = flags.NO_SOLUTION
-        elif own[COUNT] == 0:
-            _describe(gas, species_of(gas, member), at, noise_freedom, own)
+            out[species, BITS] = flags.NO_SOLUTION
+        elif out[species, COUNT] == 0:
+            _describe_species(gas, species, at, noise_freedom, out[species], slopes[species])
+
+
+@inner
+def _tighten_limits(gas: FitState, first_absent: int, out: Array) -> None:
+    """Store the upper limit on N of each absent species, where it is lower than the one that is stored."""
+    for member in range(first_absent, gas.count[0]):
+        results = out[species_of(gas, member)]
+        results[BITS] = flags.UNDETECTED
+        column, error, area_per_column = thin_column(gas, member)
+        limit = upper_limit(column, error, 1.0)
+        if limit < np.inf and not limit >= results[LIMIT]:
+            results[LIMIT] = limit
+            results[AREA] = column * area_per_column
+            results[AREA_ERROR] = error * area_per_column
+            results[EACH + TEMPERATURE] = gas.members[member, TEMPERATURE]
+            results[EACH + SIZE] = gas.members[member, SIZE]
 
 
 @inner
 def limit_absent(gas: FitState, expected: Array, fallback: Start, rules: Rules, out: Array) -> None:
-    """Unknown lines can only raise a limit and their masks only weaken it, so it is the lower of the two."""
+    """Store an upper limit on N for each species without members, in out (species, column).
+
+    Unknown lines can only raise a limit, and their masks only weaken it. So it is the lower of the limits with and
+    without the masks.
+    """
     present = gas.count[0]
     join_absent(gas, expected, fallback, rules)
-    for turn in range(2):
-        for member in range(present, gas.count[0]):
-            own, (column, error, per_column) = out[species_of(gas, member)], thin_column(gas, member)
-            own[BITS] = flags.UNDETECTED
-            limit = upper_limit(column, error, 1.0)
-            if not limit >= own[LIMIT] and limit < np.inf:
-                own[LIMIT], own[AREA], own[AREA_ERROR] = limit, column * per_column, error * per_column
-                own[EACH + TEMPERATURE], own[EACH + SIZE] = gas.members[member, TEMPERATURE], gas.members[member, SIZE]
-        if turn == 0:
-            trust_all(gas)
-            share_out(gas)
+    _tighten_limits(gas, present, out)
+    trust_all(gas)
+    share_out(gas)
+    _tighten_limits(gas, present, out)
     gas.count[0] = present

@@ -1,161 +1,396 @@
-"""Fitting a tile with a grid of excitation models."""
+"""Fitting the pixels of a tile with a grid of excitation models.
+
+The data are integrated intensities if `profiles` is None, and otherwise whole profiles. Numba compiles a version for
+each, and drops the other's code only where it is a whole branch of `if profiles is None`.
+
+`limits` is (2, parameter): the lowest and the highest value of each parameter of all components.
+"""
 
 import numpy as np
 
-from ...integrals.intensities import Intensities, System, freedom, noise_variance, weigh
+from ...integrals.intensities import (
+    Intensities,
+    System,
+    degrees_of_freedom,
+    propagate_errors,
+    select_parameter,
+    set_weights,
+)
 from ...jit import Array, Record, inner, kernel
 from ...measure import cores
 from ...model.emitters import SIGMA, VELOCITY
 from ...model.non_lte_grid import ModelGrid, look_up, near_failure
-from ...model.spectrum import load_spectrum
-from ...numerics.algebra import copy_into, copy_values, quadratic_form
+from ...model.products import calibration_pull
+from ...model.spectrum import SPARE, Model, load_spectrum
+from ...numerics.algebra import copy_into, copy_values, dot, quadratic_form, weighted_sum
 from ...numerics.descent import Descent, at_limit, invert_hessian
 from ...numerics.statistics import is_poor_fit
 from ...physics import flags
 from ...physics.column import conditions_at
 from ...physics.constants import FWHM_PER_SIGMA
-from ...physics.flags import SKIPPED
 from ..profiles.residuals import judge_residual
 from .likelihood import COLUMN, DENSITY, FILLING, SIZE, TEMPERATURE, Pixel, Profiles, descend, of_profiles, per_width
 from .searching import best_fit, interval_end, restart, scan
 
-LINE_MAPS = ("tau", "tau_error", "tex", "tex_error")
+# What is stored of each line: its optical depth and its T_ex (K), each with its error.
+LINE_TAU, LINE_TAU_ERROR, LINE_TEX, LINE_TEX_ERROR, _LINE_COLUMNS = range(5)
 LEAST_FILLING = 0.01
-_REACH = (0.0, 0.4, 1.5, 1.0, 0.4, 0.7)
+# The longest step in each logarithmic parameter. That in velocity, the first, is one sigma.
+_LONGEST_STEPS = (0.0, 0.4, 1.5, 1.0, 0.4, 0.7)
+# In ln sigma: how far the fit may go below and above the width of a measured core, and that of a fitted component.
+_CORE_SIGMA_RANGE = (1.5, 0.5)
+_COMPONENT_SIGMA_RANGE = (1.0, 0.7)
+# In sigmas: how far the velocity may go from that of a fitted component.
+_VELOCITY_RANGE = 3
+# In the logarithm: how far rounding may put a fixed value outside the grid.
+_GRID_TOLERANCE = 1e-6
+_CHI2_TOLERANCE = 1e-4
+# In the logarithm: where the search for the end of an interval starts if the covariance is of no use.
+_DEFAULT_REACH = 0.5
+# A node of the scan whose chi-square is less than this above the best one lies within the 68% interval.
+_SURELY_INSIDE = 0.9
 
 
 class GridFits(Record):
-    """Arrays are (pixel, ...), and NaN where there is no result."""
+    """The results of a tile, which are NaN where there is none."""
 
     best: Array  # (pixel, parameter)
     ends: Array  # (pixel, parameter, 2) of the 68% intervals from COLUMN on; NaN where the grid ends first
-    covariance: Array  # (pixel, parameter, parameter), with what the data leave free held at its best value
-    noise_share: Array  # of the variance of N, which has calibration besides
-    chi2: Array
-    lines: Array  # (pixel, component, line, LINE_MAPS)
+    covariance: Array  # (pixel, parameter, parameter), with unconstrained parameters fixed at their best values
+    noise_share: Array  # (pixel,) of the variance of N; the rest is from calibration
+    per_gain: Array  # (pixel, component, file): d ln N / d ln gain
+    chi2: Array  # (pixel,) reduced
+    lines: Array  # (pixel, component, line, LINE_TAU ... LINE_TEX_ERROR)
 
 
-def new_grid_fits(pixels: int, components: int, lines: int) -> GridFits:
+def new_grid_fits(pixels: int, components: int, lines: int, files: int) -> GridFits:
+    """Return blank results."""
     size = components * SIZE
-    shapes = {"best": (size,), "ends": (size, 2), "covariance": (size, size), "noise_share": (), "chi2": ()}
-    shapes["lines"] = components, lines, len(LINE_MAPS)
-    return GridFits(**{name: np.full((pixels, *shape), np.nan) for name, shape in shapes.items()})
+    return GridFits(
+        best=np.full((pixels, size), np.nan),
+        ends=np.full((pixels, size, 2), np.nan),
+        covariance=np.full((pixels, size, size), np.nan),
+        noise_share=np.full(pixels, np.nan),
+        per_gain=np.full((pixels, components, files), np.nan),
+        chi2=np.full(pixels, np.nan),
+        lines=np.full((pixels, components, lines, _LINE_COLUMNS), np.nan),
+    )
 
 
 @inner
-def _set_range(grid: ModelGrid, held: Array, sigma: float, low: Array, high: Array, best: Array) -> bool:
-    """Of one component, about this ln sigma. Returns whether what is held lies on the grid."""
-    usable = np.isfinite(sigma)
-    for axis, which in enumerate((DENSITY, TEMPERATURE, COLUMN)):
-        low[which] = grid.origin[axis] + (sigma + np.log(FWHM_PER_SIGMA) if which == COLUMN else 0.0)
-        high[which] = low[which] + grid.step[axis] * (grid.tables.shape[axis] - 1)
-        if axis < 2 and not np.isinf(held[axis]):
-            usable = usable and low[which] - 1e-6 <= held[axis] <= high[which] + 1e-6
-            low[which] = high[which] = held[axis]
-        best[which] = low[which]
-    low[FILLING], high[FILLING] = np.log(LEAST_FILLING) if np.isinf(held[2]) else 0.0, 0.0
-    best[SIGMA], best[FILLING] = sigma, 0.0
-    return usable
+def _set_grid_limits(grid: ModelGrid, fixed: Array, log_sigma: float, low: Array, high: Array, best: Array) -> bool:
+    """Set one component's limits and start for this width. Return whether the fixed values lie on the grid."""
+    is_usable = np.isfinite(log_sigma)
+    for axis, parameter in enumerate((DENSITY, TEMPERATURE, COLUMN)):
+        low[parameter] = grid.origin[axis]
+        if parameter == COLUMN:
+            # The grid's axis is N over the FWHM.
+            low[parameter] += log_sigma + np.log(FWHM_PER_SIGMA)
+        high[parameter] = low[parameter] + grid.step[axis] * (grid.tables.shape[axis] - 1)
+        if parameter != COLUMN and not np.isinf(fixed[axis]):
+            if not low[parameter] - _GRID_TOLERANCE <= fixed[axis] <= high[parameter] + _GRID_TOLERANCE:
+                is_usable = False
+            low[parameter] = fixed[axis]
+            high[parameter] = fixed[axis]
+        best[parameter] = low[parameter]
+    low[FILLING] = np.log(LEAST_FILLING) if np.isinf(fixed[2]) else 0.0
+    high[FILLING] = 0.0
+    best[FILLING] = 0.0
+    best[SIGMA] = log_sigma
+    return is_usable
+
+
+@inner
+def _prepare_intensities(pixel: Pixel, fixed: Array, limits: Array, best: Array) -> bool:
+    data = pixel.data
+    index = pixel.number
+    if data.reference[index] >= 0:
+        log_sigma = np.log(data.core[cores.WIDTH, index])
+        limits[0, SIGMA] = log_sigma - _CORE_SIGMA_RANGE[0]
+        limits[1, SIGMA] = log_sigma + _CORE_SIGMA_RANGE[1]
+    else:
+        log_sigma = np.log(pixel.at.sigma)
+        limits[0, SIGMA] = log_sigma
+        limits[1, SIGMA] = log_sigma
+    if not _set_grid_limits(pixel.grid, fixed, log_sigma, limits[0], limits[1], best):
+        return False
+    return set_weights(data, index, data.area[:, index], pixel.at.calibration, pixel.system)
+
+
+@inner
+def _prepare_profiles(
+    pixel: Pixel, profiles: Profiles, fixed: Array, limits: Array, best: Array, descent: Descent
+) -> bool:
+    index = pixel.number
+    descent.size[0] = SIZE * profiles.count[index]
+    is_usable = True
+    for component in range(profiles.count[index]):
+        velocity = profiles.starts[index, component, 0]
+        sigma = profiles.starts[index, component, 1]
+        first = component * SIZE
+        low = limits[0, first:]
+        high = limits[1, first:]
+        best[first + VELOCITY] = velocity
+        low[VELOCITY] = velocity - _VELOCITY_RANGE * sigma
+        high[VELOCITY] = velocity + _VELOCITY_RANGE * sigma
+        low[SIGMA] = np.log(sigma) - _COMPONENT_SIGMA_RANGE[0]
+        high[SIGMA] = np.log(sigma) + _COMPONENT_SIGMA_RANGE[1]
+        is_usable &= _set_grid_limits(pixel.grid, fixed, np.log(sigma), low, high, best[first:])
+    load_spectrum(profiles.fitter.model, profiles.kelvins[index], profiles.sum_noise[index])
+    return is_usable
 
 
 @inner
 def _prepare(
-    pixel: Pixel, profiles: Profiles | None, held: Array, limits: Array, best: Array, descent: Descent
+    pixel: Pixel, profiles: Profiles | None, fixed: Array, limits: Array, best: Array, descent: Descent
 ) -> bool:
-    data, index, usable = pixel.data, pixel.number, np.isfinite(pixel.at.filling)
+    """Load a pixel's data, and set its limits and starting values. Return whether it can be fitted."""
     if profiles is None:
-        measured = data.reference[index] >= 0
-        sigma = np.log(data.core[cores.WIDTH, index] if measured else pixel.at.sigma)
-        limits[0, SIGMA], limits[1, SIGMA] = sigma - 1.5 * measured, sigma + 0.5 * measured
-        usable &= _set_range(pixel.grid, held, sigma, limits[0], limits[1], best)
-        usable = usable and weigh(data, index, data.area[:, index], pixel.at.calibration, pixel.system)
+        is_usable = _prepare_intensities(pixel, fixed, limits, best)
     else:
-        descent.size[0] = SIZE * profiles.count[index]
-        for at in range(0, descent.size[0], SIZE):
-            velocity, sigma = profiles.starts[index, at // SIZE, 0], profiles.starts[index, at // SIZE, 1]
-            low, high = limits[0, at:], limits[1, at:]
-            low[VELOCITY], best[at + VELOCITY], high[VELOCITY] = velocity - 3 * sigma, velocity, velocity + 3 * sigma
-            low[SIGMA], high[SIGMA] = np.log(sigma) - 1.0, np.log(sigma) + 0.7
-            usable &= _set_range(pixel.grid, held, np.log(sigma), low, high, best[at:])
-        load_spectrum(profiles.fitter.model, profiles.kelvins[index], profiles.sum_noise[index])
+        is_usable = _prepare_profiles(pixel, profiles, fixed, limits, best, descent)
     for i in range(descent.size[0]):
-        descent.max_step[i] = _REACH[i % SIZE] if i % SIZE else np.exp(best[i + SIGMA])
-    return usable
+        if i % SIZE == VELOCITY:
+            descent.max_step[i] = np.exp(best[i + SIGMA])
+        else:
+            descent.max_step[i] = _LONGEST_STEPS[i % SIZE]
+    return is_usable and np.isfinite(pixel.at.filling)
 
 
 @inner
-def _store_lines(pixel: Pixel, descent: Descent, at: int, maps: Array) -> int:
-    """maps: (line, LINE_MAPS), from the grid's last two tables of each line. Errors are linear."""
-    own, values, slopes, lines, bits = descent.trial[at:], pixel.values, descent.step[:SIZE], maps.shape[0], 0
-    look_up(pixel.grid, own[DENSITY], own[TEMPERATURE], per_width(own), values.shape[1], values)
-    slopes[VELOCITY] = slopes[FILLING] = 0.0
-    for k in range(lines):
-        for row, table in ((0, values.shape[1] - 2 * lines + k), (2, values.shape[1] - lines + k)):
-            scale = np.exp(per_width(own)) if row == 0 else values[0, table] ** -2.0
-            slopes[COLUMN] = values[3, table] + (values[0, table] if row == 0 else 0.0)
-            slopes[DENSITY], slopes[TEMPERATURE], slopes[SIGMA] = values[1, table], values[2, table], -slopes[COLUMN]
-            maps[k, row] = scale * values[0, table]
-            maps[k, row + 1] = scale * np.sqrt(quadratic_form(slopes, descent.inverse[at:, at:]))
-        bits |= flags.MASER if maps[k, 0] < 0 else 0
-    return bits
+def _search(pixel: Pixel, profiles: Profiles | None, limits: Array, best: Array, descent: Descent, nodes: Array) -> int:
+    """Scan the grid for the `best` parameters. Return the number of nodes of a scan, or 0 if no model fits.
+
+    nodes: (component, node, SIZE parameters and then chi-square above the best).
+    """
+    components = descent.size[0] // SIZE
+    # Each of several components is searched for beside the others, and so twice.
+    turns = 1 if components == 1 else 2 * components
+    count = 0
+    least_chi2 = np.inf
+    for turn in range(turns):
+        component = turn % components
+        count = scan(pixel, profiles, limits, best, component * SIZE, descent, nodes[component])
+        least_chi2 = best_fit(pixel, profiles, limits, best, component * SIZE, descent, nodes[component, :count])
+        for node in range(count):
+            nodes[component, node, SIZE] -= least_chi2
+    if not least_chi2 < np.inf:
+        return 0
+    for first in range(0, descent.size[0], SIZE):
+        if near_failure(pixel.grid, best[first + DENSITY], best[first + TEMPERATURE], per_width(best[first:])):
+            return 0
+    return count
 
 
 @inner
-def _find_intervals(
-    pixel: Pixel, profiles: Profiles | None, limits: Array, descent: Descent, least: float, nodes: Array, out: GridFits
-) -> None:
-    """nodes: those of each component's scan, with chi-square above the best."""
-    best, ends, spread = out.best[pixel.number], out.ends[pixel.number], out.covariance[pixel.number]
-    for which in range(descent.size[0]):
-        own = which % SIZE
-        if own < COLUMN or limits[0, which] == limits[1, which]:
-            continue
-        guess = np.sqrt(spread[which, which]) if spread[which, which] > 0 else 0.5
-        low = interval_end(pixel, profiles, limits, best, descent, least, which, -guess)
-        high = interval_end(pixel, profiles, limits, best, descent, least, which, guess)
-        for node in nodes[which // SIZE]:
-            if node[SIZE] < 0.9:
-                low = np.nan if node[own] <= limits[0, which] else node[own] if node[own] < low else low
-                high = np.nan if node[own] >= limits[1, which] else node[own] if node[own] > high else high
-        # A source cannot fill more than the beam.
-        ends[which, 0], ends[which, 1] = low, 0.0 if own == FILLING and np.isnan(high) else high
+def _refine(pixel: Pixel, profiles: Profiles | None, limits: Array, best: Array, descent: Descent) -> float:
+    """Fit all parameters together from the best of the search, and return chi-square."""
+    restart(limits, best, descent)
+    chi2 = descend(pixel, profiles, descent, _CHI2_TOLERANCE)
+    if profiles is None and pixel.at.calibration > 0:
+        # Calibration errors that scale with the noisy data would pull the fit low (Peelle's puzzle).
+        set_weights(pixel.data, pixel.number, pixel.system.model, pixel.at.calibration, pixel.system)
+        restart(limits, best, descent)
+        chi2 = descend(pixel, profiles, descent, _CHI2_TOLERANCE)
+    return chi2
 
 
 @inner
-def _judge_fit(pixel: Pixel, profiles: Profiles | None, descent: Descent, least: float, out: GridFits) -> int:
+def _bound_flags(descent: Descent) -> int:
+    """Return the flag for a parameter at a bound. A source that fills the beam is not at one."""
+    for i in range(descent.size[0]):
+        fills_beam = i % SIZE == FILLING and descent.trial[i] == 0
+        if at_limit(descent, i) and not fills_beam:
+            return flags.AT_BOUND
+    return 0
+
+
+@inner
+def _judge_fit(pixel: Pixel, profiles: Profiles | None, descent: Descent, chi2: float, out: GridFits) -> int:
     """Store the reduced chi-square, and return the flag of a poor fit."""
     index = pixel.number
+    bits = 0
     if profiles is None:
-        spare = freedom(pixel.system, descent) - (pixel.data.reference[index] >= 0)
-        out.chi2[index] = least / spare if spare > 0 else np.nan
-        return flags.POOR_FIT if is_poor_fit(least / max(spare, 1), max(spare, 1), np.inf) else 0
-    else:  # noqa: RET505 (Numba drops only whole branches)
+        freedom = degrees_of_freedom(pixel.system, descent)
+        if pixel.data.reference[index] >= 0:
+            # The model has no use for the centre of the core.
+            freedom -= 1
+        out.chi2[index] = chi2 / freedom if freedom > 0 else np.nan
+        if is_poor_fit(chi2 / max(freedom, 1), max(freedom, 1), np.inf):
+            bits = flags.POOR_FIT
+    else:
+        # The residual is judged against the noise of single channels, and not against that of sums.
         model = profiles.fitter.model
         empty_chi2 = load_spectrum(model, profiles.kelvins[index], profiles.noise[index])
         of_profiles(pixel, model, 0.0, descent)
         verdict = judge_residual(profiles.fitter, empty_chi2)
         load_spectrum(model, profiles.kelvins[index], profiles.sum_noise[index])
         out.chi2[index] = verdict.chi2
-        return verdict.bits
+        bits = verdict.bits
+    return bits
 
 
 @inner
-def _noise_share(pixel: Pixel, profiles: Profiles | None, descent: Descent) -> float:
-    whole = descent.inverse[COLUMN, COLUMN]
+def _include_nodes(nodes: Array, parameter: int, lowest: float, highest: float, ends: Array) -> None:
+    """Widen an interval to the nodes that fit as well. An end becomes NaN if such a node is at the grid's edge."""
+    for node in nodes:
+        if not node[SIZE] < _SURELY_INSIDE:
+            continue
+        value = node[parameter]
+        if value <= lowest:
+            ends[0] = np.nan
+        elif value < ends[0]:
+            ends[0] = value
+        if value >= highest:
+            ends[1] = np.nan
+        elif value > ends[1]:
+            ends[1] = value
+
+
+@inner
+def _find_intervals(
+    pixel: Pixel, profiles: Profiles | None, limits: Array, descent: Descent, chi2: float, nodes: Array, out: GridFits
+) -> None:
+    """Store the 68% intervals of the profile likelihood, for the free parameters from COLUMN on."""
+    best = out.best[pixel.number]
+    for i in range(descent.size[0]):
+        parameter = i % SIZE
+        if parameter < COLUMN or limits[0, i] == limits[1, i]:
+            continue
+        variance = out.covariance[pixel.number, i, i]
+        reach = np.sqrt(variance) if variance > 0 else _DEFAULT_REACH
+        ends = out.ends[pixel.number, i]
+        ends[0] = interval_end(pixel, profiles, limits, best, descent, chi2, i, -reach)
+        ends[1] = interval_end(pixel, profiles, limits, best, descent, chi2, i, reach)
+        _include_nodes(nodes[i // SIZE], parameter, limits[0, i], limits[1, i], ends)
+        if parameter == FILLING and np.isnan(ends[1]):
+            # A source cannot fill more than the beam.
+            ends[1] = 0.0
+
+
+@inner
+def _fix_unconstrained(limits: Array, ends: Array, descent: Descent) -> int:
+    """Fix the parameters whose interval runs off the grid, and return the flag if there are any."""
+    bits = 0
+    for i in range(descent.size[0]):
+        if i % SIZE >= COLUMN and limits[0, i] < limits[1, i] and np.isnan(ends[i, 0] + ends[i, 1]):
+            descent.low[i] = descent.trial[i]
+            descent.high[i] = descent.trial[i]
+            bits = flags.PARAMETER_FREE
+    return bits
+
+
+@inner
+def _store_covariance(descent: Descent, covariance: Array) -> None:
+    invert_hessian(descent, descent.best_hessian)
+    copy_into(descent.inverse, covariance, descent.size[0])
+
+
+@inner
+def _table_error(looked_up: Array, by_column: float, descent: Descent, first: int) -> float:
+    """Return the error of a table's value, given `look_up`'s slopes and the slope with ln(N / FWHM)."""
+    slopes = descent.step[:SIZE]
+    slopes[VELOCITY] = 0.0
+    slopes[SIGMA] = -by_column
+    slopes[COLUMN] = by_column
+    slopes[DENSITY] = looked_up[1]
+    slopes[TEMPERATURE] = looked_up[2]
+    slopes[FILLING] = 0.0
+    return np.sqrt(quadratic_form(slopes, descent.inverse[first:, first:]))
+
+
+@inner
+def _store_lines(pixel: Pixel, descent: Descent, first: int, out: Array) -> int:
+    """Store tau and T_ex of one component in out (line, column), with linear errors. Return the flag of a maser.
+
+    The last two tables of each line contain tau over N / FWHM, and 1 / T_ex.
+    """
+    parameters = descent.trial[first:]
+    values = pixel.values
+    tables = values.shape[1]
+    lines = out.shape[0]
+    look_up(pixel.grid, parameters[DENSITY], parameters[TEMPERATURE], per_width(parameters), tables, values)
+    column_per_width = np.exp(per_width(parameters))
+    bits = 0
+    for line in range(lines):
+        opacity = values[:, tables - 2 * lines + line]
+        out[line, LINE_TAU] = column_per_width * opacity[0]
+        out[line, LINE_TAU_ERROR] = column_per_width * _table_error(opacity, opacity[3] + opacity[0], descent, first)
+        inverse_tex = values[:, tables - lines + line]
+        squared_tex = inverse_tex[0] ** -2.0
+        out[line, LINE_TEX] = squared_tex * inverse_tex[0]
+        out[line, LINE_TEX_ERROR] = squared_tex * _table_error(inverse_tex, inverse_tex[3], descent, first)
+        if out[line, LINE_TAU] < 0:
+            bits = flags.MASER
+    return bits
+
+
+@inner
+def _store_profile_gains(model: Model, calibration: float, descent: Descent, per_gain: Array) -> None:
+    """Fill per_gain (component, file) with d ln N / d ln gain = H^-1 J^T T / (1 + calibration^2 T^T T).
+
+    The divisor is there because the fit takes up most of a change of gain in the gain that it solves for.
+    """
+    count = descent.size[0]
+    pull = descent.step[:count]
+    for file in range(per_gain.shape[1]):
+        calibration_pull(model, count // SIZE, file, descent.step)
+        divisor = 1 + calibration**2 * weighted_sum(model.rows[SPARE], model.rows[SPARE])
+        for first in range(0, count, SIZE):
+            # At a fixed N, d/d(ln sigma) = sigma d/d(sigma) - d/d(ln N).
+            sigma = np.exp(descent.trial[first + SIGMA])
+            pull[first + SIGMA] = sigma * pull[first + SIGMA] - pull[first + COLUMN]
+        for component in range(count // SIZE):
+            per_gain[component, file] = dot(descent.inverse[component * SIZE + COLUMN, :count], pull) / divisor
+
+
+@inner
+def _store_calibration_terms(pixel: Pixel, profiles: Profiles | None, descent: Descent, out: GridFits) -> None:
+    """Store the slopes of N with the gains, and the share of noise in the variance of the first component's N."""
+    index = pixel.number
+    variance = descent.inverse[COLUMN, COLUMN]
     if profiles is None:
-        variance = noise_variance(pixel.system, descent, COLUMN)
+        select_parameter(pixel.system, COLUMN, 1.0)
+        noise_variance = propagate_errors(pixel.data, pixel.system, descent, out.per_gain[index, 0])
     else:
+        _store_profile_gains(profiles.fitter.model, pixel.at.calibration, descent, out.per_gain[index])
         of_profiles(pixel, profiles.fitter.model, 0.0, descent)
         invert_hessian(descent, descent.hessian)
-        variance = descent.inverse[COLUMN, COLUMN]
-    return variance / whole
+        noise_variance = descent.inverse[COLUMN, COLUMN]
+    out.noise_share[index] = noise_variance / variance
+
+
+@inner
+def _describe(
+    pixel: Pixel, profiles: Profiles | None, limits: Array, descent: Descent, chi2: float, nodes: Array, out: GridFits
+) -> int:
+    """Store the descent's solution with its intervals and errors, and return its flags."""
+    index = pixel.number
+    copy_values(descent.trial, out.best[index], descent.size[0])
+    bits = _bound_flags(descent)
+    bits |= _judge_fit(pixel, profiles, descent, chi2, out)
+    _store_covariance(descent, out.covariance[index])
+    _find_intervals(pixel, profiles, limits, descent, chi2, nodes, out)
+
+    restart(limits, out.best[index], descent)
+    bits |= _fix_unconstrained(limits, out.ends[index], descent)
+    # With no tolerance to meet, this only evaluates the Hessian.
+    descend(pixel, profiles, descent, np.inf)
+    _store_covariance(descent, out.covariance[index])
+    for first in range(0, descent.size[0], SIZE):
+        if descent.low[first + COLUMN] < descent.high[first + COLUMN]:
+            bits |= _store_lines(pixel, descent, first, out.lines[index, first // SIZE])
+    out.noise_share[index] = 1.0
+    if pixel.at.calibration > 0:
+        _store_calibration_terms(pixel, profiles, descent, out)
+    return bits
 
 
 @kernel
 def fit_grid(
     grid: ModelGrid,
     conditions: Array,
-    held: Array,
+    fixed: Array,
     data: Intensities,
     profiles: Profiles | None,
     system: System,
@@ -163,54 +398,26 @@ def fit_grid(
     out: GridFits,
     bits: Array,
 ) -> None:
-    """held: (pixel, 3) ln density, ln T_kin and 0 for the filling factor; infinite where free."""
-    shape, size = grid.tables.shape, descent.trial.size
-    values, nodes = np.zeros((4, shape[3])), np.zeros((size // SIZE, (shape[0] + 2) * (shape[1] + 2), SIZE + 1))
-    limits, best = np.zeros((2, size)), np.zeros(size)
+    """Find each pixel's least chi-square on the grid, and the intervals over which it rises by 1.
+
+    conditions: (Conditions, pixel or 1). fixed: (pixel, 3) ln density, ln T_kin and 0 for the filling factor; each is
+    infinite where it is free. out: blank on entry. bits: (pixel,) flags, which are added to.
+    """
+    densities, temperatures, _, tables = grid.tables.shape
+    size = descent.trial.size
+    values = np.zeros((4, tables))
+    nodes = np.zeros((size // SIZE, (densities + 2) * (temperatures + 2), SIZE + 1))
+    limits = np.zeros((2, size))
+    best = np.zeros(size)
     for index in range(bits.size):
-        if bits[index] & SKIPPED:
+        if bits[index] & flags.SKIPPED:
             continue
-        pixel, least, count = Pixel(grid, data, index, conditions_at(conditions, index), system, values), np.inf, 0
-        usable, n = _prepare(pixel, profiles, held[index], limits, best, descent), descent.size[0]
-        # Each component is searched for beside the others, and so twice.
-        for turn in range(usable * (1 if n == SIZE else 2 * n // SIZE)):
-            at = turn * SIZE % n
-            count = scan(pixel, profiles, limits, best, at, descent, nodes[at // SIZE])
-            least = best_fit(pixel, profiles, limits, best, at, descent, nodes[at // SIZE, :count])
-            for node in range(count):
-                nodes[at // SIZE, node, SIZE] -= least
-        for at in range(0, n if least < np.inf else 0, SIZE):
-            if near_failure(grid, best[at + DENSITY], best[at + TEMPERATURE], per_width(best[at:])):
-                least = np.inf
-        if not least < np.inf:
+        pixel = Pixel(grid, data, index, conditions_at(conditions, index), system, values)
+        node_count = 0
+        if _prepare(pixel, profiles, fixed[index], limits, best, descent):
+            node_count = _search(pixel, profiles, limits, best, descent, nodes)
+        if not node_count:
             bits[index] |= flags.NO_SOLUTION
             continue
-        for turn in range(2 if pixel.at.calibration > 0 and profiles is None else 1):
-            if turn:
-                # Calibration errors that scale with the noisy data would pull the fit low.
-                weigh(data, index, system.model, pixel.at.calibration, system)
-            restart(limits, best, descent)
-            least = descend(pixel, profiles, descent, 1e-4)
-        copy_values(descent.trial, out.best[index], n)
-        for k in range(n):
-            bits[index] |= flags.AT_BOUND if at_limit(descent, k) and (k % SIZE != FILLING or descent.trial[k]) else 0
-        bits[index] |= _judge_fit(pixel, profiles, descent, least, out)
-        invert_hessian(descent, descent.best_hessian)
-        copy_into(descent.inverse, out.covariance[index], n)
-        _find_intervals(pixel, profiles, limits, descent, least, nodes[:, :count], out)
-        restart(limits, out.best[index], descent)
-        for k in range(n):
-            if (
-                k % SIZE >= COLUMN
-                and limits[0, k] < limits[1, k]
-                and np.isnan(out.ends[index, k, 0] + out.ends[index, k, 1])
-            ):
-                descent.low[k] = descent.high[k] = descent.trial[k]
-                bits[index] |= flags.PARAMETER_FREE
-        descend(pixel, profiles, descent, np.inf)
-        invert_hessian(descent, descent.best_hessian)
-        copy_into(descent.inverse, out.covariance[index], n)
-        for at in range(0, n, SIZE):
-            if descent.low[at + COLUMN] < descent.high[at + COLUMN]:
-                bits[index] |= _store_lines(pixel, descent, at, out.lines[index, at // SIZE])
-        out.noise_share[index] = _noise_share(pixel, profiles, descent) if pixel.at.calibration > 0 else 1.0
+        chi2 = _refine(pixel, profiles, limits, best, descent)
+        bits[index] |= _describe(pixel, profiles, limits, descent, chi2, nodes[:, :node_count], out)

@@ -1,130 +1,181 @@
 """Steps shared by the methods that take T_ex as given, and by the fallbacks of those that measure it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ....kernels.integrals import opacity
+from ....kernels.integrals.opacity import Measured
 from ....kernels.jit import Array
 from ....kernels.measure import moments
 from ....kernels.physics import column, flags
-from ...engine.tiles import MOST_PIXELS
 from ...species.selection import SpectralLine
 from ...stages.moments import TileLine
 from ...stages.run_data import RunData
-from .base import Maps, TileData, TileSolver
+from .base import Maps, TileData
+from .maps import NTOT_KEYS, NTOT_LIMIT, TAU, TEX, error_of, estimate_maps, total_column_maps, with_errors
+from .method import TileSolver
 
+COLUMN_KEYS = (*NTOT_KEYS, *with_errors(TAU, TEX))
 FORMS = {"none": column.EXACT, "rayleigh-jeans": column.RAYLEIGH_JEANS, "no-background": column.NO_BACKGROUND}
 # Noise raises the highest channel by about this many sigma.
 _PEAK_BIAS = 1.5
+# The working memory for one channel of the window, and the largest tile, where spectra are needed.
+BYTES_PER_CHANNEL = 16
+_MOST_SPECTRA = 1 << 14
 
 
 def thick_tau(line: SpectralLine) -> float:
-    """The peak optical depth at which the thin column is 10% low. Weak hyperfine groups lose less than the peak."""
+    """Return the peak optical depth at which the thin column is 10% low. Weak hyperfine groups lose less."""
     shares = np.array([line.strengths[members].sum() for members in line.groups.values()])
     return float(opacity.THICK_TAU * shares.max() / (shares @ shares))
 
 
-def thin_is_low(line: SpectralLine, tau: Array, peak: Array, rms: Array, sigmas: float = _PEAK_BIAS) -> Array:
-    """Whether tau is above `thick_tau` even if this much of the peak is noise."""
-    return tau * (1 - np.nan_to_num(sigmas * rms / np.abs(peak))) > thick_tau(line)
+def too_thick(tile_line: TileLine, tau: Array, sigmas: float = _PEAK_BIAS) -> Array:
+    """Return where the peak optical depth is above `thick_tau`, even if this many sigmas of the peak are noise."""
+    noise_share = np.nan_to_num(sigmas * tile_line.rms / np.abs(tile_line.moments[moments.PEAK]))
+    return tau * (1 - noise_share) > thick_tau(tile_line.observation.line)
 
 
-def too_thick(tile_line: TileLine, tau: Array, sigmas: float) -> Array:
-    return thin_is_low(tile_line.observation.line, tau, tile_line.moments[moments.PEAK], tile_line.rms, sigmas)
+def thin_table(tile_data: TileData, data: Measured, sign: float = 1.0, form: int = column.EXACT) -> Array:
+    """Return the table (row, pixel) of `thin_columns` for these measurements of the first line, and set its flags."""
+    table = tile_data.blank(opacity.ROWS)
+    constants = tile_data.lines[0].observation.line.constants
+    opacity.thin_columns(constants, tile_data.conditions, data, sign, form, table, tile_data.bits)
+    return table
 
 
-def thin_maps(tile_data: TileData, conditions: Array, sign: float, form: int, fit_peak: bool, bits: Array) -> Array:
-    """(COLUMN_MAPS, pixel) of the first line."""
-    tile_line, maps = tile_data.lines[0], tile_data.blank(len(opacity.COLUMN_MAPS))
-    opacity.thin_columns(
-        tile_line.observation.line.constants, conditions, tile_line.measured(fit_peak), sign, form, maps, bits
-    )
+def column_maps(tile_data: TileData, table: Array) -> Maps:
+    """Return the maps of COLUMN_KEYS, with all errors, from a table of `thin_columns` for the first line."""
+    observation = tile_data.lines[0].observation
+    errors = tile_data.input_errors
+    files = [observation.file]
+    per_trot = None
+    if errors.trot:
+        log_slope = column.column_slope_with_trot(observation.line.constants, tile_data.at.trot)
+        per_trot = table[opacity.NTOT] * np.nan_to_num(log_slope)
+    ntot = errors.propagate_terms(table[opacity.NTOT :], files, per_trot)
+    tau = errors.propagate_terms(table[opacity.TAU :], files)
+    tex = errors.propagate(table[opacity.TEX], noise=0 * table[opacity.TEX], per_tex=np.ones(1))
+    maps = total_column_maps(ntot) | estimate_maps(TAU, tau) | estimate_maps(TEX, tex)
+    maps[NTOT_LIMIT] = table[opacity.NTOT_LIMIT]
     return maps
 
 
-def with_least_tex(tile_line: TileLine, conditions: Array, sign: float, form: int = column.EXACT) -> Array:
-    """The conditions with the T_ex that needs the least column, wherever they have none."""
-    missing = np.isnan(conditions[column.TEX])
-    filled, part = conditions.copy(), np.ascontiguousarray(conditions[:, missing])
-    if missing.any():
-        column.fill_minimising_tex(tile_line.observation.line.constants, part, sign, form)
-        filled[:, missing] = part
-    return filled
+def with_least_tex(tile_data: TileData, sign: float, form: int = column.EXACT) -> TileData:
+    """Return the tile with the T_ex that needs the least column, which has no error, wherever it has no T_ex."""
+    is_missing = np.isnan(tile_data.at.tex)
+    if not is_missing.any():
+        return tile_data
+    filled = np.ascontiguousarray(tile_data.conditions[:, is_missing])
+    column.fill_minimising_tex(tile_data.lines[0].observation.line.constants, filled, sign, form)
+    conditions = tile_data.conditions.copy()
+    conditions[:, is_missing] = filled
+    errors = tile_data.input_errors
+    tex_parts = {source: np.where(is_missing, 0.0, part) for source, part in errors.tex.items()}
+    return tile_data._replace(conditions=conditions, input_errors=replace(errors, tex=tex_parts))
 
 
 def upper_limits(tile_data: TileData, sign: float) -> Array:
-    """`ntot_limit` for a method that would have measured T_ex: at the config's, or else at the least-column one."""
-    undetected = tile_data.marked(flags.UNDETECTED)
-    if not undetected.any():
+    """Return the upper limit on N for a method that would have measured T_ex, and flag that T_ex is assumed.
+
+    The limit is at the config's T_ex, or else at the one that needs the least column.
+    """
+    is_undetected = tile_data.marked(flags.UNDETECTED)
+    if not is_undetected.any():
         return tile_data.blank()
-    tile_data.mark(undetected, flags.TEMPERATURE_ASSUMED)
-    bits = np.where(undetected, flags.UNDETECTED, flags.UNOBSERVED).astype(np.int16)
-    conditions = with_least_tex(tile_data.lines[0], tile_data.conditions, sign)
-    return thin_maps(tile_data, conditions, sign, column.EXACT, False, bits)[opacity.NTOT_LIMIT]
+    tile_data.mark(is_undetected, flags.TEMPERATURE_ASSUMED)
+    bits = np.where(is_undetected, flags.UNDETECTED, flags.UNOBSERVED).astype(np.int16)
+    undetected = with_least_tex(tile_data, sign)._replace(bits=bits)
+    return thin_table(undetected, tile_data.lines[0].measured(False), sign)[opacity.NTOT_LIMIT]
 
 
-def correct_for_width(tile_data: TileData, conditions: Array, keep_thin_column: bool, maps: Array, bits: Array) -> None:
-    line, data = tile_data.lines[0].observation.line, tile_data.lines[0].measured(False)
+def correct_by_width(
+    tile_data: TileData, line: SpectralLine, data: Measured, table: Array, *, keep_thin_column: bool = False
+) -> None:
+    """Correct a table of `thin_columns` for the opacity that the conditions' line width implies."""
     opacity.correct_by_width(
-        line.constants, conditions, data, line.offsets, line.strengths, line.peak_table, keep_thin_column, maps, bits
+        line.constants,
+        tile_data.conditions,
+        data,
+        line.offsets,
+        line.strengths,
+        line.peak_table,
+        keep_thin_column,
+        table,
+        tile_data.bits,
+    )
+
+
+def _correct_by_channel(tile_data: TileData, table: Array) -> None:
+    tile_line = tile_data.lines[0]
+    observation = tile_line.observation
+    opacity.correct_by_channel(
+        observation.line.constants,
+        tile_data.conditions,
+        tile_line.window_spectra(),
+        tile_line.rms,
+        observation.cube.widths[observation.span],
+        observation.noise.profile[observation.span],
+        observation.noise.correlation,
+        observation.noise.noisy,
+        tile_line.baseline_factor,
+        table,
+        tile_data.bits,
     )
 
 
 @dataclass(frozen=True)
 class AtAssumedTex:
-    """N from the first line at the T_ex of the conditions: thin, or with the opacity of each channel."""
+    """N from the first line at the T_ex of the conditions: thin, or corrected for opacity."""
 
     sign: float
-    by_channel: bool
+    corrects_opacity: bool
     fit_peak: bool
-    minimum: bool
+    uses_least_tex: bool = False
     form: int = column.EXACT
 
-    def columns(self, tile_data: TileData, conditions: Array, bits: Array) -> Array:
-        tile_line, observation = tile_data.lines[0], tile_data.lines[0].observation
-        maps = thin_maps(tile_data, conditions, self.sign, self.form, self.fit_peak, bits)
-        if observation.cube.is_map:
-            correct_for_width(tile_data, conditions, not self.by_channel, maps, bits)
-        elif self.by_channel:
-            span, noise = observation.span, tile_line.rms
-            channels = (observation.cube.widths[span], observation.noise.profile[span], observation.noise.correlation)
-            opacity.correct_by_channel(
-                observation.line.constants,
-                conditions,
-                tile_line.window_spectra(),
-                noise,
-                *channels,
-                observation.noise.noisy,
-                tile_line.baseline_factor,
-                maps,
-                bits,
-            )
-        return maps
+    def columns(self, tile_data: TileData) -> Maps:
+        """Return the maps of a tile whose undetected pixels are flagged already."""
+        tile_line = tile_data.lines[0]
+        table = thin_table(tile_data, tile_line.measured(self.fit_peak), self.sign, self.form)
+        if tile_line.observation.cube.is_map:
+            line = tile_line.observation.line
+            data = tile_line.measured(False)
+            correct_by_width(tile_data, line, data, table, keep_thin_column=not self.corrects_opacity)
+        elif self.corrects_opacity:
+            _correct_by_channel(tile_data, table)
+        return column_maps(tile_data, table)
 
     def __call__(self, tile_data: TileData) -> Maps:
-        tile_line, conditions = tile_data.lines[0], tile_data.conditions
-        tile_data.mark(tile_line.observed & ~tile_line.detected(tile_data.detection), flags.UNDETECTED)
-        if self.minimum:
-            conditions = with_least_tex(tile_line, conditions, self.sign, self.form)
+        tile_data.mark_undetected()
+        if self.uses_least_tex:
+            tile_data = with_least_tex(tile_data, self.sign, self.form)
             tile_data.mark(~tile_data.marked(flags.UNOBSERVED | flags.UNDETECTED), flags.LOWER_LIMIT)
-        maps = self.columns(tile_data, conditions, tile_data.bits)
-        if self.minimum:
-            maps[opacity.TEX_ERROR] = np.nan
-        if not self.by_channel:
-            tile_data.mark(too_thick(tile_line, maps[opacity.TAU], _PEAK_BIAS), flags.LOWER_LIMIT)
-        return dict(zip(opacity.COLUMN_MAPS, maps, strict=True))
+        maps = self.columns(tile_data)
+        if self.uses_least_tex:
+            maps[error_of(TEX)] = tile_data.blank()
+        if not self.corrects_opacity:
+            tile_data.mark(too_thick(tile_data.lines[0], maps[TAU]), flags.LOWER_LIMIT)
+        return maps
 
 
-def set_up_assumed_tex(run_data: RunData, sign: float, by_channel: bool, form: int = column.EXACT) -> TileSolver:
-    physics, first = run_data.config.physics, run_data.observations[0]
+def set_up_assumed_tex(
+    run_data: RunData, *, sign: float, corrects_opacity: bool, form: int = column.EXACT
+) -> TileSolver:
+    """Return the solver that maps the first line at the config's T_ex."""
+    physics = run_data.config.physics
+    first = run_data.observations[0]
     if first.seen_sign == -sign:
         run_data.grid.notes.warn(
             f"{first.cube.name}: its line is in {'absorption' if sign > 0 else 'emission'}, which method "
             f"{run_data.config.method} cannot map. Check `method`, `tex` and `continuum`."
         )
-    fit_peak = physics.peak == "fitted" or (physics.peak == "auto" and by_channel)
+    fit_peak = physics.peak == "fitted" or (physics.peak == "auto" and corrects_opacity)
+    uses_least_tex = physics.tex == "minimum"
     # Any opacity raises N, so the least column is the thin one.
-    solver = AtAssumedTex(sign, by_channel and physics.tex != "minimum", fit_peak, physics.tex == "minimum", form)
-    spectra_bytes = 16 * (first.span.stop - first.span.start) if by_channel or fit_peak else 0
-    return TileSolver(opacity.COLUMN_MAPS, solver, sign, spectra_bytes, 1 << 14 if spectra_bytes else MOST_PIXELS)
+    solve = AtAssumedTex(sign, corrects_opacity and not uses_least_tex, fit_peak, uses_least_tex, form)
+    if not (corrects_opacity or fit_peak):
+        return TileSolver(COLUMN_KEYS, solve, sign)
+    channels = first.span.stop - first.span.start
+    return TileSolver(COLUMN_KEYS, solve, sign, pixel_bytes=BYTES_PER_CHANNEL * channels, most_pixels=_MOST_SPECTRA)

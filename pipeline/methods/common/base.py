@@ -1,33 +1,37 @@
-"""What every method is made of."""
+"""What a method gets and returns for one tile."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ....kernels.jit import Array
-from ...config.schema import Config
-from ...engine.tiles import MOST_PIXELS, Tile
-from ...notes import Notes
+from ....kernels.physics import flags
+from ....kernels.physics.column import Conditions
+from ....kernels.physics.error_budget import InputErrors
+from ...engine.tiles import Tile
+from ...results.registry import MapKey
 from ...stages.conditions import AssumedConditions
-from ...stages.identify.lines import OpenedLine
 from ...stages.line_data import LineData
 from ...stages.moments import TileLine
-from ...stages.run_data import RunData
-from ...stages.windows.resolving import WindowNeeds
 
-Maps = dict[str, Array]
+# Maps are (pixel,), and cubes are (channel, pixel).
+Maps = dict[MapKey, Array]
+
+# How many times its error a measured optical depth or temperature must be.
+_SIGNIFICANCE = 3.0
 
 
 class TileData(NamedTuple):
     """One tile, as a method sees it."""
 
     tile: Tile
-    lines: Sequence[TileLine]  # of every observation
+    lines: Sequence[TileLine]  # one for each observation
     conditions: Array  # (Conditions, pixel or 1)
-    bits: Array  # (pixel,) flags, which the method adds to
-    detection: float
-    is_draw: bool = False  # a Monte Carlo draw, in which nothing is dropped for being insignificant
+    bits: Array  # (pixel,) the flags, which the method adds to
+    detection: float  # in sigmas
+    input_errors: InputErrors = InputErrors()
+    is_draw: bool = False  # it is a Monte Carlo draw, in which nothing is dropped for being insignificant
     wants_models: bool = False
 
     @classmethod
@@ -41,57 +45,52 @@ class TileData(NamedTuple):
         *,
         hold: bool = False,
     ) -> "TileData":
-        """`hold` keeps the samples in memory for further use."""
-        tile_lines = [TileLine.of(one, tile, sign, hold) for one, sign in zip(observations, signs, strict=True)]
-        return cls(tile, tile_lines, assumed.table(tile), tile_lines[0].flags(), detection)
+        """Return a tile without the errors of its inputs, which a search for lines does not need.
+
+        `hold` keeps the samples in memory for further use.
+        """
+        lines = [TileLine.of(line, tile, sign, hold) for line, sign in zip(observations, signs, strict=True)]
+        return cls(tile, lines, assumed.table(tile), lines[0].flags(), detection)
+
+    @property
+    def at(self) -> Conditions:
+        """The rows of `conditions` by name."""
+        return Conditions(*self.conditions)
 
     @property
     def significance(self) -> float:
-        """How many times its error a measured tau or temperature must be."""
-        return 0.0 if self.is_draw else 3.0
+        """How many times its error a measured optical depth or temperature must be."""
+        return 0.0 if self.is_draw else _SIGNIFICANCE
 
     def blank(self, *shape: int) -> Array:
-        """NaN of shape (..., pixel)."""
+        """Return NaN of shape (..., pixel)."""
         return np.full((*shape, self.bits.size), np.nan, np.float32)
 
     def conditions_of_each_pixel(self) -> Array:
-        """A copy, (Conditions, pixel)."""
+        """Return a copy of the conditions, (Conditions, pixel)."""
         return np.array(np.broadcast_to(self.conditions, (len(self.conditions), self.bits.size)), order="C")
 
+    def with_conditions(self, **changes: Array) -> "TileData":
+        """Return the tile with other values, each (pixel,), for these fields of `Conditions`. The flags are shared."""
+        conditions = self.conditions_of_each_pixel()
+        for name, values in changes.items():
+            conditions[Conditions._fields.index(name)] = values
+        return self._replace(conditions=conditions)
+
     def mark(self, where: Array | np.bool_ | bool, flag: int) -> None:
+        """Set a flag on these pixels."""
         np.bitwise_or(self.bits, np.int16(flag), out=self.bits, where=where)
 
     def marked(self, flag: int) -> Array:
+        """Return which pixels have any of these flags."""
         return (self.bits & flag) != 0
 
-
-class TileSolver(NamedTuple):
-    """A method, set up for one scene. `solve` must pickle, and returns each named map as (pixel,)."""
-
-    names: tuple[str, ...]
-    solve: Callable[[TileData], Maps]
-    sign: float = 1.0  # of the line; 0 for either
-    pixel_bytes: int = 0  # of working memory, beyond the noise and the maps
-    most_pixels: int = MOST_PIXELS
-    modelled: int = 0  # how many lines it can give a model cube of
-    facts: tuple[tuple[str, str, str], ...] = ()  # header cards: keyword, value, comment
-    prefixes: tuple[str, ...] = ("",)  # of the maps of each species: nothing, and then "FOLDER/"
-
-
-class Method(NamedTuple):
-    summary: str
-    """A sentence for the methods section of a paper."""
-    check: Callable[[Config, Sequence[OpenedLine], Notes], None]
-    """Raises InputError for what it cannot map, before any heavy work."""
-    set_up: Callable[[RunData], TileSolver]
-    needs: WindowNeeds = WindowNeeds()
-    adjust: Callable[[RunData], RunData] | None = None
-    """Changes the scene before the recipe sees it."""
+    def mark_undetected(self) -> None:
+        """Flag the pixels in which the integrated intensity of the first line is not significant."""
+        first = self.lines[0]
+        self.mark(first.observed & ~first.detected(self.detection), flags.UNDETECTED)
 
 
 def line_suffix(index: int) -> str:
+    """Return the ending of the names of a line's maps."""
     return f"_{index + 1}" if index else ""
-
-
-def with_errors(*names: str) -> tuple[str, ...]:
-    return tuple(name + ending for name in names for ending in ("", "_error"))

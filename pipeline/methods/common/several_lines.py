@@ -1,4 +1,4 @@
-"""Integrated intensities of several lines, gathered for the methods that fit them together."""
+"""The integrated intensities of several lines, gathered for the methods that fit them together."""
 
 from collections.abc import Sequence
 
@@ -11,18 +11,26 @@ from ....kernels.numerics.statistics import threshold_of_best
 from ....kernels.physics import flags
 from ...config.schema import Config
 from ...errors import InputError
+from ...results.registry import MapKey
 from ...stages.identify.lines import OpenedLine
+from ...stages.line_data import LineData
 from ...stages.moments import TileLine
+from ...stages.run_data import RunData
 from . import checks
+from .assumed_tex import BYTES_PER_CHANNEL
 from .base import Maps, TileData
+from .input_errors import distinct_files
 
 # A line must be this significant for its core to give the width.
 _CORE_SIGMAS = 3.0
-# Maps without errors are weighed as if all had this fractional one.
+# Maps without errors are weighted as if all had this fractional one.
 _NOMINAL_ERROR = 0.01
+# Relative to a pixel's brightest line: the error that ranks lines without noise by their intensity.
+_LEAST_ERROR = 1e-6
 
 
 def require_several(config: Config, lines: Sequence[OpenedLine]) -> None:
+    """Refuse a run with fewer than two transitions, or with errors for only some of them."""
     checks.refuse_fit_settings(config)
     own = checks.own_lines(lines)
     if len({transition.name for _, transition in own}) < 2:
@@ -37,49 +45,81 @@ def require_several(config: Config, lines: Sequence[OpenedLine]) -> None:
         )
 
 
-def gather(tile_data: TileData, tile_lines: Sequence[TileLine], sign: float) -> Intensities:
-    """Also flags the pixels in which no line is detected, allowing for the number of lines."""
-    area, error = (
-        np.array([tile_line.moments[row] for tile_line in tile_lines], float)
-        for row in (moments.MOMENT0, moments.MOMENT0_ERROR)
-    )
-    level = threshold_of_best(tile_data.detection, len(tile_lines) * (1 if sign else 2))
-    detected = np.any([tile_line.detected(level) for tile_line in tile_lines], axis=0)
-    observed = np.any([tile_line.observed for tile_line in tile_lines], axis=0)
-    tile_data.bits[:] = np.where(observed, np.where(detected, 0, flags.UNDETECTED), flags.UNOBSERVED)
-    tile_data.mark(
-        observed & np.any([tile_line.blanks | ~tile_line.observed for tile_line in tile_lines], axis=0),
-        flags.BLANK_CHANNELS,
-    )
-    error = np.where(np.isnan(error), _NOMINAL_ERROR * np.abs(area), error)
-    with np.errstate(all="ignore"):
-        scores = np.nan_to_num(
-            (area * sign if sign else np.abs(area)) / (error + 1e-6 * np.fmax.reduce(np.abs(area))), nan=0.0
+def windows_overlap(first: LineData, second: LineData) -> bool:
+    """Return whether two lines of one file have channels in common."""
+    return first.noise is second.noise and bool((first.window & second.window).any())
+
+
+def spectra_bytes(run_data: RunData) -> int:
+    """Return the memory for one pixel's spectrum in the widest window."""
+    return BYTES_PER_CHANNEL * max(line.span.stop - line.span.start for line in run_data.observations)
+
+
+def _set_flags(tile_data: TileData, tile_lines: Sequence[TileLine], sign: float) -> None:
+    """Replace the first line's flags by those of all lines. The detection level allows for the number of trials."""
+    trials = len(tile_lines) if sign else 2 * len(tile_lines)
+    level = threshold_of_best(tile_data.detection, trials)
+    is_detected = np.any([line.detected(level) for line in tile_lines], axis=0)
+    is_observed = np.any([line.observed for line in tile_lines], axis=0)
+    has_blanks = np.any([line.blanks | ~line.observed for line in tile_lines], axis=0)
+    tile_data.bits[:] = np.where(is_observed, 0, flags.UNOBSERVED)
+    tile_data.mark(is_observed & ~is_detected, flags.UNDETECTED)
+    tile_data.mark(is_observed & has_blanks, flags.BLANK_CHANNELS)
+
+
+@np.errstate(all="ignore")
+def _most_significant(tile_lines: Sequence[TileLine], area: Array, error: Array, sign: float) -> Array:
+    """Return the line with spectra that is best detected in each pixel, or -1."""
+    signal = area * sign if sign else np.abs(area)
+    significance = np.nan_to_num(signal / (error + _LEAST_ERROR * np.fmax.reduce(np.abs(area))), nan=0.0)
+    significance[[line.observation.cube.is_map for line in tile_lines]] = 0
+    return np.where(significance.max(axis=0) > _CORE_SIGMAS, significance.argmax(axis=0), -1)
+
+
+def _measure_cores(tile_lines: Sequence[TileLine], area: Array, reference: Array) -> Array:
+    """Return the core (CORE_ROWS, pixel) of each pixel's reference line."""
+    core = np.full((cores.CORE_ROWS, reference.size), np.nan)
+    for index, line in enumerate(tile_lines):
+        signs = np.where(reference == index, np.sign(area[index]), 0.0)
+        if not signs.any():
+            continue
+        observation = line.observation
+        span = observation.span
+        cores.measure_cores(
+            line.window_spectra(),
+            signs,
+            line.rms,
+            observation.cube.axis[span].copy(),
+            observation.cube.widths[span],
+            observation.noise.profile[span],
+            observation.noise.correlation,
+            core,
         )
-    scores[[tile_line.observation.cube.is_map for tile_line in tile_lines]] = 0
-    reference = np.where(scores.max(axis=0) > _CORE_SIGMAS, scores.argmax(axis=0), -1)
-    core = np.full((cores.CORE_ROWS, area.shape[1]), np.nan)
-    for index, tile_line in enumerate(tile_lines):
-        if (signs := np.where(reference == index, np.sign(area[index]), 0.0)).any():
-            observation, span = tile_line.observation, tile_line.observation.span
-            channels = (
-                observation.cube.axis[span].copy(),
-                observation.cube.widths[span],
-                observation.noise.profile[span],
-            )
-            cores.measure_cores(
-                tile_line.window_spectra(), signs, tile_line.rms, *channels, observation.noise.correlation, core
-            )
+    return core
+
+
+def gather(tile_data: TileData, tile_lines: Sequence[TileLine], sign: float) -> Intensities:
+    """Return the measurements of these lines, and flag the pixels in which none is detected."""
+    _set_flags(tile_data, tile_lines, sign)
+    area = np.array([line.moments[moments.MOMENT0] for line in tile_lines], float)
+    error = np.array([line.moments[moments.MOMENT0_ERROR] for line in tile_lines], float)
+    error = np.where(np.isnan(error), _NOMINAL_ERROR * np.abs(area), error)
+    reference = _most_significant(tile_lines, area, error, sign)
+    core = _measure_cores(tile_lines, area, reference)
     reference[np.isnan(core).any(axis=0)] = -1
-    return Intensities(area, error, np.array([tile_line.observation.file for tile_line in tile_lines]), reference, core)
+    files = distinct_files(line.observation for line in tile_lines)
+    file = np.array([files.index(line.observation.file) for line in tile_lines])
+    return Intensities(area, error, file, reference, core)
+
+
+def _depends_on_errors(key: MapKey) -> bool:
+    return key.statistic in ("error", "error_stat", "low", "high") or key.quantity in ("chi2", "line_residual")
 
 
 def without_unknown_errors(maps: Maps, tile_lines: Sequence[TileLine]) -> Maps:
-    """Where maps came without errors, the nominal ones that weighed them must not be reported."""
-    unknown: Array = np.any(
-        [tile_line.observed & np.isnan(tile_line.moments[moments.MOMENT0_ERROR]) for tile_line in tile_lines], axis=0
-    )
-    for name, values in maps.items():
-        if any(part in name for part in ("_error", "_low", "_high", "chi2", "residual")):
-            values[unknown] = np.nan
-    return maps
+    """Return the maps without errors wherever a line had none, and only a nominal one weighted it."""
+    is_unknown = np.any([line.observed & np.isnan(line.moments[moments.MOMENT0_ERROR]) for line in tile_lines], axis=0)
+    if not is_unknown.any():
+        return maps
+    blanked = {key: np.where(is_unknown, np.nan, values) for key, values in maps.items() if _depends_on_errors(key)}
+    return maps | blanked

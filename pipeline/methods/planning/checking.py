@@ -1,12 +1,11 @@
 """Opening a run's inputs, settling its method, and refusing what cannot work."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from ....kernels.jit import ahead
-from ...config.lte import Lte
 from ...config.schema import Config
-from ...config.versions import DEFAULTS
 from ...engine.workspace import Workspace
 from ...errors import InputError
 from ...notes import Notes, SilentNotes
@@ -16,103 +15,125 @@ from ...stages.identify.lines import CrowdedBand, OpenedLine, open_lines
 from ...stages.identify.redshift import with_redshift_resolved
 from ...stages.stack import check_stack
 from ...stages.windows.resolving import check_window
+from ..common.method import Method, load_method
 from ..common.peak_tex import thick_line
-from ..fitting.profiles.settings import resolved_fit
-from ..lte import unusable_keys
-from .auto import AT_ASSUMED_TEX, METHODS, OF_SEVERAL_LINES, pick_method
-from .crowding import crowding
+from . import auto
 
 
 class CheckedRun(NamedTuple):
+    """A run whose files are open and whose method is settled."""
+
     config: Config
     lines: list[OpenedLine]
     reason: str | None  # why `auto` picked the method
-    mixture: tuple[Ingredient, ...] = ()  # for method lte
+    mixture: tuple[Ingredient, ...] = ()  # the species of a fit of whole bands
 
 
-def _asks_for_lte(config: Config) -> str | None:
-    reasons = {
-        "it has several species": len(config.all_species) > 1,
-        "[lte] has settings": config.lte != Lte(),
-        "a source size is to be fitted": config.physics.source_size == "fit",
-    }
-    return next((reason for reason, applies in reasons.items() if applies), None)
+@dataclass(frozen=True)
+class _Opener:
+    """Opens a run's sources, either as single lines or as whole bands."""
 
+    config: Config
+    mixture: Sequence[Ingredient]
+    sources: Sequence[Any]
+    workspace: Workspace
+    notes: Notes
 
-def _single_lines(
-    config: Config, own: Ingredient, sources: Sequence[Any], workspace: Workspace, notes: Notes
-) -> CheckedRun:
-    """For any method but `lte`. Where `auto` finds that it needs that one, the config says so."""
-    several = config.method in OF_SEVERAL_LINES or (config.method == "auto" and config.physics.tex is None)
-    is_open = config.method == "auto" and DEFAULTS[config.version].auto_picks_lte and not unusable_keys(config)
-    is_open = is_open and not any(line.window or line.transition for line in config.lines)
-    as_lte = config.model_copy(update={"method": "lte"})
-    try:
-        lines = open_lines(config, own.species, sources, several, workspace, notes)
-    except CrowdedBand:
-        if not is_open:
-            raise
-        return CheckedRun(as_lte, [], "its band holds many lines")
-    if config.method != "auto":
-        return CheckedRun(config, lines, None)
-    method, reason = pick_method(config, lines)
-    names = list(dict.fromkeys(line.species.name for line in lines if not line.own))
-    if is_open and method == "isotopologue" and len(lines) > 2 and not any(line.cube.is_map for line in lines):
-        return CheckedRun(as_lte.model_copy(update={"species": (own.name, *names)}), [], "it has several species")
-    is_plain = method in ("rotation-diagram", "thin") and not names and not own.species.metastable_levels
-    if is_open and is_plain and (trouble := crowding(config, lines, own)):
-        return CheckedRun(as_lte, [], trouble)
-    return CheckedRun(config.model_copy(update={"method": method}), lines, reason)
+    def _lines(self, takes_every_line: bool, notes: Notes) -> list[OpenedLine]:
+        species = self.mixture[0].species
+        return open_lines(self.config, species, self.sources, takes_every_line, self.workspace, notes)
 
+    def _resolved(self, method: str, mixture: Sequence[Ingredient]) -> Config:
+        return with_mixture(self.config, mixture).model_copy(update={"method": method})
 
-def _opened(config: Config, sources: Sequence[Any], workspace: Workspace, notes: Notes) -> CheckedRun:
-    mixture, reason = mixture_of(config), _asks_for_lte(config)
-    if reason and config.method not in ("auto", "lte"):
-        raise InputError(f'method: {reason}, which needs "lte" and not "{config.method}".')
-    if not reason and config.method != "lte":
-        held = SilentNotes()
+    def whole_bands(self, method: str, reason: str | None, further_species: Sequence[str] = ()) -> CheckedRun:
+        mixture = self.mixture
+        if further_species:
+            mixture = mixture_of(self.config.model_copy(update={"species": (mixture[0].name, *further_species)}))
+        config = self._resolved(method, mixture)
+        lines = open_bands(config, mixture, self.sources, self.workspace, self.notes)
+        return CheckedRun(config, lines, reason, tuple(mixture))
+
+    def single_lines(self, method: Method) -> CheckedRun:
+        takes_every_line = method.needs.every_line or (method.uses_every_line and len(self.sources) == 1)
+        lines = self._lines(takes_every_line, self.notes)
+        return CheckedRun(self._resolved(self.config.method, self.mixture), lines, None)
+
+    def _pick_method(self, notes: Notes) -> tuple[auto.Choice, list[OpenedLine]]:
         try:
-            run = _single_lines(config, mixture[0], sources, workspace, held)
+            lines = self._lines(self.config.physics.tex is None and len(self.sources) == 1, notes)
+        except CrowdedBand:
+            if not auto.may_fit_whole_bands(self.config):
+                raise
+            return auto.Choice(auto.WHOLE_BAND_METHOD, "its band holds many lines"), []
+        return auto.pick_method(self.config, lines, self.mixture[0]), lines
+
+    def for_picked_method(self) -> CheckedRun:
+        """Open the sources as single lines, and again as whole bands if `auto` then picks such a method."""
+        # What is said of single lines does not apply to whole bands, so it waits until the method is known.
+        pending = SilentNotes()
+        try:
+            choice, lines = self._pick_method(pending)
         except InputError:
-            notes.repeat(held)
+            self.notes.repeat(pending)
             raise
-        if run.lines:
-            notes.repeat(held)
-            return run._replace(config=with_mixture(run.config, mixture))
-        mixture, reason = mixture if run.config.species == config.species else mixture_of(run.config), run.reason
-    resolved = with_mixture(config, mixture).model_copy(update={"method": "lte"})
-    lines = open_bands(resolved, mixture, sources, workspace, notes)
-    return CheckedRun(resolved, lines, reason if config.method == "auto" else None, tuple(mixture))
+        if load_method(choice.method).needs.whole_band:
+            return self.whole_bands(*choice)
+        self.notes.repeat(pending)
+        return CheckedRun(self._resolved(choice.method, self.mixture), lines, choice.reason)
 
 
-def check_run(config: Config, sources: Sequence[Any] | None, workspace: Workspace, notes: Notes) -> CheckedRun:
-    """It reads no more of the data than a sample."""
-    run = _opened(config, sources or [line.file for line in config.lines], workspace, notes)
-    config, lines, method = run.config, run.lines, run.config.method
-    ahead.expect(method, workspace.workers)
+def _open(config: Config, sources: Sequence[Any], workspace: Workspace, notes: Notes) -> CheckedRun:
+    opener = _Opener(config, mixture_of(config), sources, workspace, notes)
+    reason = auto.asks_for_whole_bands(config)
+    if config.method == "auto":
+        return opener.whole_bands(auto.WHOLE_BAND_METHOD, reason) if reason else opener.for_picked_method()
+    method = load_method(config.method)
+    if method.needs.whole_band:
+        return opener.whole_bands(config.method, None)
+    if reason:
+        raise InputError(f'method: {reason}, which needs "{auto.WHOLE_BAND_METHOD}" and not "{config.method}".')
+    return opener.single_lines(method)
+
+
+def _with_fit_resolved(config: Config, method: Method, lines: Sequence[OpenedLine], notes: Notes) -> Config:
     if config.stack.is_wanted and config.fit.neighbours is None:
+        # Stacked spectra have no neighbours on the sky.
         config = config.model_copy(update={"fit": config.fit.model_copy(update={"neighbours": False})})
-    config = config.model_copy(update={"fit": resolved_fit(config, any(line.cube.is_map for line in lines), notes)})
-    if config.physics.filling_factor == "fit" and method != "non-lte":
-        raise InputError(f'physics.filling_factor: only method "non-lte" can fit it, and this run uses {method}.')
-    if method != "lte":
-        if config.physics.tex == "peak" or (
-            method == "isotopologue" and len(lines) > 1 and config.physics.abundance_ratio is None
-        ):
-            thick_line(lines, method in OF_SEVERAL_LINES)
+    return config.model_copy(update={"fit": method.resolve_fit(config, lines, notes)})
+
+
+def _check_against_method(config: Config, method: Method, lines: Sequence[OpenedLine], notes: Notes) -> None:
+    physics = config.physics
+    if physics.filling_factor == "fit" and not method.fits_filling_factor:
+        raise InputError(
+            f'physics.filling_factor: only method "non-lte" can fit it, and this run uses {config.method}.'
+        )
+    if not method.needs.whole_band:
+        if physics.tex == "peak":
+            thick_line(lines, method.uses_every_line)
         for line in lines:
             check_window(line)
     if config.stack.is_wanted:
         check_stack(config, lines)
-    if config.output.channels and (method == "lte" or lines[0].cube.is_map):
+    if config.output.channels and (method.needs.whole_band or lines[0].cube.is_map):
         raise InputError(
             "output.channels: it needs the cube of one line, and so neither a moment-0 map nor method lte."
         )
-    METHODS[method].check(config, lines, notes)
-    if config.physics.approximation != "none" and method != "thin":
+    method.check(config, lines, notes)
+    if physics.approximation != "none" and not method.takes_approximation:
         raise InputError(
-            f'physics.approximation: it applies to method "thin" only, and this run uses {method}. Remove it.'
+            f'physics.approximation: it applies to method "thin" only, and this run uses {config.method}. Remove it.'
         )
-    if config.physics.tex not in (None, "peak") and method not in (*AT_ASSUMED_TEX, "lte"):
-        notes.assume(f"method {method} measures T_ex; `tex` is used only where it cannot.")
+    if physics.tex not in (None, "peak") and not method.assumes_tex:
+        notes.assume(f"method {config.method} measures T_ex; `tex` is used only where it cannot.")
+
+
+def check_run(config: Config, sources: Sequence[Any] | None, workspace: Workspace, notes: Notes) -> CheckedRun:
+    """Open the sources, or else the config's files, and check the run. This reads no more data than a sample."""
+    run = _open(config, sources or [line.file for line in config.lines], workspace, notes)
+    ahead.expect(run.config.method, workspace.workers)
+    method = load_method(run.config.method)
+    config = _with_fit_resolved(run.config, method, run.lines, notes)
+    _check_against_method(config, method, run.lines, notes)
     return run._replace(config=with_redshift_resolved(config, notes))

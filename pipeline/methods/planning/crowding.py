@@ -52,7 +52,7 @@ def _trouble(line: OpenedLine, config: Config, own: Ingredient) -> str | None:
     problem = BandProblem.of(dataclasses.replace(run_data, mixture=(own,)))
     tile_data = TileData.of(tile, run_data.observations, [0.0], problem.assumed, 3.0)
     pixels = problem.pixels(tile_data)
-    found = problem.fit(tile_data, pixels, np.ones(1, bool))
+    found = problem.fit(tile_data, pixels, np.ones(1, bool)).table
     if not found[0, 0, results.COUNT]:
         return None
     (models, masked), (speed, log_sigma) = (

@@ -1,152 +1,229 @@
 """The task that maps one tile, and returns all of its maps as one stack."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ....kernels.jit import Array
 from ....kernels.measure import moments
 from ....kernels.physics import flags
-from ....kernels.physics.column import Conditions, column_slope_with_trot
+from ....kernels.physics.column import Conditions
+from ....kernels.physics.error_budget import Source
 from ....kernels.physics.radiative import doppler_stretch
-from ....kernels.physics.totals import quotient
 from ...config.schema import MonteCarlo
 from ...engine.tiles import Tile
-from ...io.auxiliary import Field, values_in
+from ...results.registry import FLAG_MAP, NTOT, MapKey
 from ...stages.conditions import AssumedConditions
 from ...stages.line_data import LineData
-from ..common.base import Maps, TileData, TileSolver, line_suffix
+from ...stages.moments import TileLine
+from ..common.base import Maps, TileData
+from ..common.input_errors import input_errors
+from ..common.maps import FILLING_FACTOR, NTOT_LIMIT, TROT, VELOCITY, part_key
+from ..common.method import Method, TileSolver
 from ..common.peak_tex import with_peak_tex
-from .derived_maps import CHANNEL_CUBES, Turbulence, channel_cubes
-from .monte_carlo import drawn_names, percentile_maps
+from .derived_maps import CHANNEL_CUBES, Abundance, Turbulence, channel_cubes
+from .monte_carlo import drawn_keys, percentile_maps
 
-# A pixel's share of the noise blocks, the moment sums and the conditions, for each line.
+# The rows of `TileLine.moments`, by the keys of the first line's maps.
+MOMENT_ROWS = {
+    MapKey("moment0"): moments.MOMENT0,
+    MapKey("moment0", "error"): moments.MOMENT0_ERROR,
+    MapKey("moment1"): moments.MOMENT1,
+    MapKey("moment2"): moments.MOMENT2,
+    MapKey("peak"): moments.PEAK,
+    MapKey("noise"): moments.NOISE,
+}
+_MODEL_OF_RESIDUAL = {"residual": "model", "total_residual": "total_model"}
+
+# Bytes for one pixel: for each line's noise blocks, moment sums and conditions; for a map; for a Monte Carlo draw.
 _BYTES_PER_LINE = 320
+_BYTES_PER_MAP = 12
+_BYTES_PER_DRAW = 64
+# Bytes for one channel of one pixel.
+_LOADED_BYTES = 12
+_DRAWN_BYTES = 48
+_OUTPUT_CUBE_BYTES = 32
+_MASK_BYTES = 24
+_PIXEL_WINDOW_BYTES = 7
+_PEAK_TEX_BYTES = 20
+# With Monte Carlo draws, a tile has about this many solutions, but no fewer pixels than this.
+_SOLUTIONS_PER_TILE = 50_000
+_FEWEST_PIXELS = 64
 
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """All that a tile's task needs; it holds paths and small arrays only."""
+    """All that a tile's task needs. It contains only paths and small arrays."""
 
-    observations: tuple[LineData, ...]
-    used: int  # how many of them N comes from
-    assumes_tex: bool  # everywhere; other methods flag where they do
-    assumed: AssumedConditions
+    method: Method
     solver: TileSolver
+    observations: tuple[LineData, ...]
+    used_lines: int  # how many of the observations N comes from
+    assumed: AssumedConditions
+    error_sources: tuple[Source, ...]
     detection: float
-    thick: int | None  # the observation whose peak gives T_ex
+    given_peak_line: int | None  # the observation that `tex = "peak"` refers to
     fit_peak: bool
     monte_carlo: MonteCarlo
-    h2_column: tuple[Field, Field] | None
-    names: tuple[str, ...]
-    cubes: dict[str, int]  # each output cube's name, and its observation
-    is_thin: bool = False  # the method takes no account of opacity
-    turbulence: Turbulence | None = None
+    map_keys: tuple[MapKey, ...]
+    cube_keys: tuple[MapKey, ...]  # each has the channels of the observation `key.line`
+    is_thin: bool  # N takes no account of opacity
+    abundance: Abundance | None
+    turbulence: Turbulence | None
 
-    def _solve(self, tile_data: TileData) -> Maps:
-        if self.thick is not None:
-            tile_data = tile_data._replace(conditions=with_peak_tex(tile_data, self.thick, self.fit_peak))
+    @property
+    def peak_line(self) -> int | None:
+        """The observation whose peak gives T_ex, whether the config or the method asks for that."""
+        return self.given_peak_line if self.solver.peak_line is None else self.solver.peak_line
+
+    def read_lines(self, tile: Tile) -> list[TileLine]:
+        """Return each observation's part of a tile. Its samples stay in memory if they are needed more than once."""
+        keeps_samples = bool(self.monte_carlo.samples) or MapKey("model") in self.cube_keys
+        return [
+            TileLine.of(observation, tile, 1.0 if index == self.given_peak_line else self.solver.sign, keeps_samples)
+            for index, observation in enumerate(self.observations)
+        ]
+
+    def tile_data(self, tile: Tile, lines: Sequence[TileLine]) -> TileData:
+        """Return what the method gets for a tile with these lines."""
+        conditions = self.assumed.table(tile)
+        return TileData(
+            tile=tile,
+            lines=lines,
+            conditions=conditions,
+            bits=lines[0].flags(),
+            detection=self.detection,
+            input_errors=input_errors(self.error_sources, self.assumed, tile, Conditions(*conditions)),
+            wants_models=MapKey("model") in self.cube_keys,
+        )
+
+    def solve(self, tile_data: TileData) -> Maps:
+        """Return the method's own maps, in the frame of the source."""
+        if self.given_peak_line is not None:
+            tile_data = with_peak_tex(tile_data, self.given_peak_line, self.fit_peak)
         return self._in_source_frame(tile_data, self.solver.solve(tile_data))
 
     def _in_source_frame(self, tile_data: TileData, maps: Maps) -> Maps:
-        """Widths, and so columns, are stretched by the line's motion.
+        """Return the maps with widths, and so columns, stretched by the line's motion.
 
         The conditions allow for the dimming at the window's middle; a pixel's own velocity adds a little to both.
         """
-        middle, own = self.assumed.velocity, tile_data.lines[0].moments[moments.MOMENT1]
-        # A method that gives its own W has no window, and so no moments.
-        own = maps["velocity"] if "moment0" in maps else own
-        stretch = doppler_stretch(np.where(np.isnan(own), np.float32(middle), own + np.float32(self.assumed.shift)))
+        middle = self.assumed.velocity
+        velocity = maps[VELOCITY] if self.method.needs.whole_band else tile_data.lines[0].moments[moments.MOMENT1]
+        velocity = np.where(np.isnan(velocity), np.float32(middle), velocity + np.float32(self.assumed.shift))
+        stretch = doppler_stretch(velocity)
         factors = {"ntot": stretch * stretch / doppler_stretch(middle), "sigma": stretch}
-        bases = {name: name.rpartition("/")[2].split("_")[0] for name in maps}
-        return maps | {name: maps[name] * factors[base] for name, base in bases.items() if base in factors}
+        return maps | {key: values * factors[key.quantity] for key, values in maps.items() if key.quantity in factors}
 
-    def _pass_on(self, tile_data: TileData, maps: Maps) -> None:
-        """The flags of the temperatures that earlier results gave, and the error of T_rot, wherever N rests on them."""
-        tex, trot, at = self.assumed.tex, self.assumed.trot, Conditions(*tile_data.conditions)
-        if tex.masks:
-            used = self.assumes_tex | tile_data.marked(flags.TEMPERATURE_ASSUMED)
-            tile_data.bits[:] |= tex.bits(tile_data.tile) * (used & tile_data.lines[0].observed & ~np.isnan(at.tex))
-        if trot.masks or trot.error:
-            used = np.isnan(maps.get("trot", np.nan)) & ~np.isnan(maps["ntot"] + at.trot)
-            tile_data.bits[:] |= trot.bits(tile_data.tile) * used
-            slope = column_slope_with_trot(self.observations[0].line.constants, at.trot)
-            added = np.where(used, maps["ntot"] * slope * trot.errors(tile_data.tile), 0.0)
-            maps |= {name: np.hypot(maps[name], added) for name in ("ntot_error", "ntot_error_stat")}
-            for name, side in (("ntot_p16", -1), ("ntot_p84", 1)):
-                if name in maps:
-                    maps[name] = maps["ntot"] + side * np.hypot(maps[name] - maps["ntot"], added)
+    def _inherit_flags(self, tile_data: TileData, maps: Maps) -> None:
+        """Add the flags of the temperatures that earlier results gave, wherever those are used."""
+        at = tile_data.at
+        if self.assumed.tex.masks:
+            is_assumed = self.method.assumes_tex | tile_data.marked(flags.TEMPERATURE_ASSUMED)
+            is_used = is_assumed & tile_data.lines[0].observed & ~np.isnan(at.tex)
+            tile_data.bits[is_used] |= self.assumed.tex.bits(tile_data.tile)[is_used]
+        if self.assumed.trot.masks and "trot" in self.method.given_temperatures:
+            is_used = np.isnan(maps.get(TROT, np.nan)) & ~np.isnan(maps[NTOT] + at.trot)
+            tile_data.bits[is_used] |= self.assumed.trot.bits(tile_data.tile)[is_used]
 
-    def evaluate(self, tile: Tile, wants_models: bool) -> tuple[TileData, Maps]:
-        signs = [1.0 if index == self.thick else self.solver.sign for index in range(len(self.observations))]
-        hold = bool(self.monte_carlo.samples or wants_models)
-        tile_data = TileData.of(tile, self.observations, signs, self.assumed, self.detection, hold=hold)
-        tile_data, tile_lines = tile_data._replace(wants_models=wants_models), tile_data.lines
-        maps = self._solve(tile_data)
-        self._pass_on(tile_data, maps)
-        left_out = np.any([tile_line.leaves_out_signal for tile_line in tile_lines[: self.used]], axis=0)
-        tile_data.mark(left_out, flags.SIGNAL_LEFT_OUT)
-        maps["flags"], maps["ntot_limit"] = tile_data.bits, np.where(left_out, np.float32(np.nan), maps["ntot_limit"])
-        for index, tile_line in enumerate(tile_lines):
-            if (name := "continuum" + line_suffix(index)) in self.names:
-                maps[name] = tile_line.continuum()
-            weak = ~tile_line.detected(self.detection) if index else tile_data.marked(flags.UNDETECTED)
-            for row, name in enumerate(moments.MOMENT_MAPS):
-                shape = row in (moments.MOMENT1, moments.MOMENT2)
-                values = np.where(weak, np.float32(np.nan), tile_line.moments[row]) if shape else tile_line.moments[row]
-                maps.setdefault(name + line_suffix(index), values)
-        return tile_data, maps
+    def _signed_parts(self, maps: Maps) -> Maps:
+        """Return a map for every source of error, which is 0 where N does not depend on it and NaN without an N."""
+        parts = Maps()
+        for folder in self.solver.folders:
+            for source in self.error_sources:
+                key = part_key(source, folder)
+                parts[key] = np.where(np.isnan(maps[NTOT.in_folder(folder)]), np.nan, maps.get(key, 0.0))
+        return parts
 
-    def _cube(self, name: str, tile_data: TileData, maps: Maps) -> Array:
-        tile_line = tile_data.lines[self.cubes[name]]
-        folder, slash, kind = name.rpartition("/")
-        observation, model = tile_line.observation, maps.get(folder + slash + kind.replace("residual", "model"))
-        if kind.startswith("mask"):
-            planes = np.zeros((observation.window.size, tile_data.bits.size), bool)
-            planes[observation.span] = (
-                observation.window[observation.span, None] if tile_line.chosen is None else tile_line.chosen
-            )
-            return planes & tile_line.observed & ~tile_line.empty
-        return tile_line.samples.planes() - model if "residual" in kind else np.asarray(model)
+    def _measured_maps(self, tile_data: TileData) -> Maps:
+        """Return each line's moments and continuum. A line that is not detected has no mean velocity or width."""
+        maps = Maps()
+        for index, line in enumerate(tile_data.lines):
+            is_undetected = ~line.detected(self.detection) if index else tile_data.marked(flags.UNDETECTED)
+            for key, row in MOMENT_ROWS.items():
+                values = line.moments[row]
+                if row in (moments.MOMENT1, moments.MOMENT2):
+                    values = np.where(is_undetected, np.float32(np.nan), values)
+                maps[replace(key, line=index)] = values
+            continuum = MapKey("continuum", line=index)
+            if continuum in self.map_keys:
+                maps[continuum] = line.continuum()
+        return maps
 
-    def __call__(self, tile: Tile) -> Array:
-        """(plane, y, x) float32: the maps, then the channels of each cube."""
-        with np.errstate(all="ignore"):
-            tile_data, maps = self.evaluate(tile, "model" in self.cubes)
-            if self.monte_carlo.samples:
-                maps |= percentile_maps(self._solve, tile_data, drawn_names(self.solver.names), self.monte_carlo)
-            filling = maps.setdefault("filling_factor", np.broadcast_to(self.assumed.filling(tile), tile.size))
-            if self.h2_column:
-                h2 = (values_in(field, tile) for field in self.h2_column)
-                maps["abundance"], maps["abundance_error"] = quotient(
-                    filling * maps["ntot"], filling * maps["ntot_error"], *h2
-                )
-            if self.turbulence:
-                maps |= self.turbulence.maps(tile_data, maps)
-            if CHANNEL_CUBES[0] in self.cubes:
-                maps |= channel_cubes(tile_data, maps, self.names, self.is_thin)
-            planes = [
-                *(maps[name][None] for name in self.names),
-                *(self._cube(name, tile_data, maps) for name in self.cubes),
-            ]
-            stack = np.concatenate(planes, dtype=np.float32)
+    def _cube(self, key: MapKey, tile_data: TileData, maps: Maps) -> Array:
+        """Return an output cube, (channel, pixel)."""
+        line = tile_data.lines[key.line]
+        if key.quantity in _MODEL_OF_RESIDUAL:
+            return line.samples.planes() - maps[replace(key, quantity=_MODEL_OF_RESIDUAL[key.quantity])]
+        if key.quantity != "mask":
+            return maps[key]
+        window = line.observation.window
+        span = line.observation.span
+        mask = np.zeros((window.size, tile_data.bits.size), bool)
+        mask[span] = window[span, None] if line.chosen is None else line.chosen
+        return mask & line.observed & ~line.empty
+
+    @np.errstate(all="ignore")
+    def maps(self, tile_data: TileData) -> Maps:
+        """Return all maps (pixel,) and cubes (channel, pixel) of a tile. There may be more than are written."""
+        maps = self.solve(tile_data)
+        maps |= self._signed_parts(maps)
+        self._inherit_flags(tile_data, maps)
+        leaves_out_signal = np.any([line.leaves_out_signal for line in tile_data.lines[: self.used_lines]], axis=0)
+        tile_data.mark(leaves_out_signal, flags.SIGNAL_LEFT_OUT)
+        maps[NTOT_LIMIT] = np.where(leaves_out_signal, np.float32(np.nan), maps[NTOT_LIMIT])
+        maps[FLAG_MAP] = tile_data.bits
+        # A method may have its own value for a measured map, as a fit of whole bands has for the intensity.
+        maps = self._measured_maps(tile_data) | maps
+
+        if self.monte_carlo.samples:
+            maps |= percentile_maps(self.solve, tile_data, drawn_keys(self.solver.keys), self.monte_carlo)
+        if FILLING_FACTOR not in maps:
+            maps[FILLING_FACTOR] = np.broadcast_to(self.assumed.filling(tile_data.tile), tile_data.bits.size)
+        if self.abundance:
+            maps |= self.abundance.maps(tile_data, maps)
+        if self.turbulence:
+            maps |= self.turbulence.maps(tile_data, maps)
+        if CHANNEL_CUBES[0] in self.cube_keys:
+            maps |= channel_cubes(tile_data, maps, self.solver, self.is_thin)
+        return maps | {key: self._cube(key, tile_data, maps) for key in self.cube_keys}
+
+    @np.errstate(all="ignore")
+    def stack(self, tile_data: TileData) -> Array:
+        """Return the planes (plane, y, x) that are written, as float32: the maps, then the channels of each cube."""
+        maps = self.maps(tile_data)
+        planes = [maps[key][None] for key in self.map_keys] + [maps[key] for key in self.cube_keys]
+        stack = np.concatenate(planes, dtype=np.float32)
         np.copyto(stack, np.float32(np.nan), where=np.isinf(stack))
-        return stack.reshape(-1, *tile.shape)
+        return stack.reshape(-1, *tile_data.tile.shape)
+
+    @np.errstate(all="ignore")
+    def __call__(self, tile: Tile) -> Array:
+        return self.stack(self.tile_data(tile, self.read_lines(tile)))
+
+    def _line_bytes(self, index: int) -> int:
+        """Return the memory that one pixel takes for one observation."""
+        observation = self.observations[index]
+        per_channel = _OUTPUT_CUBE_BYTES * sum(key.line == index for key in self.cube_keys)
+        if self.monte_carlo.samples:
+            per_channel += _DRAWN_BYTES
+        elif not observation.cube.samples.source.streams or observation.noise.from_differences:
+            per_channel += _LOADED_BYTES
+        per_window_channel = 0 if self.given_peak_line is None else _PEAK_TEX_BYTES
+        if observation.selectors:
+            per_window_channel += _MASK_BYTES
+        elif observation.pixel_windows:
+            per_window_channel += _PIXEL_WINDOW_BYTES
+        window_channels = observation.span.stop - observation.span.start
+        return _BYTES_PER_LINE + per_channel * observation.window.size + per_window_channel * window_channels
 
     def memory_per_pixel(self) -> tuple[int, int]:
-        """The bytes that a pixel takes in a task, and the most pixels that a task should have."""
-        total = self.solver.pixel_bytes + 12 * len(self.names)
-        most = self.solver.most_pixels
+        """Return the bytes that a pixel takes in a task, and the most pixels that a task should have."""
         draws = self.monte_carlo.samples
-        for index, observation in enumerate(self.observations):
-            channels, span = observation.window.size, observation.span.stop - observation.span.start
-            held = not observation.cube.samples.source.streams or observation.noise.from_differences
-            total += (
-                _BYTES_PER_LINE
-                + channels * (48 if draws else 12 if held else 0)
-                + span * (24 if observation.selectors else 7 * bool(observation.pixel_windows))
-            )
-            total += 32 * channels * list(self.cubes.values()).count(index) + (
-                20 * span if self.thick is not None else 0
-            )
-        return total + 64 * draws, min(most, max(64, 50_000 // draws)) if draws else most
+        pixel_bytes = self.solver.pixel_bytes + _BYTES_PER_MAP * len(self.map_keys) + _BYTES_PER_DRAW * draws
+        pixel_bytes += sum(self._line_bytes(index) for index in range(len(self.observations)))
+        most_pixels = self.solver.most_pixels
+        if draws:
+            most_pixels = min(most_pixels, max(_FEWEST_PIXELS, _SOLUTIONS_PER_TILE // draws))
+        return pixel_bytes, most_pixels

@@ -1,39 +1,39 @@
-"""From a config to lazy maps, with one task a tile."""
+"""From a checked run to its last pass, which makes the maps."""
 
-import dataclasses
-import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
-from ....kernels.measure import moments
-from ....kernels.numerics.statistics import student_threshold, threshold_of_best
-from ....kernels.physics.column import Conditions, opaque_brightness
-from ....kernels.physics.radiative import optical_depth
-from ...config.versions import DEFAULTS
+from ....kernels.numerics.statistics import student_threshold
 from ...engine.lazy import lazy_array
-from ...engine.passes import Output, Pass
-from ...engine.samples import Samples
-from ...engine.tiles import Tile
+from ...engine.passes import Pass
 from ...engine.workspace import Workspace
 from ...notes import Notes
+from ...results.registry import MapKey
 from ...stages.identify.groups import needs_group
 from ...stages.identify.lines import OpenedLine
+from ...stages.measured_noise import MeasuredNoise
 from ...stages.run_data import RunData, prepare_run_data
-from ..common.assumed_tex import thick_tau, too_thick
-from ..common.base import line_suffix
+from ...stages.windows.resolving import WindowNeeds
+from ..common.input_errors import error_sources
+from ..common.method import load_method
 from ..common.peak_tex import thick_line
-from .auto import AT_ASSUMED_TEX, METHODS, OF_SEVERAL_LINES
 from .checking import CheckedRun
-from .derived_maps import CHANNEL_CUBES, Turbulence
+from .derived_maps import Abundance, Turbulence
 from .mapping import Job
-from .monte_carlo import PERCENTILES, drawn_names
+from .outputs import cube_keys, map_keys
+from .thickness import needs_thick
+
+# km/s within which a second velocity component joins the window, if several components are fitted.
+_COMPONENT_GAP = 20.0
+# The user is told if a poorly known noise raises the detection threshold by more than this factor.
+_NOTABLE_THRESHOLD_RATIO = 1.2
 
 
 @dataclass(frozen=True, eq=False)
 class LazyMaps:
+    """A run whose maps are ready to be computed."""
+
     run_data: RunData
     job: Job
 
@@ -52,141 +52,104 @@ class LazyMaps:
         )
 
     def arrays(self) -> dict[str, Any]:
-        """Return each map and cube as a Dask array. All arrays share one task for each tile."""
+        """Return each map and cube as a Dask array, by name. All arrays share one task for each tile."""
         stack = lazy_array(self.step, self.run_data.grid.workspace)
         return {name: stack[place] for name, place in self.planes.items()}
 
+    def _channels(self, key: MapKey) -> int:
+        return self.job.observations[key.line].window.size
+
     @property
     def planes(self) -> dict[str, int | slice]:
-        """Where each map and cube lies in a task's stack."""
-        places: dict[str, int | slice] = {name: index for index, name in enumerate(self.job.names)}
+        """Where each map and cube lies in a task's stack, by name."""
+        places: dict[str, int | slice] = {key.name: index for index, key in enumerate(self.job.map_keys)}
         start = len(places)
-        for name, index in self.job.cubes.items():
-            stop = start + self.job.observations[index].window.size
-            places[name], start = slice(start, stop), stop
+        for key in self.job.cube_keys:
+            stop = start + self._channels(key)
+            places[key.name] = slice(start, stop)
+            start = stop
         return places
 
     @property
     def depth(self) -> int:
-        return len(self.job.names) + sum(self.job.observations[index].window.size for index in self.job.cubes.values())
+        """The number of planes in a task's stack."""
+        return len(self.job.map_keys) + sum(self._channels(key) for key in self.job.cube_keys)
 
 
-def _lazy_maps(run_data: RunData, lines: Sequence[OpenedLine]) -> LazyMaps:
+def make_job(run_data: RunData, lines: Sequence[OpenedLine]) -> Job:
+    """Set up the config's method, and return the task that maps a tile with it."""
     config = run_data.config
-    method, physics, source = METHODS[config.method], config.physics, config.source
-    solver, observations, count = method.set_up(run_data), run_data.observations, len(run_data.observations)
-    measured = ["noise"] if run_data.mixture else moments.MOMENT_MAPS
-    names = [
-        *solver.names,
-        *(name + line_suffix(index) for index in range(count) for name in measured),
-        "flags",
-    ]
-    if config.monte_carlo.samples:
-        names += [name + ending for name in drawn_names(solver.names) for ending in PERCENTILES]
-    if physics.source_size is not None or physics.filling_factor not in (None, 1.0):
-        names.append("filling_factor")
-    names += [
-        "continuum" + line_suffix(index)
-        for index, (observation, settings) in enumerate(zip(observations, run_data.settings, strict=True))
-        if settings.baseline is None and observation.noise.levels and observation.noise.levels.terms
-    ]
-    h2_column = None
-    if source.h2_column is not None:
-        column = run_data.grid.field("source.h2_column", source.h2_column, "cm-2")
-        h2_column = column, run_data.grid.error_field("source.h2_column_error", source.h2_column_error, "cm-2", column)
-        names += ["abundance", "abundance_error"]
-    cubes = {
-        prefix + kind + line_suffix(index): index
-        for prefix in (*solver.prefixes, *["total_"] * (len(solver.prefixes) > 1))
-        for index in range(solver.modelled * config.output.model)
-        for kind in ("model", "residual")
-    }
-    cubes |= {
-        f"mask{line_suffix(index)}": index
-        for index in range(count * config.output.mask)
-        if not observations[index].cube.is_map
-    }
-    cubes |= dict.fromkeys(CHANNEL_CUBES * config.output.channels, 0)
+    physics = config.physics
+    method = load_method(config.method)
+    solver = method.set_up(run_data)
+    given_peak_line = thick_line(lines, method.uses_every_line) if physics.tex == "peak" else None
+    has_peak_tex = given_peak_line is not None or solver.peak_line is not None
+    sources = error_sources(run_data, method.given_temperatures, has_peak_tex=has_peak_tex)
+    abundance = Abundance.of(run_data)
     turbulence = Turbulence.of(run_data, solver)
-    names += Turbulence.NAMES * bool(turbulence)
-    thick = thick_line(lines, config.method in OF_SEVERAL_LINES) if physics.tex == "peak" else None
-    job = Job(
-        observations=observations,
-        used=run_data.own if config.method in OF_SEVERAL_LINES else 1,
-        assumes_tex=config.method in (*AT_ASSUMED_TEX, "lte"),
-        assumed=run_data.assumed,
+    derived_keys = [key for derived in (abundance, turbulence) if derived for key in derived.KEYS]
+    return Job(
+        method=method,
         solver=solver,
+        observations=run_data.observations,
+        used_lines=run_data.own if method.uses_every_line else 1,
+        assumed=run_data.assumed,
+        error_sources=sources,
         detection=physics.detection,
-        thick=thick,
+        given_peak_line=given_peak_line,
         fit_peak=physics.peak != "channel",
         monte_carlo=config.monte_carlo,
-        h2_column=h2_column,
-        names=tuple(dict.fromkeys(names)),
-        cubes=cubes,
-        is_thin=config.method == "thin" or physics.tex == "minimum",
+        map_keys=map_keys(run_data, method, solver, sources, derived_keys),
+        cube_keys=cube_keys(run_data, solver),
+        is_thin=method.ignores_opacity or physics.tex == "minimum",
+        abundance=abundance,
         turbulence=turbulence,
     )
-    return LazyMaps(run_data, job)
 
 
-def _tile_is_thick(job: Job, sigmas: float, tile: Tile) -> Output:
-    with np.errstate(all="ignore"):
-        tile_data, maps = job.evaluate(tile, False)
-        return Output(summary=(np.array(too_thick(tile_data.lines[0], maps["tau"], sigmas).any()),))
+def _window_needs(run: CheckedRun, needs: WindowNeeds) -> WindowNeeds:
+    """Return a method's needs, adapted to this run."""
+    if (run.config.fit.components or 1) > 1:
+        needs = replace(needs, gap=_COMPONENT_GAP)
+    if needs.fitted_if_split and any(needs_group(transition) for line in run.lines for transition in line.transitions):
+        needs = replace(needs, fitted=True)
+    if run.config.physics.ortho_para_ratio:
+        # A line that joins may be of the other spin species, which a given ratio does not allow.
+        needs = replace(needs, every_line=False)
+    return needs
 
 
-def _needs_thick(maps: LazyMaps) -> bool:
-    """Whether the thin column of any pixel is, beyond doubt, over 10% low."""
-    job, physics, first = maps.job, maps.run_data.config.physics, maps.job.observations[0]
-    unknown_width = first.cube.is_map and maps.run_data.settings[0].line_width is None
-    if physics.approximation != "none" or physics.tex == "minimum" or unknown_width:
-        return False
-    fields = [*job.assumed.fields.values(), job.assumed.source_size]
-    if (levels := first.noise.levels) and not levels.terms and not any(isinstance(field, Samples) for field in fields):
-        at = Conditions(*job.assumed.table(Tile(0, 1, 0, 1))[:, 0])
-        with np.errstate(all="ignore"):
-            if optical_depth(levels.highest, opaque_brightness(first.line.constants, at, at.tex)) < thick_tau(
-                first.line
-            ):
-                return False
-    sigmas = threshold_of_best(3.0, first.cube.samples.pixels)
-    check = dataclasses.replace(
-        maps.step, label="Checking the optical depth", function=functools.partial(_tile_is_thick, job, sigmas), planes=0
+def plan_run_data(
+    run: CheckedRun, workspace: Workspace, notes: Notes, measured: Sequence[MeasuredNoise] = ()
+) -> RunData:
+    """Align the files, find their windows and noise, and return all that the method starts from."""
+    method = load_method(run.config.method)
+    needs = _window_needs(run, method.needs)
+    run_data = prepare_run_data(
+        run.config, run.lines, needs, workspace, notes, measured, measures_trot=method.measures_trot
     )
-    return any(is_thick for (is_thick,) in maps.run_data.grid.workspace.summaries(check))
-
-
-def plan_run_data(run: CheckedRun, workspace: Workspace, notes: Notes) -> RunData:
-    """Align the files, and find windows and noise."""
-    config, lines, _, mixture = run
-    method = METHODS[config.method]
-    needs = dataclasses.replace(method.needs, gap=20.0) if (config.fit.components or 1) > 1 else method.needs
-    if needs.fitted_if_split and any(needs_group(one) for line in lines for one in line.transitions):
-        needs = dataclasses.replace(needs, fitted=True)
-    # A line that joins may be of the other spin species, which a given ratio does not allow.
-    needs = dataclasses.replace(needs, every_line=False) if config.physics.ortho_para_ratio else needs
-    run_data = dataclasses.replace(prepare_run_data(config, lines, needs, workspace, notes), mixture=mixture)
+    run_data = replace(run_data, mixture=run.mixture)
     return method.adjust(run_data) if method.adjust else run_data
+
+
+def _note_detection_threshold(run_data: RunData, notes: Notes) -> None:
+    detection = run_data.config.physics.detection
+    threshold = student_threshold(detection, run_data.observations[0].noise.freedom)
+    if threshold > _NOTABLE_THRESHOLD_RATIO * detection:
+        notes.assume(
+            f"the noise rests on few channels, so a false-alarm level of {detection:g} sigma takes a signal of "
+            f"{threshold:.1f} times it."
+        )
 
 
 def plan_maps(run: CheckedRun, run_data: RunData, notes: Notes) -> LazyMaps:
     """Set up the method on the prepared lines. A fit makes its passes over the neighbours here."""
-    config, lines, reason, _ = run
-    physics = config.physics
-    maps = _lazy_maps(run_data, lines)
-    if reason and config.method == "thin" and DEFAULTS[config.version].auto_picks_thick and _needs_thick(maps):
-        run_data = dataclasses.replace(run_data, config=run_data.config.model_copy(update={"method": "thick"}))
-        maps, reason = (
-            _lazy_maps(run_data, lines),
-            f"{reason}, and in places the thin column is over 10% low",
-        )
-    if reason:
-        notes.choose(f"The method is {maps.run_data.config.method}, since {reason}.")
-    if (
-        level := student_threshold(physics.detection, run_data.observations[0].noise.freedom)
-    ) > 1.2 * physics.detection:
-        notes.assume(
-            f"the noise rests on few channels, so a false-alarm level of {physics.detection:g} sigma takes a signal of "
-            f"{level:.1f} times it."
-        )
+    maps = LazyMaps(run_data, make_job(run_data, run.lines))
+    if reason := run.reason:
+        if needs_thick(run_data, maps.job, maps.step):
+            run_data = replace(run_data, config=run_data.config.model_copy(update={"method": "thick"}))
+            maps = LazyMaps(run_data, make_job(run_data, run.lines))
+            reason += ", and in places the thin column is over 10% low"
+        notes.choose(f"The method is {run_data.config.method}, since {reason}.")
+    _note_detection_threshold(run_data, notes)
     return maps

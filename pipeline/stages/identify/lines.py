@@ -257,7 +257,7 @@ def open_lines(
             settings,
             config,
             species,
-            (several and len(sources) == 1) or config.method == "rotation-diagram",
+            several,
             workspace,
             notes,
         )

@@ -42,7 +42,7 @@ _SHAPE = [results.EACH + VELOCITY, results.EACH + SIGMA, results.EACH + TEMPERAT
 @np.errstate(all="ignore")
 def _first_pass(problem: BandProblem, observations: tuple[LineData, ...], detection: float, tile: Tile) -> Array:
     tile_data = TileData.of(tile, observations, [0.0] * len(observations), problem.assumed, detection)
-    return problem.fit(tile_data, problem.pixels(tile_data), np.ones(tile.size, bool)).reshape(tile.size, -1).T
+    return problem.fit(tile_data, problem.pixels(tile_data), np.ones(tile.size, bool)).packed()
 
 
 def _is_faint(fits: Array) -> Array:
@@ -55,7 +55,7 @@ class FirstFits:
     table: PixelTable
     species: int
     lattice: Lattice
-    most: int = 1  # components in any pixel
+    most_components: int = 1  # components in any pixel
     typical: Array | None = None  # (species, 3) the median velocity, ln sigma and ln T; None if nothing is borrowed
     borrowings: tuple[Borrowing, ...] = ()
 
@@ -172,7 +172,7 @@ def fit_first(run_data: RunData, problem: BandProblem) -> FirstFits:
         shape=shape,
         pixel_bytes=problem.pixel_bytes + 12 * channels,
         inputs=run_data.cubes,
-        planes=blank_results(1, species, problem.components).size,
+        planes=len(problem.blank_fits(1).packed()),
         most_pixels=MOST_PIXELS,
     )
     table = workspace.run(search)
@@ -185,7 +185,7 @@ def fit_first(run_data: RunData, problem: BandProblem) -> FirstFits:
     )
     detections, components = zip(*workspace.summaries(counting), strict=True)
     detected = np.sum(detections, axis=0)
-    first = replace(first, most=int(np.max(components, initial=1)))
+    first = replace(first, most_components=int(np.max(components, initial=1)))
     if not (run_data.config.fit.neighbours and math.prod(shape) > 1 and detected.any()):
         return first
     shares = np.minimum(_SAMPLED / np.maximum(detected, 1), 1.0)

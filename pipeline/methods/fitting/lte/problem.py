@@ -3,12 +3,14 @@
 import dataclasses
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from .....kernels.fit.lte.pixels import BandPixels, blank_results, draw_bands, fit_bands
+from .....kernels.fit.lte.results import BY_GAIN, EACH_SLOPES
 from .....kernels.fit.lte.selection import Rules
-from .....kernels.fit.lte.state import TEMPERATURE, FitState, new_fit_state
+from .....kernels.fit.lte.state import PARAMETERS, TEMPERATURE, FitState, new_fit_state
 from .....kernels.jit import Array
 from .....kernels.measure import moments
 from .....kernels.model.bands import Bands
@@ -22,6 +24,7 @@ from ....engine.samples import hull
 from ....stages.conditions import AssumedConditions
 from ....stages.run_data import RunData
 from ...common.base import TileData
+from ...common.input_errors import error_sources
 from ..profiles.bands import BandLayout
 from ..profiles.problem import NOISE_FLOOR
 from .limits import Limits
@@ -31,12 +34,26 @@ from .listing import band_layout, line_list_of
 WEAK_PRIOR = (12.0, 200.0)
 # How many independent tries a search near another species amounts to; and one anywhere, for each finest step.
 _TRIES_NEAR, _TRIES_PER_STEP = 40, 3
+GIVEN_TEMPERATURES = ("tex",)
+
+
+class BandFits(NamedTuple):
+    """The fits of a tile, laid out as kernels/fit/lte/results.py says."""
+
+    table: Array  # (pixel, species, column)
+    slopes: Array  # (pixel, species, quantity, input)
+
+    def packed(self) -> Array:
+        """Return the planes (plane, pixel) of a pass: for each species, its results and then its slopes."""
+        pixels, species, quantities, inputs = self.slopes.shape
+        slopes = self.slopes.reshape(pixels, species, quantities * inputs)
+        return np.concatenate([self.table, slopes], axis=2).reshape(pixels, -1).T
 
 
 @dataclass(frozen=True, eq=False)
 class BandProblem:
     layout: BandLayout
-    files: tuple[int, ...]  # the observation of each band
+    observation_of_band: tuple[int, ...]
     bands: Bands
     line_list: LineList
     limits: Limits
@@ -45,6 +62,7 @@ class BandProblem:
     tries: int  # of a search anywhere
     components: int
     measures_continuum: bool  # takes what was removed from the spectra as the background
+    needs_slopes: bool  # the run has an error of calibration or of T_ex
 
     @classmethod
     def of(cls, run_data: RunData) -> "BandProblem":
@@ -55,7 +73,9 @@ class BandProblem:
         span = min(max(high - low for low, high in velocities) * bands.axis[:, 2].max(), bands.velocity.size)
         return cls(
             layout=layout,
-            files=tuple([own.cube for own in run_data.observations].index(one.cube) for one in layout.observations),
+            observation_of_band=tuple(
+                [own.cube for own in run_data.observations].index(one.cube) for one in layout.observations
+            ),
             bands=bands,
             line_list=line_list_of(run_data, layout, velocities, limits.has_size),
             limits=limits,
@@ -64,6 +84,7 @@ class BandProblem:
             tries=1 + math.ceil(_TRIES_PER_STEP * span),
             components=config.fit.components or 1,
             measures_continuum=config.physics.continuum == 0 and all(one.baseline is None for one in run_data.settings),
+            needs_slopes=bool(error_sources(run_data, GIVEN_TEMPERATURES, has_peak_tex=False)),
         )
 
     @property
@@ -75,7 +96,7 @@ class BandProblem:
         return 4 * self.bands.velocity.size + 600 * self.species * (self.components + 1) + 12_000
 
     def pixels(self, tile_data: TileData) -> BandPixels:
-        count, tile_lines = tile_data.bits.size, [tile_data.lines[file] for file in self.files]
+        count, tile_lines = tile_data.bits.size, [tile_data.lines[file] for file in self.observation_of_band]
         conditions = tile_data.conditions_of_each_pixel()
         # The patch's conditions have any source size in their filling factor.
         conditions[Conditions._fields.index("filling")] = Conditions(*self.assumed.table(tile_data.tile)).filling
@@ -115,10 +136,22 @@ class BandProblem:
     def _gas(self) -> FitState:
         return new_fit_state(self.line_list, self.bands, self.components, self.limits.fits_size)
 
-    def fit(self, tile_data: TileData, pixels: BandPixels, wanted: Array) -> Array:
-        """(pixel, species, column) of the kernel, blank where a pixel is not wanted."""
+    def blank_fits(self, pixels: int) -> BandFits:
+        """Return the fits of pixels in which nothing is found."""
+        inputs = BY_GAIN + len(self.layout.files) if self.needs_slopes else 0
+        slopes = np.zeros((pixels, self.species, EACH_SLOPES + PARAMETERS * self.components, inputs), np.float32)
+        return BandFits(blank_results(pixels, self.species, self.components), slopes)
+
+    def unpacked(self, packed: Array) -> BandFits:
+        """Return the fits that a pass has stored, given as (pixel, species, column and then slope)."""
+        table, slopes = self.blank_fits(1)
+        columns = table.shape[2]
+        return BandFits(packed[..., :columns], packed[..., columns:].reshape(len(packed), *slopes.shape[1:]))
+
+    def fit(self, tile_data: TileData, pixels: BandPixels, wanted: Array) -> BandFits:
+        """Return the fits, which are blank where a pixel is not wanted."""
         out, freedom = (
-            blank_results(wanted.size, self.species, self.components),
+            self.blank_fits(wanted.size),
             self.layout.observations[0].noise.freedom,
         )
         known, near, anywhere = (
@@ -131,7 +164,8 @@ class BandProblem:
                 pixels,
                 Rules(components=self.components, known=known, near=near, anywhere=anywhere),
                 chosen,
-                out,
+                out.table,
+                out.slopes,
             )
         return out
 
@@ -144,7 +178,7 @@ class BandProblem:
         draw_bands(self._gas(), pixels, np.ascontiguousarray(results), spectra, masked)
         shapes = [(tile_line.observation.window.size, len(results)) for tile_line in tile_data.lines]
         found = [(np.full((self.species, *shape), np.nan, np.float32), np.zeros(shape, bool)) for shape in shapes]
-        for band, (file, used) in enumerate(zip(self.files, self.layout.used, strict=True)):
+        for band, (file, used) in enumerate(zip(self.observation_of_band, self.layout.used, strict=True)):
             for target, source in zip(found[file], (spectra, masked), strict=True):
                 target[..., used, :] = source[..., self.layout.place(band)][..., used[hull(used)]].swapaxes(-1, -2)
         return found

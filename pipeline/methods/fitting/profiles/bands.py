@@ -15,6 +15,7 @@ from ....engine.samples import hull
 from ....errors import InputError
 from ....species.selection import SpectralLine
 from ....stages.line_data import LineData
+from ...common.input_errors import distinct_files
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,11 @@ class BandLayout:
 
     observations: Sequence[LineData]
     used: Sequence[Array]  # (channel of the cube,) for each
+
+    @property
+    def files(self) -> list[int]:
+        """The numbers of the files, in the order in which `Bands.file` counts them."""
+        return distinct_files(self.observations)
 
     @property
     def _filters(self) -> list[list[Array]]:
@@ -81,7 +87,7 @@ class BandLayout:
         axes, velocities = zip(*map(self._axis, range(count)), strict=True)
         taps = [[np.pad(row, (0, self._margin + 1 - row.size)) for row in own] for own in filters]
         weight = sum(self.spread(band, 1 / one.noise.profile) for band, one in enumerate(observations))
-        files, (baseline, coupling) = list(dict.fromkeys(one.file for one in observations)), self._baseline_rows()
+        files, (baseline, coupling) = self.files, self._baseline_rows()
         return Bands(
             edges=self.edges,
             band_of_block=np.repeat(np.arange(count), np.diff(self.edges) // LANES),

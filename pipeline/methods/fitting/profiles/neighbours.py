@@ -48,6 +48,11 @@ class Neighbours:
         squared = max(anomalies.SQUARED_RADIUS, self.lenders)
         return max(self.lattice.stride * math.isqrt(squared), math.isqrt(starts.SQUARED_RADIUS))
 
+    @property
+    def most_components(self) -> int:
+        """The most components in any pixel."""
+        return self.structures.count if self.structures else 1
+
     def around(self, tile: Tile) -> Surroundings:
         block = tile.grown(self.margin, self.table.samples.shape[1:])
         fits, inner = self.form.unpacked(np.pad(self.table.read(block), ((0, 0), (0, 1)))), tile.within(block)
@@ -55,7 +60,7 @@ class Neighbours:
         return Surroundings(fits=fits, shape=block.shape, rows=rows, columns=columns)
 
 
-def numbered(neighbours: Neighbours | None, tile: Tile, count: Array, parameters: Array, most: int) -> Array:
+def component_order(neighbours: Neighbours | None, tile: Tile, count: Array, parameters: Array, most: int) -> Array:
     """(pixel, number): the component that has each. Without structures, the strongest is the first."""
     plain = np.broadcast_to(np.arange(most), (count.size, most))
     if not (neighbours and neighbours.structures):

@@ -79,7 +79,7 @@ class _Pass:
             return around.own()._replace(fresh=np.zeros(tile.size, bool)).packed()
         tile_data = TileData.of(tile, self.observations, signs, self.assumed, self.detection)
         spectra, before = solver.problem.spectra(tile_data), around.own() if around else self.empty(tile.size)
-        found = solver.found(tile_data, spectra, around)
+        found = solver.components_of(tile_data, spectra, around)
         if starts:
             solver.refit(tile_data, spectra, found, starts)
         fresh, bits = found.count != before.count, tile_data.bits.copy()

@@ -21,7 +21,7 @@ from .....kernels.fit.profiles.priors import (
     weak_prior,
 )
 from .....kernels.fit.profiles.profile_likelihood import COLUMNS, NODES_A_SIDE, Ridges, trace_ridges
-from .....kernels.fit.profiles.quantities import Derivation, Estimates, MappedLine
+from .....kernels.fit.profiles.quantities import Estimates, MappedLine
 from .....kernels.fit.profiles.solutions import Solutions
 from .....kernels.jit import Array
 from .....kernels.model.emitters import AMPLITUDE, BOLTZMANN, TAU
@@ -203,14 +203,14 @@ class Posteriors:
     ) -> tuple[Solutions, Estimates]:
         spectra = self.solver.problem.spectra(tile_data)
         traced = self.trace(
-            tile_data, spectra, self.solver.found(tile_data, spectra, around), neighbours, around, whole=True
+            tile_data, spectra, self.solver.components_of(tile_data, spectra, around), neighbours, around, whole=True
         )
         posterior = integrate(self.line, traced.known)
-        self.solver.as_mapped(tile_data, traced.out)
-        derivation = Derivation(self.solver.problem.mapped, tile_data.conditions, traced.out, tile_data.bits)
+        derivation = self.solver.derivation(tile_data, traced.out)
         found = posterior_estimates(derivation, posterior, traced.known.measures_trot, tile_data.significance)
         matters = found.matters()[derivation.pixel, derivation.component]
-        tex, error = (found.each[name][derivation.pixel, derivation.component] for name in ("tex", "tex_error"))
+        estimate = found.each["tex"].apply(lambda values: values[derivation.pixel, derivation.component])
+        tex, error = estimate.value, estimate.error
         loose = ~traced.known.has_ridge & (error > LOOSE_TEX * np.abs(tex - derivation.at.background))
         derivation.mark(matters & (posterior.borrowed | loose), flags.BORROWED)
         derivation.mark(matters & posterior.too_hot, flags.CONTRADICTED)

@@ -23,11 +23,12 @@ from .....kernels.physics.radiative import contrast
 from ....config.fit import Fit
 from ....engine.samples import hull
 from ....errors import InputError
+from ....results.registry import MapKey
 from ....species.selection import SpectralLine
 from ....stages.line_data import LineData
 from ....stages.run_data import RunData
 from ...common import checks
-from ...common.base import Maps, TileData, line_suffix
+from ...common.base import Maps, TileData
 from .bands import BandLayout, model_lines
 
 LARGEST_TAU = 300.0
@@ -183,12 +184,11 @@ class ProfileProblem:
         multiplet = self.lines.multiplet + count - 1
         for index, members in enumerate(line.groups.values()):
             multiplet[members] = index
-        names = [f"anomaly_{name.replace('-', '_')}" for name in line.groups]
         return problem.changed(
             lines=self.lines.changed(multiplet=multiplet),
             emitter=problem.emitter.changed(**repeated, anomalies=np.pad(slopes, ((0, len(self.order) - 1), (0, 0)))),
             ranges=problem.ranges.changed(widest_resolved=0.0),
-            mapped=self.mapped._replace(anomalies=tuple(zip(names, slopes, strict=True))),
+            mapped=self.mapped._replace(anomalies=tuple(zip(line.groups, slopes, strict=True))),
         )
 
     def fitter(self, components: int) -> Fitter:
@@ -236,4 +236,4 @@ class ProfileProblem:
         spectra = np.zeros((found.count.size, whole.edges[-1]))
         model = new_model(whole.bands(), self.lines, self.emitter, found.thin.shape[1])
         render_models(model, found.parameters, found.count, spectra)
-        return {f"model{line_suffix(index)}": spectra[:, whole.place(band)].T for band, index in enumerate(self.order)}
+        return {MapKey("model", line=index): spectra[:, whole.place(band)].T for band, index in enumerate(self.order)}

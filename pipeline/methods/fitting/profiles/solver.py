@@ -8,6 +8,7 @@ import numpy as np
 from .....kernels.fit.profiles.best_fit import settle_best_fits
 from .....kernels.fit.profiles.components import Components, Starts, find_components
 from .....kernels.fit.profiles.least_squares import Spectra
+from .....kernels.fit.profiles.quantities import Derivation
 from .....kernels.fit.profiles.ratios import Comparison
 from .....kernels.fit.profiles.solutions import Solutions
 from .....kernels.neighbours.fits import Surroundings
@@ -40,7 +41,16 @@ class ProfileSolver:
     def as_mapped(self, tile_data: TileData, out: Solutions) -> None:
         """Turn the first band's parameters into those of the line that is mapped."""
 
-    def found(self, tile_data: TileData, spectra: Spectra, around: Surroundings | None) -> Components:
+    def derivation(self, tile_data: TileData, solutions: Solutions) -> Derivation:
+        """Return the solutions as those of the mapped line, ready for its quantities to be derived."""
+        self.as_mapped(tile_data, solutions)
+        line = self.problem.mapped
+        if tile_data.is_draw:
+            line = line._replace(thin_tau=0.0)
+        files = self.problem.layout.files
+        return Derivation(line, tile_data.conditions, solutions, tile_data.bits, tile_data.input_errors, files)
+
+    def components_of(self, tile_data: TileData, spectra: Spectra, around: Surroundings | None) -> Components:
         """By a search, or as an earlier pass left them."""
         if around is None:
             return self.search(tile_data, spectra)
@@ -69,6 +79,6 @@ class ProfileFit(ProfileSolver):
 
     def best_fit(self, tile_data: TileData, around: Surroundings | None) -> Solutions:
         spectra, out = self.problem.spectra(tile_data), self.problem.solutions(tile_data.bits.size, self.components)
-        found = self.found(tile_data, spectra, around)
+        found = self.components_of(tile_data, spectra, around)
         settle_best_fits(self.problem.fitter(self.components), spectra, found, tile_data.significance, out)
         return out
