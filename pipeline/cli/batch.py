@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -12,6 +12,7 @@ from .shared import Json, Overwrite, Settings, parse_settings, print_json, print
 
 if TYPE_CHECKING:
     from ..runs.batch import Source
+    from ..runs.batch_status import StatusRow
 
 # If any source has one of these, the command exits with status 1.
 _UNSUCCESSFUL = ("failed", "stale", "stopped", "incomplete")
@@ -84,19 +85,20 @@ def _write_job_array(
         print(f"Follow it with: coldens batch -o {output} --status")
 
 
-def _run_sources(directory: Path, sources: list["Source"], overwrite: bool) -> list[dict[str, Any]]:
+def _run_sources(directory: Path, sources: list["Source"], overwrite: bool) -> list["StatusRow"]:
     """Map the sources in turn, and return their rows of the status table."""
-    from ..runs.batch import run_source, status_of
+    from ..runs.batch import run_source
+    from ..runs.batch_status import status_of
 
     outcomes = {}
     for number, source in enumerate(sources, 1):
         log.info("Source %d of %d: %s", number, len(sources), source.name)
         outcomes[source.name] = run_source(directory, source, overwrite)
-    return [status_of(directory, source) | {"status": outcomes[source.name]} for source in sources]
+    return [status_of(directory, source)._replace(status=outcomes[source.name]) for source in sources]
 
 
-def _save_status(directory: Path, rows: list[dict[str, Any]], *, is_optional: bool) -> None:
-    from ..runs.batch import write_status
+def _save_status(directory: Path, rows: list["StatusRow"], *, is_optional: bool) -> None:
+    from ..runs.batch_status import write_status
 
     try:
         write_status(directory, rows)
@@ -105,19 +107,19 @@ def _save_status(directory: Path, rows: list[dict[str, Any]], *, is_optional: bo
             raise
 
 
-def _status_cells(row: dict[str, Any]) -> list[str]:
-    pixels = f"{row['mapped']} of {row['pixels']}" if row["pixels"] else ""
-    figures = ["" if row[key] is None else f"{row[key]:.3g}" for key in ("median_ntot", "mean_ntot", "median_tex")]
-    return [row["name"], row["status"], pixels, *figures, row["message"] or ""]
+def _status_cells(row: "StatusRow") -> list[str]:
+    pixels = f"{row.mapped} of {row.pixels}" if row.pixels else ""
+    figures = ["" if value is None else f"{value:.3g}" for value in (row.median_ntot, row.mean_ntot, row.median_tex)]
+    return [row.name, row.status, pixels, *figures, row.message or ""]
 
 
-def _report_status(rows: list[dict[str, Any]], as_json: bool) -> None:
+def _report_status(rows: list["StatusRow"], as_json: bool) -> None:
     """Print the status table, and exit with status 1 if any source needs attention."""
     if as_json:
-        print_json(rows)
+        print_json([row._asdict() for row in rows])
     else:
         print_table(map(_status_cells, rows), _STATUS_HEADING)
-    if any(row["status"] in _UNSUCCESSFUL for row in rows):
+    if any(row.status in _UNSUCCESSFUL for row in rows):
         raise typer.Exit(1)
 
 
@@ -152,7 +154,8 @@ def batch(
     as_json: Json = False,
 ) -> None:
     """Map many sources, here or as a job array. Finished ones are skipped."""
-    from ..runs.batch import load_batch, protect_foreign_files, save_batch, status_of
+    from ..runs.batch import load_batch, protect_foreign_files, save_batch
+    from ..runs.batch_status import status_of
 
     _check_source_options(template, table, pattern, settings)
     _check_action_options(array, submit, status, part)

@@ -1,73 +1,135 @@
-"""`coldens run` and `coldens map`."""
+"""`coldens run` and `coldens map`: make the maps of one source, and print a summary."""
 
 import os
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from ..errors import InputError
 from .shared import Catalogue, Json, Output, Overwrite, Settings, Verbose, parse_settings, print_json, print_table
 
+if TYPE_CHECKING:
+    from ..results.provenance import Provenance
+
 DryRun = Annotated[
     bool, typer.Option("--dry-run", help="Check the config and the files, print the config, and write nothing.")
 ]
-PerFile = "Once for all files, or once for each."
+_PER_FILE = "Once for all files, or once for each."
+
+
+def _print_figures(provenance: "Provenance") -> None:
+    from ..views.pixel_values import describe_values
+    from ..views.summary_tables import SPECIES_HEADING, flag_rows, species_rows, summary_rows
+
+    summary = provenance.summary
+    if "values" in summary:
+        # The result is of a single spectrum.
+        values = {name: value for name, value in summary["values"].items() if value is not None}
+        print_table(describe_values(values))
+        return
+    routine_flags = [(f"flag {row.bit}", f"{row.pixels} {row.meaning}") for row in flag_rows(summary) if not row.remedy]
+    print_table([*summary_rows(summary), *routine_flags])
+    if further_species := species_rows(provenance):
+        print_table(further_species, SPECIES_HEADING)
+
+
+def _print_problems(provenance: "Provenance") -> None:
+    from ..views.summary_tables import flag_rows
+
+    problems = [
+        f"flag {row.bit}, {row.pixels}: {row.meaning}. {row.remedy}"
+        for row in flag_rows(provenance.summary)
+        if row.remedy
+    ]
+    if provenance.warnings:
+        problems.append(f"{len(provenance.warnings)} warning(s) above")
+    if problems:
+        print("Needs attention:", *problems, sep="\n  ")
 
 
 def _print_result(directory: Path, as_json: bool) -> None:
     from ..results.ownership import REPORT
     from ..results.provenance import Provenance
-    from ..views.pixels import describe_values
-    from ..views.report import SPECIES_HEADING, flag_rows, species_rows, summary_rows
 
     provenance = Provenance.read(directory)
-    summary = provenance.summary
     if as_json:
         print_json(
             {
                 "directory": directory,
                 "method": provenance.method,
                 "maps": list(provenance.maps),
-                **{key: getattr(provenance, key) for key in ("summary", "assumptions", "choices", "warnings")},
+                "summary": provenance.summary,
+                "assumptions": provenance.assumptions,
+                "choices": provenance.choices,
+                "warnings": provenance.warnings,
             }
         )
         return
     print(provenance.title)
-    if "values" in summary:
-        print_table(describe_values({name: value for name, value in summary["values"].items() if value is not None}))
-    else:
-        plain = [(f"flag {bit}", f"{count} {text}") for bit, text, count, remedy in flag_rows(summary) if not remedy]
-        print_table([*summary_rows(summary), *plain])
-        if species_rows(provenance):
-            print_table(species_rows(provenance), SPECIES_HEADING)
-    attention = [f"flag {bit}, {count}: {text}. {remedy}" for bit, text, count, remedy in flag_rows(summary) if remedy]
-    attention += [f"{len(provenance.warnings)} warning(s) above"] * bool(provenance.warnings)
-    if attention:
-        print("Needs attention:", *attention, sep="\n  ")
+    _print_figures(provenance)
+    _print_problems(provenance)
     if provenance.regions:
         print(f"Each region's values are in {directory / 'regions.ecsv'}")
-    print(f"Maps are in {directory}" + (f"; open {directory / REPORT}" if REPORT in provenance.files else ""))
+    report_hint = f"; open {directory / REPORT}" if REPORT in provenance.files else ""
+    print(f"Maps are in {directory}{report_hint}")
 
 
-def _carry_out(
-    config: Any, settings: dict[str, Any], output: Path | None, overwrite: bool, dry_run: bool, as_json: bool
+def _print_checked_config(
+    config: Path | dict[str, Any], settings: dict[str, Any], output: Path | None, as_json: bool
 ) -> None:
-    if not dry_run:
-        from ..api.maps import run
-
-        _print_result(run(config, output=output, settings=settings, overwrite=overwrite).directory, as_json)
-        return
     from ..config.loading import load_config, stated_keys, to_toml
     from ..runs import single
 
-    load = single.load_run if isinstance(config, Path) else load_config
-    loaded = load(config, settings | ({"output.directory": os.path.abspath(output)} if output else {}))
+    if output:
+        settings = settings | {"output.directory": os.path.abspath(output)}
+    loaded = single.load_run(config, settings) if isinstance(config, Path) else load_config(config, settings)
     checked = stated_keys(single.dry_run(loaded))
     if as_json:
         print_json(checked)
     else:
         print(to_toml(checked), end="")
+
+
+def _run_or_check(
+    config: Path | dict[str, Any],
+    settings: dict[str, Any],
+    output: Path | None,
+    overwrite: bool,
+    dry_run: bool,
+    as_json: bool,
+) -> None:
+    if dry_run:
+        _print_checked_config(config, settings, output, as_json)
+        return
+    from ..api.maps import run
+
+    result = run(config, output=output, settings=settings, overwrite=overwrite)
+    _print_result(result.directory, as_json)
+
+
+def _set_for_each_file(lines: list[dict[str, Any]], key: str, values: list[str]) -> None:
+    """Set a key in each [[lines]] table, from an option that was given once, or once for each file."""
+    if len(values) == 1:
+        values = values * len(lines)
+    if len(values) != len(lines):
+        raise InputError(f"--{key}: given {len(values)} times for {len(lines)} files. {_PER_FILE}")
+    for line, value in zip(lines, values, strict=True):
+        line[key] = value
+
+
+def _line_tables(
+    files: list[Path], window: tuple[float, float] | None, transitions: list[str], groups: list[str]
+) -> list[dict[str, Any]]:
+    lines: list[dict[str, Any]] = [{"file": file, "window": window} for file in files]
+    if len(files) == 1 and len(transitions) > 1:
+        # One band may contain several lines.
+        lines[0]["transition"] = transitions
+    elif transitions:
+        _set_for_each_file(lines, "transition", transitions)
+    if groups:
+        _set_for_each_file(lines, "group", groups)
+    return lines
 
 
 def run(
@@ -80,7 +142,7 @@ def run(
     verbose: Verbose = False,
 ) -> None:
     """Run a config."""
-    _carry_out(config, parse_settings(settings), output, overwrite, dry_run, as_json)
+    _run_or_check(config, parse_settings(settings), output, overwrite, dry_run, as_json)
 
 
 def map_files(
@@ -99,8 +161,8 @@ def map_files(
     window: Annotated[
         tuple[float, float] | None, typer.Option(metavar="LO HI", help="In km/s. Default: found.")
     ] = None,
-    transition: Annotated[list[str] | None, typer.Option(help=f"Such as 1-0. Default: found. {PerFile}")] = None,
-    group: Annotated[list[str] | None, typer.Option(help=f"The hyperfine group in the window. {PerFile}")] = None,
+    transition: Annotated[list[str] | None, typer.Option(help=f"Such as 1-0. Default: found. {_PER_FILE}")] = None,
+    group: Annotated[list[str] | None, typer.Option(help=f"The hyperfine group in the window. {_PER_FILE}")] = None,
     detection: Annotated[float | None, typer.Option(help="In sigma; 0 keeps every pixel. Default: 3.")] = None,
     catalogue: Catalogue = None,
     output: Output = None,
@@ -111,21 +173,12 @@ def map_files(
     verbose: Verbose = False,
 ) -> None:
     """Map files without writing a config."""
-    lines: list[dict[str, Any]] = [{"file": file, "window": window} for file in files]
-    for key, values in (("transition", transition), ("group", group)):
-        if key == "transition" and values and len(values) > len(files) == 1:
-            lines[0][key] = values
-        elif values and len(values) not in (1, len(files)):
-            raise InputError(f"--{key}: given {len(values)} times for {len(files)} files. {PerFile}")
-        else:
-            for line, value in zip(lines, (values or []) * len(files), strict=False):
-                line[key] = value
-    physics = {key: value for key, value in (("tex", tex), ("detection", detection)) if value is not None}
+    physics = {"tex": tex, "detection": detection}
     config = {
-        "species": species if species[1:] else species[0],
+        "species": species if len(species) > 1 else species[0],
         "catalogue": catalogue,
         "method": method,
-        "lines": lines,
-        "physics": physics,
+        "lines": _line_tables(files, window, transition or [], group or []),
+        "physics": {key: value for key, value in physics.items() if value is not None},
     }
-    _carry_out(config, parse_settings(settings), output, overwrite, dry_run, as_json)
+    _run_or_check(config, parse_settings(settings), output, overwrite, dry_run, as_json)

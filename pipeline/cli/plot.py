@@ -31,14 +31,14 @@ def plot(
 ) -> None:
     """Plot one pixel's spectra, model and values."""
     from ..results.ownership import DEFAULT_PLOT
-    from ..views.band_figure import pixel_picture
-    from ..views.pixels import describe_values
+    from ..views.pixel_figure import pixel_figure
+    from ..views.pixel_values import describe_values
     from ..views.viewer import view_pixel
 
     if output:
         _check_output(output, overwrite)
     view, (x, y) = view_pixel(directory, pixel)
-    picture = pixel_picture([view], every_line=True)
+    picture = pixel_figure([view], every_line=True)
     target = None
     if picture:
         target = output or directory / DEFAULT_PLOT.format(x=x, y=y)

@@ -110,15 +110,16 @@ def _pixel_views(result: StoredResult, run_data: RunData) -> list["PixelView"]:
 
 def _write_report(result: StoredResult, run_data: RunData | None) -> StoredResult:
     """Write the picture and the report, and return the result with the unknown lines that they list."""
-    from ..views.band_figure import pixel_picture
-    from ..views.figures import summary_figure
+    from ..views.pixel_figure import pixel_figure
     from ..views.pixels import mean_view
-    from ..views.report import render_report, stack_rows
+    from ..views.report import render_report
+    from ..views.summary_figure import summary_figure
+    from ..views.summary_tables import stack_rows
 
     provenance = result.provenance
     is_one_spectrum = math.prod(provenance.shape) == 1
     views = _pixel_views(result, run_data) if run_data else []
-    spectra = pixel_picture(views, every_line=is_one_spectrum)
+    spectra = pixel_figure(views, every_line=is_one_spectrum)
     bands = next((view.bands for view in views if view.bands), None)
     if bands:
         provenance = replace(provenance, unknown_lines=[line._asdict() for line in bands.unknown])

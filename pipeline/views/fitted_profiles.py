@@ -1,4 +1,4 @@
-"""One pixel's fitted components, drawn from the values in its maps, so that no fit need be repeated."""
+"""Rebuild one pixel's fitted profiles from the values in its maps, so that no fit need be repeated."""
 
 import itertools
 from collections.abc import Mapping
@@ -17,56 +17,107 @@ from ..methods.common.method import load_method
 from ..methods.fitting.lte.limits import KEYS
 from ..methods.fitting.lte.maps import drawn_maps
 from ..methods.fitting.lte.problem import BandProblem
+from ..results.registry import MapKey
 from ..stages.run_data import RunData
 
+# The value of each map in one pixel, by name.
 Values = Mapping[str, float]
 
 
-def _suffixes(values: Values, prefix: str = "") -> list[str]:
-    """Of the components that the pixel has."""
-    numbered = list(
-        itertools.takewhile(lambda end: f"{prefix}ntot{end}" in values, (f"_c{n}" for n in itertools.count(1)))
-    )
-    return [end for end in numbered or [""] if np.isfinite(values.get(f"{prefix}sigma{end}", np.nan))]
+class _Component:
+    """The values of one velocity component of one species, in one pixel."""
+
+    def __init__(self, values: Values, index: int | None, folder: str = "") -> None:
+        self._values = values
+        self._folder = folder
+        self.index = index  # None where the result has no maps of single components
+
+    def _name(self, quantity: str, group: str = "") -> str:
+        return MapKey(quantity, component=self.index, folder=self._folder, group=group).name
+
+    def has(self, quantity: str) -> bool:
+        return self._name(quantity) in self._values
+
+    def value(self, quantity: str, default: float = np.nan, group: str = "") -> float:
+        return self._values.get(self._name(quantity, group), default)
 
 
-def components_of(run_data: RunData, tile_data: TileData, values: Values, index: int) -> dict[str, Array]:
-    """Of one observation, by name; none for a method that fits no profile at one T_ex."""
-    observation, at, found = run_data.observations[index], Conditions(*tile_data.conditions[:, 0]), dict[str, Array]()
-    is_fitted = "tau_total" in values and "velocity" in values and not observation.cube.is_map
-    if not (
-        is_fitted and (not index or (load_method(run_data.config.method).uses_every_line and index < run_data.own))
-    ):
-        return found
+def _fitted_components(values: Values, folder: str = "") -> list[_Component]:
+    """Return the components that a pixel has, of the species whose maps are in `folder`."""
+    numbered = (_Component(values, index, folder) for index in itertools.count())
+    components = list(itertools.takewhile(lambda component: component.has("ntot"), numbered))
+    if not components:
+        components = [_Component(values, None, folder)]
+    return [component for component in components if np.isfinite(component.value("sigma"))]
+
+
+def _has_fitted_profile(run_data: RunData, values: Values, line_index: int) -> bool:
+    if "tau_total" not in values or "velocity" not in values or run_data.observations[line_index].cube.is_map:
+        return False
+    return line_index == 0 or (load_method(run_data.config.method).uses_every_line and line_index < run_data.own)
+
+
+def _total_depth(run_data: RunData, line_index: int, component: _Component, assumed_trot: float) -> float:
+    """Return a component's optical depth in one line, summed over the line's hyperfine components."""
+    line = run_data.observations[line_index].line
+    if line_index == 0 and component.value("tau_total") > 0:
+        return component.value("tau_total") * line.constants.fraction
+
+    # Further lines, and fits in the thin limit, have no map of tau, so it follows from N.
+    trot = component.value("trot") if component.value("trot") > 0 else assumed_trot
+    per_opacity = column_per_opacity(line.constants, component.value("tex"), trot)
+    depth = component.value("ntot") / (per_opacity * ROOT_TWO_PI * component.value("sigma"))
+    if line.counts != run_data.observations[0].line.counts:
+        # N is that of the first line's spin species, and this line is of the other.
+        exponent = 1 if line.counts.startswith("ortho") else -1
+        depth *= component.value("ortho_para", 1.0) ** exponent
+    return depth
+
+
+def component_profiles(run_data: RunData, tile_data: TileData, values: Values, line_index: int) -> dict[str, Array]:
+    """Return the brightness in K, of shape (channel,), of each velocity component in one line, by its label.
+
+    `tile_data` is of one pixel. There are none for a method that fits no profile at one T_ex.
+    """
+    if not _has_fitted_profile(run_data, values, line_index):
+        return {}
+    observation = run_data.observations[line_index]
     line = observation.line
-    for end in _suffixes(values):
-        own = {key.removesuffix(end): value for key, value in values.items() if key.endswith(end)}
-        trot = own["trot"] if own.get("trot", np.nan) > 0 else at.trot
-        tau = own["ntot"] / (column_per_opacity(line.constants, own["tex"], trot) * ROOT_TWO_PI * own["sigma"])
-        if not index and own["tau_total"] > 0:
-            tau = own["tau_total"] * line.constants.fraction
-        elif line.counts != run_data.observations[0].line.counts:
-            tau *= own.get("ortho_para", 1.0) ** (1 if line.counts.startswith("ortho") else -1)
-        depths = tau * line.strengths
-        for name, members in line.groups.items():
-            depths[members] *= own.get(f"anomaly_{name.replace('-', '_')}", 1.0) if not index else 1.0
-        opaque = opaque_brightness(line.constants, at, own["tex"])
-        drawn = drawn_line(
-            observation.cube.axis, line.offsets, depths, own["velocity"], own["sigma"], opaque, observation.response
-        )
-        if np.isfinite(drawn).all():
-            found[f"component {end[2:] or 1}"] = drawn
-    return found
+    conditions = Conditions(*tile_data.conditions[:, 0])
+    profiles = {}
+    for component in _fitted_components(values):
+        depths = _total_depth(run_data, line_index, component, conditions.trot) * line.strengths
+        if line_index == 0:
+            for group, members in line.groups.items():
+                depths[members] *= component.value("anomaly", 1.0, group)
+        opaque = opaque_brightness(line.constants, conditions, component.value("tex"))
+        velocity = component.value("velocity")
+        sigma = component.value("sigma")
+        profile = drawn_line(observation.cube.axis, line.offsets, depths, velocity, sigma, opaque, observation.response)
+        if np.isfinite(profile).all():
+            profiles[f"component {(component.index or 0) + 1}"] = profile
+    return profiles
+
+
+def _band_parameters(component: _Component, lower_limits: Array) -> list[float]:
+    """Return a component's parameters as method `lte` fits them: the velocity, and the logarithms of the others."""
+    parameters = [component.value("velocity", 0.0)]
+    for quantity, lower_limit in zip(KEYS[1:], lower_limits[1:], strict=False):
+        value = component.value(quantity, 0.0)
+        # A parameter that has no map was fixed, at its limit.
+        parameters.append(np.log(value) if value else lower_limit)
+    return parameters
 
 
 def band_models(problem: BandProblem, folders: tuple[str, ...], tile_data: TileData, values: Values) -> Maps:
-    """What method `lte` gives when it is asked for its models."""
-    pixels, fits = problem.pixels(tile_data), blank_results(1, problem.species, problem.components)
+    """Return the model and mask cubes of method `lte` for a tile of one pixel, as the fit itself would give them."""
+    pixels = problem.pixels(tile_data)
+    fits = blank_results(1, problem.species, problem.components)
     for species, folder in enumerate(folders):
-        prefix = f"{folder}/" if folder else ""
-        ends = _suffixes(values, prefix)
-        fits[0, species, results.COUNT] = len(ends)
-        for (number, end), (index, key) in itertools.product(enumerate(ends), enumerate(KEYS)):
-            value = values.get(f"{prefix}{key}{end}") or np.exp(pixels.limits[0, species, 0, index]) * bool(index)
-            fits[0, species, results.EACH + 2 * PARAMETERS * number + index] = np.log(value) if index else value
+        components = _fitted_components(values, folder)
+        fits[0, species, results.COUNT] = len(components)
+        for number, component in enumerate(components):
+            # Each component has its parameters, and then their errors.
+            first = results.EACH + 2 * PARAMETERS * number
+            fits[0, species, first : first + len(KEYS)] = _band_parameters(component, pixels.limits[0, species, 0])
     return drawn_maps(problem, folders, tile_data, pixels, fits)

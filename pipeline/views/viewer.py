@@ -1,4 +1,4 @@
-"""Going back to the spectra of a finished run."""
+"""Reopen the inputs of a finished run, in order to show its spectra."""
 
 from pathlib import Path
 

@@ -15,7 +15,7 @@ from coldens.pipeline import InputError, map_cubes, run
 from coldens.pipeline.results import locking
 from coldens.pipeline.results.directory import OutputDirectory
 from coldens.pipeline.results.fits_maps import MapFiles
-from coldens.pipeline.runs import batch
+from coldens.pipeline.runs import batch_status
 from coldens.pipeline.runs import single as running
 from support.catalogues import JPL, species_from
 from support.headers import bent, line
@@ -85,7 +85,7 @@ def test_status_needs_no_right_to_write(survey, cli, monkeypatch):
         raise OSError(errno.EROFS, "Read-only file system")
 
     survey()
-    monkeypatch.setattr(batch, "write_status", refuse)
+    monkeypatch.setattr(batch_status, "write_status", refuse)
     assert cli("batch", "-o", "all", "--status").status == 0
 
 

@@ -1,7 +1,8 @@
-"""What the page asks of a result, as plain data."""
+"""Answer the page's questions about a result, as plain data for JSON."""
 
 import base64
 import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,47 +15,70 @@ from ...errors import InputError
 from ...notes import log
 from ...results.registry import FLAG_MAP, FLAGS, REMEDIES
 from ...results.result import StoredResult
-from ..band_view import BandView
-from ..pixels import PixelView, PixelViewer, describe_values
+from ..pixel_values import describe_values
+from ..pixels import PixelView, PixelViewer
+from ..sky_axes import is_equatorial
+from ..summary_figure import COLOUR_PERCENTILES
 from ..viewer import first_pixel, open_viewer, view_of
 
-_MOST_PIXELS, _TICKS, _MOST_PANELS = 600**2, 4, 6
+Answer = dict[str, Any]
+
+# A larger part of a map is sampled down to this.
+_MOST_PIXELS = 600**2
+_TICKS = 4
+_MOST_SPECTRA = 6
+_MOST_SHADED_SPANS = 300
 
 
-def _packed(values: Array) -> str:
+def _to_base64(values: Array) -> str:
+    """Return an array as the page decodes it: little-endian float32, in base64."""
     return base64.b64encode(np.ascontiguousarray(values, "<f4").tobytes()).decode()
 
 
-def _panel(label: str, axis: str, x: Array, data: Array, shaded: Array, parts: dict[str, Array]) -> dict[str, Any]:
-    half = np.abs(np.gradient(x)) / 2
-    spans = [sorted([x[start], x[stop - 1]]) + np.array([-half[start], half[stop - 1]]) for start, stop in runs(shaded)]
+def _spectrum_panel(
+    label: str, axis_title: str, x: Array, data: Array, is_shaded: Array, model_parts: Mapping[str, Array]
+) -> Answer:
+    """Return one spectrum for the page. All arrays have shape (channel,), and `x` may rise or fall."""
+    half_widths = np.abs(np.gradient(x)) / 2
+    spans = []
+    for start, stop in runs(is_shaded)[:_MOST_SHADED_SPANS]:
+        low, high = sorted([x[start], x[stop - 1]])
+        spans.append([float(low - half_widths[start]), float(high + half_widths[stop - 1])])
     return {
         "label": label,
-        "axis": axis,
-        # Single precision would not hold a frequency.
+        "axis": axis_title,
+        # Single precision would not resolve a frequency, so x is sent as offsets from its first value.
         "origin": float(x[0]),
-        "x": _packed(x - x[0]),
-        "data": _packed(data),
-        "shaded": np.array(spans[:300]).tolist(),
-        "parts": [[name, _packed(values)] for name, values in parts.items()],
+        "x": _to_base64(x - x[0]),
+        "data": _to_base64(data),
+        "shaded": spans,
+        "parts": [[name, _to_base64(values)] for name, values in model_parts.items()],
     }
 
 
-def _band_panels(view: BandView) -> list[dict[str, Any]]:
-    return [
-        _panel(
-            "masked channels are shaded",
-            "frequency (GHz)",
-            band.frequency / 1e9,
-            band.data,
-            band.masked,
-            dict(zip(view.species, band.models, strict=True)),
-        )
-        for band in view.bands
-    ]
+def _spectrum_panels(view: PixelView) -> list[Answer]:
+    panels = []
+    if view.bands:
+        for band in view.bands.bands:
+            models = dict(zip(view.bands.species, band.models, strict=True))
+            label = "masked channels are shaded"
+            panels.append(
+                _spectrum_panel(label, "frequency (GHz)", band.frequency / 1e9, band.data, band.masked, models)
+            )
+    for name, velocity, data, window, components in view.spectra[:_MOST_SPECTRA]:
+        label = f"{name}; the window is shaded"
+        panels.append(_spectrum_panel(label, "radio velocity (km/s)", velocity, data, window, components))
+    return panels
+
+
+def _tick_pixels(start: int, stop: int) -> Array:
+    """Return evenly spaced whole pixel coordinates in a range."""
+    return np.unique(np.rint(start + (stop - 1 - start) * (np.arange(_TICKS) + 0.5) / _TICKS))
 
 
 class Answers:
+    """One result, kept open for the page's three questions: `result`, `image` and `pixel`."""
+
     def __init__(self, directory: Path) -> None:
         self.stored = StoredResult.open(directory)
         self.provenance = self.stored.provenance
@@ -69,103 +93,94 @@ class Answers:
         # The first view loads what all others need.
         self.pixel(*first_pixel(self.provenance))
 
-    def result(self) -> dict[str, Any]:
-        counts, entries = (
-            self.provenance.summary.get("flags", {}),
-            {name: self.provenance.maps[name].entry for name in self.maps},
-        )
+    def result(self) -> Answer:
+        """Return what the page needs in order to start: the title, the maps, and the flags that occur."""
+        keys = {name: self.provenance.maps[name] for name in self.maps}
+        counts = self.provenance.summary.get("flags")
+        # Where the flags were not counted, any may occur.
+        occurring = [bit for bit in FLAGS if not counts or counts.get(str(bit))]
         return {
             "title": self.provenance.title,
             "shape": self.sky.shape,
             "pixel": first_pixel(self.provenance),
-            "maps": [
-                {"name": name, "label": entry.label if entry else name, "unit": entry.unit if entry else ""}
-                for name, entry in entries.items()
-            ],
-            "flags": [{"bit": bit, "meaning": text} for bit, text in FLAGS.items() if counts.get(str(bit), not counts)],
-            "doubts": sum(REMEDIES),
+            "maps": [{"name": name, "label": key.label, "unit": key.unit} for name, key in keys.items()],
+            "flags": [{"bit": bit, "meaning": FLAGS[bit]} for bit in occurring],
+            "doubts": sum(REMEDIES),  # the bits of all flags that need attention
         }
 
-    def _positions(self, x: Array, y: Array) -> list[tuple[str, str]]:
-        from astropy.coordinates import Angle
-
-        is_equatorial, known = self.sky.cards["CTYPE1"].startswith("RA"), np.nan_to_num(self.wcs.all_pix2world(x, y, 0))
-        digits = max(math.ceil(-math.log10(np.abs(self.sky.scale_matrix).max())), 0)
-        if not is_equatorial:
-            return [(f"{along % 360:.{digits + 4}f}", f"{up:.{digits + 4}f}") for along, up in known.T]
-        along = Angle(known[0] % 360, "deg").to_string("hourangle", sep=":", precision=digits + 1, pad=True)
-        return list(
-            zip(
-                along.tolist(),
-                Angle(known[1], "deg").to_string(sep=":", precision=digits, alwayssign=True).tolist(),
-                strict=True,
-            )
-        )
-
-    def _axes(self, tile: Tile) -> list[dict[str, Any]]:
-        """Labelled along the lower and the left edge."""
-        x, y = (
-            np.unique(np.rint(low + (high - 1 - low) * (np.arange(_TICKS) + 0.5) / _TICKS))
-            for low, high in (tile[2:], tile[:2])
-        )
-        if not self.wcs:
-            return [
-                {"title": f"{name} (pixel)", "at": at.tolist(), "text": [f"{one:.0f}" for one in at]}
-                for name, at in (("x", x), ("y", y))
-            ]
-        places = self._positions(x, np.full(x.size, tile.top)), self._positions(np.full(y.size, tile.left), y)
-        return [
-            {
-                "title": self.sky.cards[f"CTYPE{axis + 1}"][:4].strip("-"),
-                "at": at.tolist(),
-                "text": [pair[axis] for pair in places[axis]],
-            }
-            for axis, at in enumerate((x, y))
-        ]
-
-    def image(self, name: str, tile: Tile) -> dict[str, Any]:
-        """Every n-th pixel of a part of a map, and of its flags."""
+    def image(self, name: str, tile: Tile) -> Answer:
+        """Return a part of a map and of its flags, with only every n-th pixel if it is large."""
         step = math.ceil(math.sqrt(tile.size / _MOST_PIXELS))
-        view = {"rows": slice(tile.top, tile.bottom, step), "columns": slice(tile.left, tile.right, step)}
-        marks = self.maps.get(FLAG_MAP.in_folder(self.provenance.maps[name].folder).name)
-        values = self.maps[name].cut(**view).array()[0]
-        known = values[np.isfinite(values)]
+        rows = slice(tile.top, tile.bottom, step)
+        columns = slice(tile.left, tile.right, step)
+        values = self.maps[name].cut(rows=rows, columns=columns).array()[0]
+        flag_map = self.maps.get(FLAG_MAP.in_folder(self.provenance.maps[name].folder).name)
+        bits = flag_map.cut(rows=rows, columns=columns).array()[0] if flag_map else np.zeros(values.shape)
+        finite = values[np.isfinite(values)]
         return {
             "origin": [tile.left, tile.top],
             "step": step,
             "width": values.shape[1],
-            "values": _packed(values),
-            "flags": _packed(marks.cut(**view).array()[0] if marks else np.zeros(values.shape)),
-            "range": np.percentile(known, [1, 99.5]).tolist() if known.size else [0, 1],
+            "values": _to_base64(values),
+            "flags": _to_base64(bits),
+            "range": np.percentile(finite, COLOUR_PERCENTILES).tolist() if finite.size else [0, 1],
             "axes": self._axes(tile),
         }
 
-    def pixel(self, x: int, y: int) -> dict[str, Any]:
+    def pixel(self, x: int, y: int) -> Answer:
+        """Return a pixel's position, values, flags and spectra."""
         if self.viewer:
             view = view_of(self.stored, self.viewer, x, y, "")
         else:
             view = PixelView("", [], self.stored.values_at(x, y))
-        panels = (
-            _band_panels(view.bands)
-            if view.bands
-            else [
-                _panel(
-                    f"{own.label}; the window is shaded",
-                    "radio velocity (km/s)",
-                    own.velocity,
-                    own.data,
-                    own.window,
-                    dict(own.components),
-                )
-                for own in view.spectra[:_MOST_PANELS]
-            ]
-        )
-        bits, names = int(view.values.get("flags", 0)), (self.provenance.regions or {}).get("name")
-        place = names[x] if names else " ".join(self._positions(np.array([x]), np.array([y]))[0]) if self.wcs else ""
+        bits = int(view.values.get("flags", 0))
         return {
             "pixel": [x, y],
-            "place": place,
-            "values": [row for row in describe_values(view.values) if row[0] != "flags"],
-            "flags": [f"{bit}: {text}. {REMEDIES.get(bit, '')}" for bit, text in FLAGS.items() if bits & bit],
-            "panels": panels,
+            "place": self._describe_place(x, y),
+            "values": [(label, text) for label, text in describe_values(view.values) if label != "flags"],
+            "flags": [f"{bit}: {meaning}. {REMEDIES.get(bit, '')}" for bit, meaning in FLAGS.items() if bits & bit],
+            "panels": _spectrum_panels(view),
         }
+
+    def _describe_place(self, x: int, y: int) -> str:
+        if self.provenance.regions:
+            return self.provenance.regions["name"][x]
+        if not self.wcs:
+            return ""
+        longitudes, latitudes = self._format_coordinates(np.array([x]), np.array([y]))
+        return f"{longitudes[0]} {latitudes[0]}"
+
+    def _format_coordinates(self, x: Array, y: Array) -> tuple[list[str], list[str]]:
+        """Return the longitudes and the latitudes of pixels as text, with enough digits to tell neighbours apart."""
+        from astropy.coordinates import Angle
+
+        longitudes, latitudes = np.nan_to_num(self.wcs.all_pix2world(x, y, 0))
+        longitudes = longitudes % 360
+        pixel_arcsec = np.abs(self.sky.scale_matrix).max()
+        arcsec_decimals = max(math.ceil(-math.log10(pixel_arcsec)), 0)
+        if not is_equatorial(self.sky):
+            # A degree has 3600 arcsec.
+            form = f".{arcsec_decimals + 4}f"
+            return [format(value, form) for value in longitudes], [format(value, form) for value in latitudes]
+        # A second of time has 15 arcsec.
+        hours = Angle(longitudes, "deg").to_string("hourangle", sep=":", precision=arcsec_decimals + 1, pad=True)
+        degrees = Angle(latitudes, "deg").to_string(sep=":", precision=arcsec_decimals, alwayssign=True)
+        return hours.tolist(), degrees.tolist()
+
+    def _axes(self, tile: Tile) -> list[Answer]:
+        """Return the title and the ticks of the x and the y axis, labelled along the lower and the left edge."""
+        x = _tick_pixels(tile.left, tile.right)
+        y = _tick_pixels(tile.top, tile.bottom)
+        if self.wcs:
+            x_title, y_title = (self.sky.cards[card][:4].strip("-") for card in ("CTYPE1", "CTYPE2"))
+            x_labels, _ = self._format_coordinates(x, np.full(x.size, tile.top))
+            _, y_labels = self._format_coordinates(np.full(y.size, tile.left), y)
+        else:
+            x_title = "x (pixel)"
+            y_title = "y (pixel)"
+            x_labels = [f"{tick:.0f}" for tick in x]
+            y_labels = [f"{tick:.0f}" for tick in y]
+        return [
+            {"title": x_title, "at": x.tolist(), "text": x_labels},
+            {"title": y_title, "at": y.tolist(), "text": y_labels},
+        ]
