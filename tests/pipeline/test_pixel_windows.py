@@ -96,13 +96,20 @@ def test_a_weak_transition_borrows_the_first_ones_channels():
     assert np.median(maps["mask_2"].sum(axis=0)) < 35
 
 
-@pytest.mark.parametrize(("beam", "hanning"), [(0, False), (3, False), (5, True)])
-def test_empty_pixels_are_seldom_detected_even_beside_a_source(beam, hanning):
+# False alarms come in whole beams. With a beam of 5 pixels, their rate beside the source scatters by 0.2% from one sky
+# to the next, and so several skies are averaged.
+@pytest.mark.parametrize(
+    ("beam", "hanning", "skies"), [(0, False, 1), (3, False, 1), pytest.param(5, True, 8, marks=pytest.mark.slow)]
+)
+def test_empty_pixels_are_seldom_detected_even_beside_a_source(beam, hanning, skies):
     y, x = np.indices((150, 150))
-    column, axis = 4e15 * (x % 30 < 5), axis_of(-8, 12, 0.125)
-    maps = GAS.map(noisy(GAS.spectra(axis, column, y / 30, 0.5), 0.1, beam=beam, hanning=hanning), axis)
+    column = 4e15 * (x % 30 < 5)
+    axis = axis_of(-8, 12, 0.125)
+    signal = GAS.spectra(axis, column, y / 30, 0.5)
+    cubes = (noisy(signal, 0.1, seed=seed, beam=beam, hanning=hanning) for seed in range(skies))
+    detected = np.array([GAS.map(cube, axis)["flags"] & 2 == 0 for cube in cubes])
     for empty in (column == 0, np.isin(x % 30, (5, 6, 28, 29))):
-        assert np.mean(maps["flags"][empty] & 2 == 0) < 0.005
+        assert detected[:, empty].mean() < 0.005
 
 
 def test_a_brighter_line_does_not_capture_the_window_unremarked(notes):
@@ -159,7 +166,10 @@ def test_a_systemic_velocity_takes_both_horns_of_a_galaxy(size, plateau):
     gas, axis = Gas("CO", tex=20.0), axis_of(-600, 600, 6.0)
     tau = 0.004 * (bump(axis, -170, 20) + bump(axis, 170, 20) + plateau * (np.abs(axis) < 170)[:, None, None])
     maps = gas.map(noisy(gas.emission(tau), 0.004, size), axis, source={"velocity": 0})
-    assert np.median(maps["ntot"]) == pytest.approx(tau.sum() * 6 * gas.per_opacity, rel=0.05)
+    column = tau.sum() * 6 * gas.per_opacity
+    # The noise of one spectrum's N is up to 2.5%, so it is allowed four times that. A lost horn would cost a third.
+    assert np.median(maps["ntot_error"]) < 0.035 * column
+    assert np.median(maps["ntot"]) == pytest.approx(column, rel=0.1 if size == 1 else 0.05)
 
 
 @pytest.mark.parametrize("baseline", [None, 2])

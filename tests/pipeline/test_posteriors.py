@@ -108,13 +108,16 @@ def test_components_follow_structures_and_do_not_swap():
 
 
 def test_a_cold_core_without_its_22_line_gets_a_column():
-    cloud = Cloud(3e14, 5.5, 0.15, trot=9.0)
-    maps, best = ammonia(cloud, 10), ammonia(cloud, 10, estimate="best-fit")
+    # The (2,2) line is then detected in about 13% of the 144 pixels, which is over four standard errors below 30%.
+    trot = 8.5
+    cloud = Cloud(3e14, 5.5, 0.15, trot=trot)
+    maps = ammonia(cloud, 10)
+    best = ammonia(cloud, 10, estimate="best-fit")
     assert np.isnan(best["ntot"]).mean() > 0.7
     assert sound(maps).mean() > 0.97
     assert np.median(maps["ntot"]) == pytest.approx(3e14, rel=0.08)
-    assert np.median(maps["trot"]) == pytest.approx(9, abs=0.7)
-    given = ammonia(cloud, 10, trot=9.0)
+    assert np.median(maps["trot"]) == pytest.approx(trot, abs=0.7)
+    given = ammonia(cloud, 10, trot=trot)
     assumed = given["flags"] & flags.TEMPERATURE_ASSUMED != 0
     assert assumed.mean() > 0.7
     assert np.isnan(given["trot"][assumed]).all()
@@ -122,10 +125,13 @@ def test_a_cold_core_without_its_22_line_gets_a_column():
 
 
 def test_a_given_tex_stands_in_where_tau_is_not_measured():
-    column = np.repeat([[1e12], [3e13]], 8, axis=1)
+    column = np.repeat([[1e12], [3e13]], 40, axis=1)
     data = noisy(N2HP.spectra(AXIS, column, 0.0, 0.25), 0.04)
     maps, best = (fitted(data, tex=9.0, method="hyperfine-fit", estimate=way) for way in ("posterior", "best-fit"))
-    assert np.all(maps["flags"][0] == flags.TAU_UNCONSTRAINED | flags.TEMPERATURE_ASSUMED)
+    faint = maps["flags"][0]
+    assert np.all(faint & ~flags.LOWER_LIMIT == flags.TAU_UNCONSTRAINED | flags.TEMPERATURE_ASSUMED)
+    # A three-sigma test for opacity sets this flag, and so noise does in about 1% of these pixels.
+    assert np.mean(faint & flags.LOWER_LIMIT > 0) <= 0.1
     assert np.all(maps["tex"][0] == 9)
     assert maps["ntot"][0] == pytest.approx(best["ntot"][0], rel=1e-3)
     assert sound(maps)[1].all()

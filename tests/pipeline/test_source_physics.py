@@ -25,7 +25,8 @@ def ramp(gas, deepest, sigma=0.5):
 def test_thin_flags_the_pixels_that_are_over_a_tenth_low(gas):
     column = ramp(gas, 2.0)
     signal = gas.spectra(AXIS, column, 5, 0.5)
-    maps = gas.map(noisy(signal, 0.01), AXIS, method="thin")
+    # The flag of N2H+ begins at 11.05%, so the noise must not move a pixel by even one step of the ramp.
+    maps = gas.map(noisy(signal, 0.001), AXIS, method="thin")
     low = 1 - signal.sum(axis=0) * 0.1 / gas.contrast * gas.per_opacity / column
     assert np.all(maps["flags"][low > 0.11] == 8)
     assert np.all(maps["flags"][low < 0.09] == 0)
@@ -109,16 +110,23 @@ def test_totals_count_the_undetected_pixels(beam, tmp_path):
     radius = np.hypot(x, 1.5 * y)
     column = 2e16 * np.exp(-radius / 9)
     signal = gas.spectra(axis, column, 160 * np.tanh(radius / 5) * x / radius, 12)
-    path = write(tmp_path / "a.fits", noisy(signal, signal.max() / 15, beam=beam), axis, gas.frequency)
     settings = {"tex": 25, "distance": "5 Mpc", "source.abundance": 1e-4, "report": False}
-    summary = run({"species": "CO", "lines": [{"file": path}]}, settings=settings, output=tmp_path / "out").summary
-    totals, found = summary["totals"], fits.getdata(tmp_path / "out/ntot.fits")
     molecules = column.sum() * (10 * 5e6 * 1.495979e13) ** 2
-    assert totals["molecules"] == pytest.approx(molecules, abs=2 * totals["molecules_error"])
-    assert totals["molecules_error"] < 0.1 * molecules
-    assert totals["detected_mass_solar"] < 0.8 * totals["mass_solar"]
-    assert totals["field_mean_ntot"] == pytest.approx(column.mean(), abs=2 * totals["field_mean_ntot_error"])
-    assert totals["mean_ntot"] == pytest.approx(np.nanmean(found, dtype=float))
+    misses = []
+    for seed in range(4):
+        data = noisy(signal, signal.max() / 15, seed=seed, beam=beam)
+        config = {"species": "CO", "lines": [{"file": write(tmp_path / f"{seed}.fits", data, axis, gas.frequency)}]}
+        result = run(config, settings=settings, output=tmp_path / f"out{seed}")
+        totals = result.summary["totals"]
+        assert totals["molecules_error"] < 0.1 * molecules
+        assert totals["detected_mass_solar"] < 0.8 * totals["mass_solar"]
+        detected_mean = np.nanmean(fits.getdata(result.directory / "ntot.fits"), dtype=float)
+        assert totals["mean_ntot"] == pytest.approx(detected_mean)
+        molecules_miss = (totals["molecules"] - molecules) / totals["molecules_error"]
+        mean_miss = (totals["field_mean_ntot"] - column.mean()) / totals["field_mean_ntot_error"]
+        misses.append((molecules_miss, mean_miss))
+    # One run in twenty misses by two errors. For the mean of four runs, that is four standard errors.
+    assert np.abs(np.mean(misses, axis=0)).max() < 2, misses
 
 
 def test_medians_name_their_pixels_and_keep_assumed_temperatures_apart(cli, tmp_path):
