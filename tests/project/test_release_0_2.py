@@ -15,7 +15,6 @@ from astropy.io import fits
 from astropy.table import Table
 
 from coldens.pipeline import column_ratio, read_maps, region_table, write_maps
-from coldens.pipeline.runs.keys import RESULTS_REVISION
 from coldens.pipeline.views.explore.answers import Answers
 from support.releases import assert_repeated, unpacked
 from support.runs import snapshot
@@ -219,8 +218,8 @@ def test_a_killed_run_starts_over_and_says_so(stage, chunks, old, cli, tmp_path)
     assert any((killed / ".coldens/checkpoints").glob(chunks))
     resumed = cli("run", old / f"{stage}.toml", "-o", killed)
     assert resumed.status == 0, resumed.err
-    assert ("Starting over" in resumed.err) == (RESULTS_REVISION > 2)
-    assert ("Carrying on" in resumed.err) == (RESULTS_REVISION == 2)
+    assert "Starting over" in resumed.err
+    assert "Carrying on" not in resumed.err
 
     assert cli("run", old / f"{stage}.toml", "-o", "fresh").status == 0
     assert_same_files(killed, tmp_path / "fresh")
