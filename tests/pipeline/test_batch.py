@@ -91,6 +91,7 @@ def test_glob_and_name_in_the_template(cli, tmp_path):
     ) == {"x": "skipped", "y": "skipped"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("queue", "variable"),
     [("slurm", "SLURM_ARRAY_TASK_ID"), ("pbs", "PBS_ARRAY_INDEX"), ("sge", "SGE_TASK_ID"), ("lsf", "LSB_JOBINDEX")],

@@ -83,12 +83,13 @@ def test_a_dry_run_of_map_prints_its_config_and_writes_nothing(cli, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["a.fits"]
 
 
+@pytest.mark.slow
 def test_demo_recovers_the_truth(cli, tmp_path):
     rows = json.loads(cli("demo", "--json").out)["medians"]
     assert {row["quantity"] for row in rows} == {"ntot", "tau", "tex", "trot"}
-    assert all(
-        row["recovered"] == pytest.approx(row["true"], rel=0.03) and 0.6 < row["within_error"] < 0.76 for row in rows
-    )
+    for row in rows:
+        assert row["recovered"] == pytest.approx(row["true"], rel=0.03), row
+        assert 0.6 < row["within_error"] < 0.76, row
     assert cli("demo").status == 2
 
 

@@ -151,6 +151,7 @@ def test_refusals(settings, message, tmp_path):
         map_cubes(written(tmp_path), **{"species": "CH3CN"} | settings)
 
 
+@pytest.mark.slow
 def test_files_of_several_species(cli, tmp_path):
     unknown = 20 * np.exp(-0.5 * ((LADDER / 220.398684e9 - 1) * 3e5 + 4) ** 2 / 4)[:, None, None]
     data = fits.getdata(written(tmp_path, CORE, HNCO, extra=unknown))

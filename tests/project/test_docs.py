@@ -26,6 +26,7 @@ def run_command(cli, line):
     assert (program, outcome.status) == ("coldens", 0), f"{line}\n{outcome.err}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
 def test_page_runs(page, cli, tmp_path):
     for language, code in BLOCK.findall(page.read_text()):

@@ -86,6 +86,7 @@ def test_kernels_need_numpy_and_numba_alone():
     assert outside - sys.stdlib_module_names == {"kernels", "numpy", "numba", "llvmlite"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("origin", ["wheel", "git"])
 def test_demo_runs_when_installed_elsewhere(origin, tmp_path):
     pip = [sys.executable, "-m", "pip", "-q"]

@@ -11,6 +11,7 @@ from support.peer_lte import peer_model
 from support.sky import mapped
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", band_skies.SKIES)
 def test_columns_hold_in_all_detected_pixels(name):
     found = band_skies.measure(name, 32)
@@ -36,6 +37,7 @@ def test_the_model_agrees_with_pyspeckit(name, log_column, tex, tmp_path):
     assert mapped(path, **settings)["ntot"].item() == pytest.approx(10**log_column, rel=0.005)
 
 
+@pytest.mark.slow
 def test_a_real_hot_core(tmp_path):
     lines = [{"file": real("text/iras16293_band6.txt"), "unit": "K", "spectral_unit": "MHz"}]
     config = {

@@ -141,6 +141,7 @@ def misses(gas, tau, tex, snr, steps):
 GASES = {"N2H+": ("N2H+", ["1-0"], [11]), "NH3": ("NH3", ["(1,1)", "(2,2)"], [23, 19])}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", GASES)
 def test_percentiles_agree_with_a_sampler(name):
     gas = Gas(*GASES[name])

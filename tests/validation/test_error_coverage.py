@@ -8,6 +8,7 @@ from support.data import real
 NAMES = [name for name in error_coverage.CASES if "channel" not in name and name != "non-lte"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize(("snr", "hanning"), [(10, False), (50, True)])
 def test_errors_hold(name, snr, hanning):
@@ -27,6 +28,7 @@ def test_noise_is_seldom_detected(name, hanning, given):
     assert error_coverage.false_alarms(name, hanning, given, 4000) < 0.005
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in NAMES if "non-lte" not in name])
 def test_errors_and_detections_allow_for_a_fitted_baseline(name):
     cell = error_coverage.measure(name, 30, True, 4000, baseline=4)

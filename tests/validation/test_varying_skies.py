@@ -4,6 +4,7 @@ import pytest
 from validation import varying_skies
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", varying_skies.CASES)
 @pytest.mark.parametrize(("temperatures", "noise"), [("smooth", "beam"), ("jumps", "white")])
 def test_columns_hold_in_all_detected_pixels(name, temperatures, noise):
