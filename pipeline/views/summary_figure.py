@@ -143,30 +143,33 @@ def _varies(image: Array) -> bool:
     return bool(np.fmax.reduce(image, None) > np.fmin.reduce(image, None))
 
 
-def _read_images(result: StoredResult, rows: slice, columns: slice) -> dict[str, Array]:
-    """Return these rows and columns of the maps that are drawn, by name and in order."""
-    provenance = result.provenance
-    bits = result.image("flags", rows, columns) if result.has("flags") else None
-    names = [name for name in _MAPS_BY_PRIORITY if result.has(name)]
-    if provenance.method_facts.trot_is_tex and "trot" in names:
-        names.remove("trot")
-
+def _read_quantities(result: StoredResult, rows: slice, columns: slice) -> dict[str, Array]:
+    """Return these rows and columns of N, and of the most important other maps that vary."""
     images: dict[str, Array] = {}
-    for name in names:
+    for name in filter(result.has, _MAPS_BY_PRIORITY):
+        if name == "trot" and result.provenance.method_facts.trot_is_tex:
+            continue
         image = result.image(name, rows, columns)
-        if name == "tex" and bits is not None:
+        if name == "tex" and result.has("flags"):
             # A fallback temperature would pass for a measured one.
-            image[fallback_temperature(provenance, name, bits)] = np.nan
+            bits = result.image("flags", rows, columns)
+            image[fallback_temperature(result.provenance, name, bits)] = np.nan
         if name == "ntot" or _varies(image):
             images[name] = image
         if len(images) == _MOST_MAPS:
             break
+    return images
+
+
+def _read_images(result: StoredResult, rows: slice, columns: slice) -> dict[str, Array]:
+    """Return these rows and columns of all maps that are drawn, by name and in order."""
+    images = _read_quantities(result, rows, columns)
     if result.has("components"):
         counts = result.image("components", rows, columns)
         if (counts > 1).any():
             images["components"] = counts
-    if bits is not None:
-        images["flags"] = bits
+    if result.has("flags"):
+        images["flags"] = result.image("flags", rows, columns)
     return images
 
 

@@ -18,8 +18,10 @@ from hypothesis import strategies as st
 from playwright.sync_api import expect, sync_playwright
 
 from coldens.pipeline import map_cubes, run, write_maps
+from coldens.pipeline.results.result import StoredResult
 from coldens.pipeline.views.explore.answers import Answers
 from coldens.pipeline.views.explore.server import Explorer
+from coldens.pipeline.views.pixels import notable_pixels
 from coldens.pipeline.views.rounding import with_error
 from coldens.pipeline.views.viewer import view_pixel
 from support.bands import Emitter, band, write_band
@@ -170,6 +172,19 @@ def test_the_terminal_leads_with_the_result_and_keeps_ranges_for_verbose(cli, tm
     assert "own channels within" in (tmp_path / "out/report.html").read_text()
     text = (tmp_path / "out/run.toml").read_text()
     assert str(tomllib.loads(text)["lines"][0]["window"][0]) in text
+
+
+def test_the_peak_comes_first_where_the_typical_pixel_is_also_the_flagged_one(tmp_path):
+    line = line_of("C18O")
+    axis = axis_of(-8, 8, 0.1)
+    data = observe(line, Cloud(np.array([[1e15, 3e15, 2e15]]), 12.0, 0.4), axis, (1, 3), 0.01)
+    # A blank channel in the line flags every pixel alike.
+    data[axis.size // 2 + 3] = np.nan
+    lines = [{"file": write(tmp_path / "a.fits", data, axis, line.reference), "window": [-2, 2]}]
+    config = {"species": "C18O", "method": "thick", "lines": lines, "physics": {"tex": 12}}
+    directory = run(config, output=tmp_path / "out", settings={"report": False}).directory
+    assert read_all(directory)["flags"].all()
+    assert list(notable_pixels(StoredResult.open(directory)).items()) == [("Peak", (1, 0)), ("Typical pixel", (2, 0))]
 
 
 def test_values_are_rounded_to_their_errors():
