@@ -7,7 +7,7 @@ import typing
 from pathlib import Path
 
 from coldens.pipeline.config.keys import all_keys
-from coldens.pipeline.config.loading import to_plain
+from coldens.pipeline.config.writing import to_plain
 from coldens.pipeline.results.registry import ENDINGS, FLAGS, MAPS
 
 _TITLES = {

@@ -5,8 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ..config.input_files import input_paths
 from ..config.keys import all_keys, set_key
-from ..config.loading import input_paths, load_config, read_toml, validate
+from ..config.loading import load_config, read_toml, validate
 from ..engine.schedulers import local_workspace, session_workspace
 from ..engine.scratch import temporary_folder
 from ..errors import InputError

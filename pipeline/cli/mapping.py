@@ -78,7 +78,8 @@ def _print_result(directory: Path, as_json: bool) -> None:
 def _print_checked_config(
     config: Path | dict[str, Any], settings: dict[str, Any], output: Path | None, as_json: bool
 ) -> None:
-    from ..config.loading import load_config, stated_keys, to_toml
+    from ..config.loading import load_config
+    from ..config.writing import stated_keys, to_toml
     from ..runs import single
 
     if output:

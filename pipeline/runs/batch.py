@@ -16,10 +16,11 @@ from typing import Any, NamedTuple
 
 from ..atomic import write_text
 from ..config.keys import set_key
-from ..config.loading import read_toml, stated_keys, validate, with_texts
+from ..config.loading import read_toml, validate, with_texts
 from ..config.schema import Config
 from ..config.source_tables import MOST_SOURCES, Row, source_name
 from ..config.versions import CONFIG_VERSION
+from ..config.writing import stated_keys
 from ..errors import Busy, InputError, explain
 from ..notes import log
 from ..results.directory import is_at_work, is_complete

@@ -8,8 +8,8 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from ..atomic import write_bytes, write_text
-from ..config.loading import to_toml
 from ..config.values import PROVENANCE
+from ..config.writing import to_toml
 from ..notes import Notes
 from ..results.dataset import EXPORTS, export
 from ..results.fits_maps import MapFiles

@@ -5,8 +5,8 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
-from ..config.loading import stated_keys
 from ..config.schema import Config
+from ..config.writing import stated_keys
 from ..results.fingerprint import identity
 
 # Any release that changes a map's values raises this, so that old chunks are not mixed with new ones.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...kernels.physics.partition import log_partition
-from ..config.loading import to_plain
+from ..config.writing import to_plain
 from ..io.auxiliary import Grid
 from ..methods.common.maps import FILLING_FACTOR
 from ..methods.planning.plan import LazyMaps

@@ -6,7 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..config.loading import input_paths, load_config, stated_paths, with_paths
+from ..config.input_files import input_paths, stated_paths
+from ..config.loading import load_config, with_paths
 from ..config.schema import Config
 from ..engine.checkpoints import Checkpointer
 from ..engine.schedulers import local_workspace, open_workspace

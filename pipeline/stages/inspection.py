@@ -6,9 +6,9 @@ import numpy as np
 import tomli_w
 
 from ...kernels.measure.line_free import FEWEST_CHANNELS
-from ..config.loading import changed_keys
 from ..config.schema import LineSettings
 from ..config.versions import CONFIG_VERSION
+from ..config.writing import changed_keys
 from ..engine.workspace import Workspace
 from ..errors import InputError
 from ..io.auxiliary import Grid

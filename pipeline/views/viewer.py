@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from ..config.loading import input_paths, validate, with_paths
+from ..config.input_files import input_paths
+from ..config.loading import validate, with_paths
 from ..config.schema import Compute
 from ..engine.schedulers import local_workspace
 from ..errors import InputError

@@ -3,7 +3,8 @@ import pytest
 import tomli_w
 
 from coldens.pipeline import InputError
-from coldens.pipeline.config.loading import load_config, to_plain
+from coldens.pipeline.config.loading import load_config
+from coldens.pipeline.config.writing import to_plain
 
 TEXT = 'species = "C18O"\n\n[[lines]]\nfile = "data/new.fits"  # "quoted"\nwindow = [13.0, 6]\n\n[physics]\ntex = 20\n'
 

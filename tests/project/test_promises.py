@@ -10,8 +10,9 @@ import typer
 
 from coldens import kernels, pipeline
 from coldens.pipeline.cli.app import app
+from coldens.pipeline.config.input_files import input_paths
 from coldens.pipeline.config.keys import all_keys
-from coldens.pipeline.config.loading import input_paths, load_config
+from coldens.pipeline.config.loading import load_config
 from coldens.pipeline.engine.checkpoints import Checkpoints
 from coldens.pipeline.engine.tiles import Tile
 from coldens.pipeline.results.fingerprint import fingerprint
