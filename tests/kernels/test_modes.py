@@ -120,14 +120,14 @@ def test_the_compile_command_says_why_it_cannot_keep_kernels(change, variables, 
     assert "Traceback" not in process.stderr
 
 
-def example_run(cli, method):
-    """Simulate the cubes of a method's example config with 3 x 3 pixels, and return the words that run it."""
+def example_run(cli, method, size=3):
+    """Simulate the cubes of a method's example config with a few pixels, and return the words that run it."""
     config = shutil.copy(ROOT / "configs" / f"{method}.toml", ".")
     if method == "non-lte":
         pytest.importorskip("pythonradex")
         shutil.copy(real("catalogues/lamda/hco+@xpol.dat"), ".")
     for command in re.findall(r"#   coldens (simulate .*)", Path(config).read_text()):
-        assert cli(*shlex.split(re.sub(r"--size \d+", "--size 3", command))).status == 0
+        assert cli(*shlex.split(re.sub(r"--size \d+", f"--size {size}", command))).status == 0
     return ["run", config, "--set", "report=false", "--set", "workers=1"]
 
 
@@ -141,11 +141,15 @@ def check_same_maps(cli, words, change="pass", rtol=ROUNDING, **variables):
     assert np.isfinite(fits.getdata("usual/ntot.fits")).any()
     for name in names:
         expected = fits.getdata("usual" / name).astype(float)
-        # Sums in single precision are rounded relative to their largest term.
+        actual = fits.getdata("other" / name).astype(float)
+        if name.name == "residual.fits":
+            # A difference is rounded relative to its terms, so one and the same model is added to both.
+            model = fits.getdata("usual" / name.with_name("model.fits"))
+            expected += model
+            actual += model
+        # A sum is rounded relative to its largest term.
         scale = np.abs(expected[np.isfinite(expected)]).max(initial=0.0)
-        np.testing.assert_allclose(
-            fits.getdata("other" / name), expected, rtol=rtol, atol=1e-6 * scale, err_msg=str(name)
-        )
+        np.testing.assert_allclose(actual, expected, rtol=rtol, atol=1e-6 * scale, err_msg=str(name))
     return process.stderr
 
 
@@ -158,9 +162,11 @@ def test_every_method_gives_the_compiled_maps_in_the_interpreter(method, cli):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["thick", "hyperfine-fit", "lte"])
-def test_awkward_spectra_give_the_compiled_maps_in_the_interpreter(method, cli):
-    words = example_run(cli, method)
+@pytest.mark.parametrize(("method", "size"), [("thick", 12), ("hyperfine-fit", 3), ("lte", 3)])
+def test_awkward_spectra_give_the_compiled_maps_in_the_interpreter(method, size, cli):
+    words = example_run(cli, method, size)
+    if method == "lte":
+        words += ["--set", "output.model=true"]
     (path,) = Path().glob("*.fits")
     with fits.open(path, mode="update") as hdus:
         cube = hdus[0].data
