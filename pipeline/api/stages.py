@@ -22,9 +22,7 @@ from ..config.schema import LineSettings
 from ..config.values import to_number
 from ..engine.samples import Samples
 from ..engine.tiles import Tile
-from ..engine.workspace import Workspace
 from ..errors import InputError
-from ..io.auxiliary import Grid
 from ..io.cube import Cube
 from ..io.sky import Sky
 from ..methods.common.assumed_tex import COLUMN_KEYS, thick_tau
@@ -59,8 +57,7 @@ _OF_HYPERFINE = (*(name + end for name in _MEASURED for end in ("", "_error")), 
 def _characterised(cube: Cube, window: Array, free: Array, pixels: int, sample: Array) -> Array:
     """The one `Characterised` that all blocks share, in an array."""
     cube = holding(cube, sample)
-    grid = Grid(cube.sky, cube.sky.shape, None, Workspace(), SilentNotes())
-    found = characterise(cube, LineSettings(file=Path("cube")), window, free, None, 1.0, grid)
+    found = characterise(cube, LineSettings(file=Path("cube")), window, free, None, 1.0, SilentNotes())
     line_free = found.line_free and dataclasses.replace(found.line_free, pixels=pixels)
     return np.fromiter([found._replace(line_free=line_free, sample=found.sample._replace(planes=np.zeros(0)))], object)
 

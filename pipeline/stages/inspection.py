@@ -1,67 +1,97 @@
-"""What can be said of a file before a species is chosen."""
+"""What can be said of a file before a species is chosen, for `coldens inspect`."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import tomli_w
 
 from ...kernels.measure.line_free import FEWEST_CHANNELS
 from ..config.schema import LineSettings
+from ..config.values import Ranges
 from ..config.versions import CONFIG_VERSION
 from ..config.writing import changed_keys
 from ..engine.workspace import Workspace
 from ..errors import InputError
-from ..io.auxiliary import Grid
 from ..io.cube import Cube
 from ..io.opening import in_kelvins, lacks_efficiency, normalise, open_stored, require_line_unit
-from ..notes import SilentNotes
+from ..io.sky import Sky
+from ..notes import Notes, SilentNotes
 from ..species.model import Species, Transition
 from .identify.groups import needs_group
 from .identify.lines import known_lines
 from .noise.characterising import characterise
 from .windows.survey import survey_cube
 
-_MOST_LISTED = 12
+_MOST_LISTED_LINES = 12
 
 
-def _starting_config(
-    cube: Cube, settings: LineSettings, lines: list[tuple[Species, Transition]], has_unit: bool
-) -> str:
-    species, transition = (lines[0][0].name, lines[0][1].name) if lines else ("CO", "1-0")
-    grouped = bool(lines) and needs_group(lines[0][1])
-    doubt = "" if lines else "  # no line was recognised: change this and the transition"
-    text = f'version = {CONFIG_VERSION}\nspecies = "{species}"{doubt}\n'
-    text += "\n[[lines]]\n" + tomli_w.dumps(changed_keys(settings) | {"transition": transition})
-    text += "" if has_unit else f'unit = "{"K km/s" if cube.is_map else "K"}"  # a guess: the header does not say\n'
-    text += '# group = "all"  # the hyperfine group that the map holds\n' if grouped and cube.is_map else ""
-    if grouped and not cube.is_map:
+class _Measurements(NamedTuple):
+    noise: float | None  # K, or in the file's unit if that does not convert
+    correlation: list[float]
+    signal: Ranges  # km/s
+
+
+def _measure(cube: Cube, settings: LineSettings, workspace: Workspace, notes: Notes) -> _Measurements:
+    if cube.axis.size < FEWEST_CHANNELS:
+        return _Measurements(None, [], ())
+    occupied = survey_cube(cube, settings, 0.0, workspace).occupied
+    window = occupied if occupied.any() else ~occupied
+    noise = characterise(cube, settings, window, ~occupied, None, 1.0, notes)
+    levels = noise.rms[noise.rms > 0]
+    median_level = float(np.median(levels)) if levels.size else 0.0
+    return _Measurements(median_level, noise.model.correlation.tolist(), cube.ranges_of(occupied))
+
+
+def _describe_sky(sky: Sky) -> str | None:
+    if not sky.cards:
+        return None
+    pixel_size = float(np.sqrt(abs(np.linalg.det(sky.scale_matrix))))
+    return f"{sky.cards['CTYPE1']}, {sky.cards['CTYPE2']}, {pixel_size:.4g} arcsec each"
+
+
+def _starting_config(cube: Cube, settings: LineSettings, lines: list[tuple[Species, Transition]]) -> str:
+    """Return the text of a config for the likeliest line, with a comment at each guess."""
+    if lines:
+        species, transition = lines[0]
+        species_entry = f'species = "{species.name}"'
+        transition_name = transition.name
+        has_groups = needs_group(transition)
+    else:
+        species_entry = 'species = "CO"  # no line was recognised: change this and the transition'
+        transition_name = "1-0"
+        has_groups = False
+    text = f"version = {CONFIG_VERSION}\n{species_entry}\n\n[[lines]]\n"
+    text += tomli_w.dumps(changed_keys(settings) | {"transition": transition_name})
+    if cube.kelvin_per_unit is None:
+        unit = "K km/s" if cube.is_map else "K"
+        text += f'unit = "{unit}"  # a guess: the header does not say\n'
+    if has_groups and cube.is_map:
+        text += '# group = "all"  # the hyperfine group that the map holds\n'
+    if has_groups and not cube.is_map:
         return text + "\n[physics]\n# tex = 5.0  # K; without it, T_ex is fitted\n"
     return text + "\n[physics]\ntex = 10.0  # K; a guess, on which N depends\n"
 
 
 def describe_file(settings: LineSettings, workspace: Workspace) -> dict[str, Any]:
-    cube, problems = normalise(open_stored(settings.file, settings, workspace), settings), []
+    """Return what `coldens inspect --json` prints: a file's axes, noise and likely lines, and a first config."""
+    cube = normalise(open_stored(settings.file, settings, workspace), settings)
+    notes = SilentNotes()
     try:
         require_line_unit(cube)
         cube = in_kelvins(cube, settings)
     except InputError as error:
-        problems.append(str(error).removeprefix(f"{cube.name}: "))
-    problems += [text.removeprefix(f"{cube.name}: ") for text in [lacks_efficiency(cube, settings)] if text]
-    lines, cards, notes = known_lines(cube), cube.sky.cards, SilentNotes()
-    noise, correlation, signal = None, [], cube.ranges_of(np.zeros(cube.axis.size, bool))
-    if cube.axis.size >= FEWEST_CHANNELS:
-        busy = survey_cube(cube, settings, 0.0, workspace).busy
-        window = busy if busy.any() else ~busy
-        model, _, _, rms = characterise(
-            cube, settings, window, ~busy, None, 1.0, Grid(cube.sky, cube.sky.shape, cube.beam, workspace, notes)
-        )
-        noise = float(np.median(rms[rms > 0])) if (rms > 0).any() else 0.0
-        correlation = model.correlation.tolist()
-        signal = cube.ranges_of(busy)
-    pixel = float(np.sqrt(abs(np.linalg.det(cube.sky.scale_matrix)))) if cards else None
+        notes.warn(str(error))
+    if warning := lacks_efficiency(cube, settings):
+        notes.warn(warning)
+    lines = known_lines(cube)
+    measured = _measure(cube, settings, workspace, notes)
+
+    def without_name(texts: list[str]) -> list[str]:
+        return [text.removeprefix(f"{cube.name}: ") for text in texts]
+
     return {
         "shape": list(cube.samples.shape),
-        "sky": (cards and f"{cards['CTYPE1']}, {cards['CTYPE2']}, {pixel:.4g} arcsec each") or None,
+        "sky": _describe_sky(cube.sky),
         "velocity_kms": None if cube.is_map else cube.axis[[0, -1]].tolist(),
         "channel_width_kms": None if cube.is_map else float(cube.widths.mean()),
         "rest_frequency_mhz": cube.named_frequency and cube.named_frequency / 1e6,
@@ -69,14 +99,14 @@ def describe_file(settings: LineSettings, workspace: Workspace) -> dict[str, Any
         "unit": cube.unit,
         "kelvin_per_unit": None if cube.kelvin_per_unit is None else float(np.nanmedian(cube.kelvin_per_unit)),
         "beam_arcsec": cube.beam and list(cube.beam),
-        "noise": noise,
-        "correlation": correlation,
-        "signal_kms": signal,
+        "noise": measured.noise,
+        "correlation": measured.correlation,
+        "signal_kms": measured.signal,
         "lines": [
             {"species": species.name, "transition": line.name, "frequency_mhz": line.frequency / 1e6}
-            for species, line in lines[:_MOST_LISTED]
+            for species, line in lines[:_MOST_LISTED_LINES]
         ],
-        "assumptions": [*cube.assumptions, *(text.removeprefix(f"{cube.name}: ") for text in notes.assumptions)],
-        "problems": [*problems, *(text.removeprefix(f"{cube.name}: ") for text in notes.warnings)],
-        "config": _starting_config(cube, settings, lines, cube.kelvin_per_unit is not None),
+        "assumptions": [*cube.assumptions, *without_name(notes.assumptions)],
+        "problems": without_name(notes.warnings),
+        "config": _starting_config(cube, settings, lines),
     }

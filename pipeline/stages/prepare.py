@@ -22,7 +22,8 @@ from .identify.lines import OpenedLine
 from .identify.pattern import typical_strengths
 from .line_data import LineData
 from .measured_noise import MeasuredNoise
-from .noise.characterising import Characterised, characterise, given_level
+from .noise.characterising import Characterised, characterise
+from .noise.given import given_level
 from .noise.levels import measure_levels
 from .noise.model import NoiseModel
 from .windows.masks import with_masks
@@ -248,7 +249,7 @@ class LinePreparer:
             pixel_windows = None
             signs = [0.0]
         else:
-            noise = characterise(cube, settings, channels.window, channels.free, level, response, grid)
+            noise = characterise(cube, settings, channels.window, channels.free, level, response, grid.notes)
             signs = [_seen_sign(noise, cube, window) for window in channels.windows]
             if measured:
                 model, pixel_windows = measured.applied_to(noise.model, cube.referred_to(spectral_lines[0].reference))

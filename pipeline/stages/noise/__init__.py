@@ -1,1 +1,1 @@
-"""What is the noise, and what lies under the line?"""
+"""Measuring the noise, its correlation, and the baseline or continuum under the line."""

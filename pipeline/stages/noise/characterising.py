@@ -1,8 +1,7 @@
 """Building a line's noise model from its settings and from a sample of its data."""
 
-import dataclasses
 import math
-from pathlib import Path
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,155 +11,257 @@ from ....kernels.measure.line_free import FEWEST_CHANNELS
 from ....kernels.measure.noise import difference_rms
 from ....kernels.numerics.correlation import variance_inflation
 from ...config.schema import LineSettings
-from ...config.values import describe_ranges
 from ...engine.samples import Samples, runs
 from ...errors import InputError
-from ...io.auxiliary import Field, Grid
-from ...io.brightness import parse_brightness
+from ...io.auxiliary import Field
 from ...io.cube import Cube
-from ...io.map_values import noise_samples
-from ...io.opening import kelvin_per_unit
-from . import sampling
+from ...notes import Notes
+from .band_profile import band_profile
 from .cleaning import Cleaned, clean, first_guess
+from .correlation import channel_correlation, correlation_from_differences, quiet_scores, shared_pixels
+from .free_channel_checks import check_free_channels
 from .line_free import LineFree, channels_for_continuum
 from .model import NoiseModel
 from .neighbourhood import Neighbourhood, measure_neighbourhood
+from .sampling import NoiseSample, take_sample
 
 # Noise below this fraction of the peak is rounding, or the far wings of a simulated line.
-_NOISE_FREE = 1e-4
+_NOISE_FREE_SHARE_OF_PEAK = 1e-4
+# Nor is it the noise that was given, if it is below this fraction of that.
+_NOISE_FREE_SHARE_OF_GIVEN = 0.2
+# A correlation over more channels than this is that of a baseline ripple.
 _RIPPLE_LAGS = 12
-
-
-def given_level(cube: Cube, settings: LineSettings, window: Array, grid: Grid) -> Field | None:
-    """The config's noise in K, or in K km/s for a map."""
-    noise, efficiency = settings.noise, settings.efficiency or 1
-    factor = 1.0 if cube.kelvin_per_unit is None else float(cube.kelvin_per_unit[window].mean())
-    if noise is None:
-        own = cube.error and dataclasses.replace(cube.error, samples=cube.error.samples.scaled(factor))
-        return grid.align(own, smooth=False).samples if own else None
-    if isinstance(noise, float):
-        return noise * factor
-    if isinstance(noise, Path):
-        noise_map = grid.open_map("noise", noise)
-        samples = noise_samples(noise_map, cube, window, factor, efficiency)
-        return grid.align(dataclasses.replace(noise_map, samples=samples), smooth=False).samples
-    size, _, unit = noise.strip().partition(" ")
-    brightness = parse_brightness(unit)
-    if brightness is None or brightness.integrated != cube.is_map:
-        raise InputError(
-            f"noise: '{noise}' is not in a unit of {cube.name}. Give a plain number in the file's unit, '{cube.unit}'."
-        )
-    return float(size) * (float(kelvin_per_unit(cube, brightness)[window].mean()) / efficiency)
-
-
-def _correlation(
-    cube: Cube, model: NoiseModel, terms: int, scores: Array, spectra: Array, grid: Grid
-) -> tuple[float, ...]:
-    """`terms` of a baseline have been fitted to the sample."""
-    if model.free.sum() >= FEWEST_CHANNELS:
-        found = sampling.channel_correlation(scores, terms / model.free.sum())
-    else:
-        found = sampling.correlation_from_differences(spectra) if spectra.shape[1] > 8 else ()
-    if found:
-        factor = math.sqrt(variance_inflation(np.array(found), 1))
-        grid.notes.choose(
-            f"{cube.name}: neighbouring channels correlate at {found[0]:.2f}, so errors are {factor:.2f} "
-            "times those of white noise."
-        )
-    if len(found) > _RIPPLE_LAGS:
-        grid.notes.warn(
-            f"{cube.name}: its noise is correlated over {len(found)} channels or more, as a baseline ripple makes it. "
-            "Errors allow for that only roughly; set `baseline`, or `bin` if the spectra are oversampled."
-        )
-    return found
-
-
-def _check_free_channels(cube: Cube, planes: Array, rms: Array, window: Array, free: Array, grid: Grid) -> None:
-    """Warn of a line that the window misses, or else of a baseline."""
-    pixels = np.flatnonzero(rms > 0)[:: max(planes.size // 100_000, 1)]
-    if free.sum() < FEWEST_CHANNELS or not pixels.size or (window.all() and free.mean() > 0.5):
-        return
-    spectra = np.nan_to_num(planes.reshape(len(planes), -1)[:, pixels])
-    mean, scores = spectra.mean(axis=1), np.clip(spectra[free] / rms.ravel()[pixels], -3, 3)
-    low, middle, high = np.percentile(mean[free], [10, 30, 50])
-    lines = free & (
-        mean - middle > max(8 * (middle - low), 3 * (high - low), 0.15 * np.abs(mean[window] - middle).max())
-    )
-    if (lines[1:] & lines[:-1]).any() and (mean[lines] - middle).max() > 5 * np.median(rms.ravel()[pixels]) / math.sqrt(
-        pixels.size
-    ):
-        ranges = describe_ranges(cube.ranges_of(lines)[:4])
-        grid.notes.warn(
-            f"{cube.name}: there is signal outside the window, at {ranges}. If it is this line, change `window`."
-        )
-    elif abs(np.median(scores.mean(axis=0))) > max(0.3, 6 / math.sqrt(scores.size)):
-        grid.notes.warn(
-            f"{cube.name}: its line-free channels are not about zero. "
-            "Set `baseline` to remove a baseline or continuum, "
-            "or widen `window` if the line is in them."
-        )
-
-
-def _without_padding(planes: Array, free: Array) -> Array:
-    """The free channels less any that are zero throughout while the others hold noise."""
-    filled = free & (np.abs(planes) > 0).any(axis=(1, 2)) if planes[0].size > 3 else free
-    noise = planes[filled] if (filled != free).any() else np.zeros(0)
-    return filled if filled.sum() >= FEWEST_CHANNELS and (noise < 0).sum() > 0.4 * (noise > 0).sum() else free
+# A channel of zeros is padding if the sample has this many pixels, and the other channels look like noise: they have
+# this many negative samples for each positive one.
+_FEWEST_PIXELS_FOR_PADDING = 4
+_NEGATIVE_PER_POSITIVE = 0.4
+# In a sample of this many pixels, a channel that is line-free in less than this share of them is given up in all, if
+# that leaves this share and this number of channels.
+_FEWEST_PIXELS_FOR_COMMON_LINES = 16
+_USUALLY_FREE_SHARE = 0.85
+_LEAST_KEPT_SHARE = 0.6
+_FEWEST_KEPT_CHANNELS = 12 * FEWEST_CHANNELS
+_SAMPLES_FOR_SMOOTHNESS = 40_000
 
 
 class Characterised(NamedTuple):
+    """What a sample shows of a cube's noise."""
+
     model: NoiseModel
     line_free: LineFree | None  # None where there are too few channels to look among
-    sample: sampling.NoiseSample  # less any baseline
-    rms: Array  # (y, x) of the sample
+    sample: NoiseSample  # less any baseline
+    rms: Array  # (y, x) K, of the sample
 
 
-def _smoothness(model: NoiseModel, quiet: Array, rms: Array) -> float:
-    """As the sample shows it, since it hangs on small differences between the correlations."""
-    pixels = np.flatnonzero(rms > 0)[:: max(quiet.size // 40_000, 1)]
-    if model.free.sum() < 2 * FEWEST_CHANNELS or not pixels.size:
-        return model.smoothness
-    spectra = quiet.reshape(len(quiet), -1)[:, pixels].T * np.where(model.free, 1 / model.profile, np.nan)
-    rough = difference_rms(np.ascontiguousarray(spectra, np.float32))
-    return float(np.median(rms.ravel()[pixels][rough > 0] / rough[rough > 0])) if rough.any() else model.smoothness
+def _without_padding(planes: Array, free: Array) -> Array:
+    """Return the free channels less any that are zero throughout while the others contain noise."""
+    if planes[0].size < _FEWEST_PIXELS_FOR_PADDING:
+        return free
+    filled = free & (np.abs(planes) > 0).any(axis=(1, 2))
+    if (filled == free).all() or filled.sum() < FEWEST_CHANNELS:
+        return free
+    noise = planes[filled]
+    return filled if (noise < 0).sum() > _NEGATIVE_PER_POSITIVE * (noise > 0).sum() else free
 
 
-def _neighbourhood(cube: Cube, sample: sampling.NoiseSample, rms: Array, free: Array) -> Neighbourhood:
-    """About the sample's observed pixel that is nearest to the middle of the map."""
-    height, width = cube.sky.shape
-    y, x = np.nonzero(rms > 0)
-    if not y.size:
-        return Neighbourhood()
-    y, x = np.arange(height)[sample.rows][y], np.arange(width)[sample.columns][x]
-    nearest = np.argmin(np.hypot(y - height / 2, x - width / 2))
-    start, stop = max(runs(free), key=lambda run: run[1] - run[0], default=(0, free.size))
-    return measure_neighbourhood(cube.samples, (int(y[nearest]), int(x[nearest])), (start + stop) // 2)
+def _first_search(cube: Cube, settings: LineSettings, window: Array, candidates: Array, pixels: int) -> LineFree:
+    """Return the search for lines with which a sample of this many pixels is cleaned."""
+    if settings.baseline is not None:
+        return first_guess(candidates, settings.baseline, 0, pixels)
+    free = candidates & ~window if settings.pixel_windows else candidates
+    continuum_channels = channels_for_continuum(cube, candidates) if settings.remove_continuum else 0
+    return first_guess(free, None, continuum_channels, pixels)
 
 
-def _is_noisy(planes: Array, rms: Array, window: Array, level: Field | None) -> bool:
-    peaks = np.abs(np.nan_to_num(planes[window])).max(axis=0)
-    seen = peaks > 0
-    noisy = not seen.any() or np.median(rms[seen] / peaks[seen]) > _NOISE_FREE
-    return bool(noisy and not (isinstance(level, float) and seen.any() and np.median(rms[seen]) < 0.2 * level))
-
-
-def _cleaned(planes: Array, guess: LineFree) -> tuple[Cleaned, Array]:
-    """And the free channels: none, if lines leave a typical pixel too few of them."""
-    cleaned, free = clean(planes, guess), guess.candidates
+def _clean_sample(planes: Array, search: LineFree) -> tuple[Cleaned, Array]:
+    """Return the cleaned sample and its free channels: none, if lines leave a typical pixel too few of them."""
+    cleaned = clean(planes, search)
+    free = search.candidates
     if cleaned.quiet is not cleaned.levelled:
-        before, after = (np.isfinite(values[free]).sum(axis=0) for values in cleaned)
-        if np.median(after[before > 0]) < FEWEST_CHANNELS:
+        observed = np.isfinite(cleaned.levelled[free]).sum(axis=0)
+        left = np.isfinite(cleaned.quiet[free]).sum(axis=0)
+        if np.median(left[observed > 0]) < FEWEST_CHANNELS:
             return Cleaned(cleaned.levelled, cleaned.levelled), np.zeros_like(free)
     return cleaned, free
 
 
-def _without_common_lines(candidates: Array, planes: Array, quiet: Array) -> Array:
-    """Less the channels that hold a line in many pixels, if plenty are left: those pixels then need no search."""
-    if quiet is planes or planes[0].size < 16:
-        return candidates
-    observed, free = (np.isfinite(values).sum(axis=(1, 2)) for values in (planes, quiet))
-    kept = candidates & (free >= 0.85 * observed)
-    return kept if kept.sum() >= max(0.6 * candidates.sum(), 12 * FEWEST_CHANNELS) else candidates
+def _note_use_of_differences(cube: Cube, notes: Notes) -> None:
+    if cube.axis.size < FEWEST_CHANNELS:
+        raise InputError(f"{cube.name}: {cube.axis.size} channels are too few to measure the noise. Set `noise`.")
+    notes.assume(
+        f"{cube.name}: it has almost no line-free channels, so the noise comes from differences between channels."
+    )
+
+
+def _note_correlation(cube: Cube, correlation: tuple[float, ...], notes: Notes) -> None:
+    if correlation:
+        factor = math.sqrt(variance_inflation(np.array(correlation), 1))
+        notes.choose(
+            f"{cube.name}: neighbouring channels correlate at {correlation[0]:.2f}, so errors are {factor:.2f} "
+            "times those of white noise."
+        )
+    if len(correlation) > _RIPPLE_LAGS:
+        notes.warn(
+            f"{cube.name}: its noise is correlated over {len(correlation)} channels or more, as a baseline ripple "
+            "makes it. Errors allow for that only roughly; set `baseline`, or `bin` if the spectra are oversampled."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _CleanedSample:
+    """A cube's sample without its baselines and lines, and the measurements that are made on it.
+
+    In its methods, `rms` (y, x) is the sample's noise in K.
+    """
+
+    cube: Cube
+    window: Array  # (channel,)
+    raw: NoiseSample
+    levelled: Array  # (channel, y, x) K, less any baseline
+    quiet: Array  # the same, with NaN in the lines
+    search: LineFree  # by which it was cleaned
+    notes: Notes
+
+    def measure_rms(self, model: NoiseModel) -> Array:
+        return model.measure(Samples.in_memory(self.quiet)).reshape(self.quiet.shape[1:])
+
+    def shows_noise(self, rms: Array, given_level: Field | None) -> bool:
+        """Return whether the data have noise, which a simulation or a masked cube may not."""
+        peaks = np.abs(np.nan_to_num(self.levelled[self.window])).max(axis=0)
+        observed = peaks > 0
+        if not observed.any():
+            return True
+        if isinstance(given_level, float) and np.median(rms[observed]) < _NOISE_FREE_SHARE_OF_GIVEN * given_level:
+            return False
+        return bool(np.median(rms[observed] / peaks[observed]) > _NOISE_FREE_SHARE_OF_PEAK)
+
+    def with_profile(self, model: NoiseModel, rms: Array) -> tuple[NoiseModel, Array]:
+        """Return the model with the noise's change along the band, and the rms in the window that follows."""
+        profile = band_profile(self.quiet, rms, model.free, self.window)
+        model = replace(model, profile=profile)
+        if not np.ptp(profile):
+            return model, rms
+        self.notes.assume(
+            f"{self.cube.name}: its noise changes along the band, by a factor of {profile.max() / profile.min():.2f}."
+        )
+        return model, self.measure_rms(model)
+
+    def with_correlations(self, model: NoiseModel, rms: Array, given: tuple[float, ...] | None) -> NoiseModel:
+        """Return the model with the correlation between pixels, and with that between channels, given or measured."""
+        relative_noise = model.profile.astype(np.float32)[:, None, None]
+        check_free_channels(
+            self.cube, self.levelled / relative_noise, rms, self.window, self.search.candidates, self.notes
+        )
+        if model.free.sum() >= FEWEST_CHANNELS:
+            scores = quiet_scores(self.quiet / relative_noise, rms, model.free)
+        else:
+            scores = np.zeros_like(self.levelled)
+        correlation = self._channel_correlation(model.free, scores, rms) if given is None else given
+        return replace(
+            model,
+            noisy=True,
+            shared_pixels=shared_pixels(scores, self.raw),
+            neighbourhood=self._neighbourhood(model.free, rms),
+            correlation=np.array(correlation, float),
+        )
+
+    def _channel_correlation(self, free: Array, scores: Array, rms: Array) -> tuple[float, ...]:
+        if free.sum() >= FEWEST_CHANNELS:
+            fitted_terms = 0 if self.levelled is self.raw.planes else self.search.terms
+            correlation = channel_correlation(scores, fitted_terms / free.sum())
+        elif free.size > FEWEST_CHANNELS:
+            spectra = self.levelled.reshape(free.size, -1).T[rms.ravel() > 0]
+            correlation = correlation_from_differences(spectra)
+        else:
+            correlation = ()
+        _note_correlation(self.cube, correlation, self.notes)
+        return correlation
+
+    def _neighbourhood(self, free: Array, rms: Array) -> Neighbourhood:
+        """Return that about the observed pixel nearest to the map's middle, in the longest run of free channels."""
+        height, width = self.cube.sky.shape
+        sample_y, sample_x = np.nonzero(rms > 0)
+        if not sample_y.size:
+            return Neighbourhood()
+        y = np.arange(height)[self.raw.rows][sample_y]
+        x = np.arange(width)[self.raw.columns][sample_x]
+        nearest = np.argmin(np.hypot(y - height / 2, x - width / 2))
+        start, stop = max(runs(free), key=lambda run: run[1] - run[0], default=(0, free.size))
+        return measure_neighbourhood(self.cube.samples, (int(y[nearest]), int(x[nearest])), (start + stop) // 2)
+
+    def _smoothness(self, model: NoiseModel, rms: Array) -> float:
+        """Return the noise over the rms of its third differences.
+
+        It is measured if it can be, since the model's value depends on small differences between the correlations.
+        """
+        pixels = np.flatnonzero(rms > 0)[:: max(self.quiet.size // _SAMPLES_FOR_SMOOTHNESS, 1)]
+        if model.free.sum() < 2 * FEWEST_CHANNELS or not pixels.size:
+            return model.smoothness
+        weights = np.where(model.free, 1 / model.profile, np.nan)
+        spectra = self.quiet.reshape(len(self.quiet), -1)[:, pixels].T * weights
+        roughness = difference_rms(np.ascontiguousarray(spectra, np.float32))
+        if not roughness.any():
+            return model.smoothness
+        return float(np.median(rms.ravel()[pixels][roughness > 0] / roughness[roughness > 0]))
+
+    def _free_in_share(self, share: float) -> Array:
+        """Return the channels (channel,) that are line-free in at least this share of the observed pixels."""
+        observed = np.isfinite(self.levelled).sum(axis=(1, 2))
+        return np.isfinite(self.quiet).sum(axis=(1, 2)) >= share * observed
+
+    def _without_common_lines(self, candidates: Array) -> Array:
+        """Return the candidates less those with a line in many pixels, which then need no search, if plenty remain."""
+        if self.quiet is self.levelled or self.quiet[0].size < _FEWEST_PIXELS_FOR_COMMON_LINES:
+            return candidates
+        kept = candidates & self._free_in_share(_USUALLY_FREE_SHARE)
+        return kept if kept.sum() >= max(_LEAST_KEPT_SHARE * candidates.sum(), _FEWEST_KEPT_CHANNELS) else candidates
+
+    def search_for_map(self, model: NoiseModel, rms: Array, candidates: Array) -> LineFree:
+        """Return the search for lines in the whole map, now that the noise's properties are known."""
+        return replace(
+            self.search,
+            candidates=self._without_common_lines(candidates),
+            profile=model.profile,
+            correlation=model.correlation,
+            smoothness=self._smoothness(model, rms),
+            pixels=self.cube.samples.pixels,
+            noisy=model.noisy,
+            lag=1,
+        )
+
+    def with_typical_free_channels(self, model: NoiseModel) -> NoiseModel:
+        """Return the model with only those free channels that are free in half of the pixels, if there are enough."""
+        typical = model.free & self._free_in_share(0.5)
+        return replace(model, free=typical) if typical.sum() >= FEWEST_CHANNELS else model
+
+    def with_level_on_axis(self, model: NoiseModel, primary_beam: Samples) -> NoiseModel:
+        """Return the model with one level, which is the noise where the primary beam's response is 1."""
+        response = primary_beam.cut(rows=self.raw.rows, columns=self.raw.columns).planes()[0]
+        levels = self.measure_rms(model).ravel() * response
+        if not (levels > 0).any():
+            raise InputError(f"primary_beam: it is not positive anywhere that {self.cube.name} has data.")
+        median_over_true_rms = 1 - 1 / (3 * model.freedom)
+        return replace(model, level=float(np.median(levels[levels > 0])) / median_over_true_rms)
+
+
+def _measure_model(sample: _CleanedSample, model: NoiseModel, settings: LineSettings) -> tuple[NoiseModel, Array]:
+    """Return a model of white noise with the measured profile and correlations, and the sample's rms (y, x).
+
+    All else is measured before the correlation is set, so that a repeat of the run, which is given it, finds the same.
+    """
+    rms = sample.measure_rms(model)
+    if model.from_differences:
+        _note_use_of_differences(sample.cube, sample.notes)
+    if sample.shows_noise(rms, model.level):
+        if settings.noise_profile:
+            model, rms = sample.with_profile(model, rms)
+        return sample.with_correlations(model, rms, settings.correlation), rms
+    if model.level is None and np.isfinite(sample.levelled[model.free]).any():
+        sample.notes.warn(
+            f"{sample.cube.name}: its line-free channels hold no noise, so errors will lack it. "
+            "Set `noise` if it was masked out."
+        )
+    return replace(model, correlation=np.array(settings.correlation or (), float)), rms
 
 
 def characterise(
@@ -170,73 +271,33 @@ def characterise(
     candidates: Array,
     level: Field | None,
     response: Field,
-    grid: Grid,
+    notes: Notes,
 ) -> Characterised:
-    """`candidates` are the channels that may be line-free; with pixel windows, some may lie in the window."""
-    terms = 0 if settings.baseline is None else settings.baseline + 1
-    sample = sampling.take_sample(cube.samples)
-    candidates = _without_padding(sample.planes, candidates)
-    free = candidates & ~window if settings.pixel_windows and not terms else candidates
-    continuum = channels_for_continuum(cube, candidates) if settings.remove_continuum and not terms else 0
-    guess = first_guess(free, settings.baseline, continuum, sample.planes[0].size)
-    (planes, quiet), free = _cleaned(sample.planes, guess)
-    # All else is measured before the correlation is set, so that a repeat, which is given it, finds the same.
-    model = NoiseModel(free, np.zeros(0), np.ones(free.size), level, response, terms * bool(free.any()))
-    held, correlation = Samples.in_memory(quiet), settings.correlation
-    rms = model.measure(held).reshape(planes.shape[1:])
-    if model.from_differences:
-        if free.size < FEWEST_CHANNELS:
-            raise InputError(f"{cube.name}: {free.size} channels are too few to measure the noise. Set `noise`.")
-        grid.notes.assume(
-            f"{cube.name}: it has almost no line-free channels, so the noise comes from differences between channels."
-        )
-    if _is_noisy(planes, rms, window, level):
-        if settings.noise_profile:
-            model = dataclasses.replace(model, profile=sampling.band_profile(quiet, rms, free, window))
-        if np.ptp(model.profile):
-            grid.notes.assume(
-                f"{cube.name}: its noise changes along the band, by a factor of "
-                f"{model.profile.max() / model.profile.min():.2f}."
-            )
-            rms = model.measure(held).reshape(rms.shape)
-        relative = model.profile.astype(np.float32)[:, None, None]
-        _check_free_channels(cube, planes / relative, rms, window, guess.candidates, grid)
-        enough = free.sum() >= FEWEST_CHANNELS
-        scores = sampling.quiet_scores(quiet / relative, rms, free) if enough else np.zeros_like(planes)
-        model = dataclasses.replace(
-            model,
-            noisy=True,
-            shared_pixels=sampling.shared_pixels(scores, sample),
-            neighbourhood=_neighbourhood(cube, sample, rms, free),
-        )
-        if correlation is None:
-            spectra = planes.reshape(len(planes), -1).T[rms.ravel() > 0]
-            correlation = _correlation(cube, model, guess.terms * (planes is not sample.planes), scores, spectra, grid)
-    elif level is None and np.isfinite(planes[free]).any():
-        grid.notes.warn(
-            f"{cube.name}: its line-free channels hold no noise, so errors will lack it. "
-            "Set `noise` if it was masked out."
-        )
-    model = dataclasses.replace(model, correlation=np.array(correlation or (), float))
-    line_free = dataclasses.replace(
-        guess,
-        candidates=_without_common_lines(candidates, planes, quiet),
-        profile=model.profile,
-        correlation=model.correlation,
-        smoothness=_smoothness(model, quiet, rms),
-        pixels=cube.samples.pixels,
-        noisy=model.noisy,
-        lag=1,
+    """Return the noise model that a sample of the cube gives, and the search for each pixel's line-free channels.
+
+    `window` (channel,) contains the line. `candidates` (channel,) may be line-free; with pixel windows, some lie in the
+    window. `level` is a given noise in K, and `response` the primary beam.
+    """
+    raw = take_sample(cube.samples)
+    candidates = _without_padding(raw.planes, candidates)
+    search = _first_search(cube, settings, window, candidates, raw.planes[0].size)
+    cleaned, free = _clean_sample(raw.planes, search)
+    sample = _CleanedSample(cube, window, raw, cleaned.levelled, cleaned.quiet, search, notes)
+    has_baseline = settings.baseline is not None
+    white_noise = NoiseModel(
+        free=free,
+        correlation=np.zeros(0),
+        profile=np.ones(free.size),
+        level=level,
+        response=response,
+        baseline_terms=search.terms if has_baseline and free.any() else 0,
     )
+    model, rms = _measure_model(sample, white_noise, settings)
+    line_free = None
+    if has_baseline or candidates.sum() >= FEWEST_CHANNELS:
+        line_free = sample.search_for_map(model, rms, candidates)
     if window.all():
-        typical = free & (2 * np.isfinite(quiet).sum(axis=(1, 2)) >= np.isfinite(planes).sum(axis=(1, 2)))
-        model = dataclasses.replace(model, free=typical if typical.sum() >= FEWEST_CHANNELS else free)
+        model = sample.with_typical_free_channels(model)
     if model.noisy and level is None and isinstance(response, Samples):
-        levels = model.measure(held) * response.cut(rows=sample.rows, columns=sample.columns).planes()[0]
-        if not (levels > 0).any():
-            raise InputError(f"primary_beam: it is not positive anywhere that {cube.name} has data.")
-        # The median of an rms lies below its true value, by this much.
-        model = dataclasses.replace(model, level=float(np.median(levels[levels > 0])) / (1 - 1 / (3 * model.freedom)))
-    return Characterised(
-        model, line_free if terms or candidates.sum() >= FEWEST_CHANNELS else None, sample._replace(planes=planes), rms
-    )
+        model = sample.with_level_on_axis(model, response)
+    return Characterised(model, line_free, raw._replace(planes=cleaned.levelled), rms)

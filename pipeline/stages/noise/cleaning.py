@@ -1,4 +1,4 @@
-"""Taking baselines and lines out of a sample, before anything is known of its noise."""
+"""Taking baselines and lines out of a sample of a cube, before anything is known of its noise."""
 
 import dataclasses
 import math
@@ -11,34 +11,42 @@ from ....kernels.measure.baseline import subtract_polynomials
 from ....kernels.measure.line_free import COEFFICIENTS, FEWEST_CHANNELS
 from ...engine.samples import Samples
 from .line_free import LineFree
-from .neighbourhood import tempered
+from .neighbourhood import capped
 
 # Until the correlation is measured, it is taken as that of Hanning smoothing, which is gone after this lag.
-_SMOOTHED, _UNCORRELATED_LAG = np.array([2 / 3, 1 / 6]), 3
+_HANNING_CORRELATION = np.array([2 / 3, 1 / 6])
+_UNCORRELATED_LAG = 3
+# Of the third differences of uncorrelated samples of unit variance.
+_THIRD_DIFFERENCE_VARIANCE = 20
+# So many of the sample's pixels may share their noise.
+_MOST_SHARED_PIXELS = 30
 # Features this many sigma high, on average, are lines whatever their signs.
-_PLAIN_LINES = 4.0
+_CERTAIN_LINE_SIGMAS = 4.0
+# Features have no preferred sign if their mean is under this share of their mean size.
+_BALANCED_SHARE = 0.5
 
 
 class Cleaned(NamedTuple):
-    """Both are (channel, y, x) K."""
+    """A sample (channel, y, x) in K. Where a step changed nothing, it gives the very array that it was given."""
 
     levelled: Array  # less any baseline or continuum
-    quiet: Array  # and NaN in the lines
+    quiet: Array  # the same, with NaN in the lines
 
 
-def _whole_sample(scores: Array) -> Array:
-    """The scores of all pixels together, of which a few dozen may share their noise."""
-    together = tempered(scores).sum(axis=1, keepdims=True) / math.sqrt(scores.shape[1] * min(scores.shape[1], 30))
-    return np.broadcast_to(together, scores.shape)
+def _pooled_over_sample(scores: Array) -> Array:
+    """Return for each pixel the scores (row, pixel) of all pixels together."""
+    pixels = scores.shape[1]
+    noise = math.sqrt(pixels * min(pixels, _MOST_SHARED_PIXELS))
+    return np.broadcast_to(capped(scores).sum(axis=1, keepdims=True) / noise, scores.shape)
 
 
 def first_guess(free: Array, order: int | None, continuum_channels: int, pixels: int) -> LineFree:
-    """A search for lines that holds for white and for smoothed noise."""
+    """Return a search for lines that is valid for both white and Hanning-smoothed noise."""
     return LineFree(
         candidates=free,
         profile=np.ones(free.size),
-        correlation=_SMOOTHED,
-        smoothness=1 / math.sqrt(20),
+        correlation=_HANNING_CORRELATION,
+        smoothness=1 / math.sqrt(_THIRD_DIFFERENCE_VARIANCE),
         order=order,
         continuum_channels=continuum_channels,
         pixels=pixels,
@@ -46,22 +54,35 @@ def first_guess(free: Array, order: int | None, continuum_channels: int, pixels:
     )
 
 
+def _are_lines(marks: Array) -> bool:
+    """Return whether the marked features are lines.
+
+    What is faint and as often negative as positive is a ripple, or uneven noise, and belongs in the errors.
+    """
+    heights = marks[marks != 0].astype(float)
+    if not heights.size:
+        return False
+    mean_size = np.abs(heights).mean()
+    return bool(mean_size >= _CERTAIN_LINE_SIGMAS or abs(heights.mean()) >= _BALANCED_SHARE * mean_size)
+
+
 def clean(planes: Array, line_free: LineFree) -> Cleaned:
-    if line_free.candidates.sum() < (FEWEST_CHANNELS if line_free.order is None else 1):
+    """Return a sample (channel, y, x) without its baselines, and also without its lines."""
+    fewest_channels = FEWEST_CHANNELS if line_free.order is None else 1
+    if line_free.candidates.sum() < fewest_channels:
         return Cleaned(planes, planes)
-    found = line_free.measure(Samples.in_memory(planes), _whole_sample)
-    if line_free.order is None and found.table[COEFFICIENTS:].any():
-        # What is too faint to find in the other pixels would pass for correlated noise.
-        everywhere = dataclasses.replace(line_free, order=1, continuum_channels=0)
-        found = everywhere.measure(Samples.in_memory(planes))
-    if len(found.table) > COEFFICIENTS:
-        planes, coefficients = planes.copy(), found.table[COEFFICIENTS:][: line_free.terms]
+    levels = line_free.measure(Samples.in_memory(planes), _pooled_over_sample)
+    if line_free.order is None and levels.table[COEFFICIENTS:].any():
+        # A continuum that is too faint to find in the other pixels would pass for correlated noise.
+        in_every_pixel = dataclasses.replace(line_free, order=1, continuum_channels=0)
+        levels = in_every_pixel.measure(Samples.in_memory(planes))
+    if len(levels.table) > COEFFICIENTS:
+        planes = planes.copy()
+        coefficients = levels.table[COEFFICIENTS : COEFFICIENTS + line_free.terms]
         subtract_polynomials(planes.reshape(len(planes), -1), line_free.basis, coefficients)
-    heights = found.marks[found.marks != 0].astype(float)
-    # What is faint and as often negative as positive is a ripple, or uneven noise, and belongs in the errors.
-    if not heights.size or (abs(heights.mean()) < 0.5 * np.abs(heights).mean() < 0.5 * _PLAIN_LINES):
+    if not _are_lines(levels.marks):
         return Cleaned(planes, planes)
     quiet = planes.copy()
-    row, channel = np.nonzero(found.marks)
-    quiet.reshape(len(quiet), -1)[channel, found.pixels[row]] = np.nan
+    row, channel = np.nonzero(levels.marks)
+    quiet.reshape(len(quiet), -1)[channel, levels.pixels[row]] = np.nan
     return Cleaned(planes, quiet)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....kernels.jit import Array
-from ....kernels.measure import line_free
+from ....kernels.measure import line_free as kernel
 from ....kernels.measure.line_free import COEFFICIENTS, FEWEST_CHANNELS, FREEDOM, HIDDEN, PARTS, RMS, SCORES
 from ....kernels.numerics.correlation import box_noise, variance_inflation
 from ....kernels.numerics.statistics import student_threshold, threshold_of_best
@@ -24,66 +24,150 @@ from .blocks import part_of_channels, sum_blocks
 
 # km/s of line-free channels, below which an offset may as well be a broad line.
 SHORTEST_CONTINUUM = 8.0
-_LINE_SIGMAS, _FOREST_SIGMAS = 4.5, 3.3
+_FEWEST_CHANNELS_IN_PART = 5
+# A continuum is a straight line.
+_CONTINUUM_TERMS = 2
+# The signal-to-noise ratio of a line, and that among many lines, where a faint feature is likelier to be one more.
+_LINE_SIGMAS = 4.5
+_FOREST_SIGMAS = 3.3
+# Anywhere in the map, noise makes a pixel suspect, or shows a continuum, as rarely as it passes this many sigma.
+_FALSE_SUSPECT_SIGMAS = 2
+_FALSE_CONTINUUM_SIGMAS = 3
+# A pixel that is suspected in vain only costs time, and a short spectrum little of it. So the screening takes every rms
+# to have at least these degrees of freedom.
+_LEAST_SCREENING_FREEDOM = 200
+# A continuum may have spoilt the search if lines cover this share of the band, or a part is this many sigma off zero.
+_CROWDED_SHARE = 0.3
+_OFFSET_SIGMAS = 2.8
 # Spectra are examined this many samples at a time.
-_BATCH = 1 << 21
+_BATCH_SAMPLES = 1 << 21
+
+Pooling = Callable[[Array], Array]
+"""Turns each pixel's scores (SCORES, pixel) into those of its surroundings, which can show a fainter continuum."""
 
 
 def channels_for_continuum(cube: Cube, candidates: Array) -> int:
-    """How many line-free channels a pixel needs to show a continuum; 0 if there cannot be that many."""
-    fewest = max(math.ceil(SHORTEST_CONTINUUM / cube.widths.mean()), candidates.sum() // 4, 2 * FEWEST_CHANNELS)
-    return int(fewest) if candidates.sum() >= max(fewest, 5 * PARTS) else 0
+    """Return how many line-free channels a pixel needs to show a continuum; 0 if there cannot be that many."""
+    available = candidates.sum()
+    fewest = max(math.ceil(SHORTEST_CONTINUUM / cube.widths.mean()), available // 4, 2 * FEWEST_CHANNELS)
+    return int(fewest) if available >= max(fewest, _FEWEST_CHANNELS_IN_PART * PARTS) else 0
 
 
 class PixelLevels(NamedTuple):
-    table: Array  # (row, pixel), with the rows of the kernel; it ends before the baseline if no pixel has one
-    pixels: Array  # those that were searched for lines
+    """The noise, baseline and lines of each pixel of a tile."""
+
+    table: Array  # (row, pixel), with the kernel's rows RMS, FREEDOM...; it ends before the baseline if none was fitted
+    pixels: Array  # the indices of those that were searched for lines
     marks: Array  # (one of those, channel): the signal-to-noise ratio in their lines, else 0
 
 
+class _Batch(NamedTuple):
+    """Some pixels that are to be searched for lines."""
+
+    pixels: Array  # their indices in the tile
+    spectra: Array  # (pixel, channel) K
+    known_lines: Array  # (pixel, channel): the channels to leave out in any case
+
+    def subset(self, selected: Array) -> "_Batch":
+        return _Batch(self.pixels[selected], self.spectra[selected], self.known_lines[selected])
+
+
 class _Examined(NamedTuple):
-    levels: Array  # (pixel, row)
-    scores: Array  # (pixel, SCORES)
-    marks: Array  # (pixel, channel)
+    """What the search shows of a batch."""
+
+    levels: Array  # (pixel, row), with the rows of `PixelLevels.table`
+    scores: Array  # (pixel, SCORES): the evidence for a continuum
+    marks: Array  # (pixel, channel), as in `PixelLevels`
+
+
+class _TileLevels:
+    """The levels of a tile's pixels, while they are being found."""
+
+    def __init__(self, pixels: int, channels: int, terms: int) -> None:
+        self.noise = np.zeros((COEFFICIENTS, pixels), np.float32)
+        # The coefficients, and then their covariance.
+        self.baselines = np.zeros((terms * (terms + 1), pixels), np.float32)
+        self.marks = np.zeros((pixels, channels), np.int8)
+        self.was_searched = np.zeros(pixels, bool)
+
+    def accept(self, batch: _Batch, examined: _Examined, selected: Array) -> None:
+        """Take over the results of the selected pixels of a batch."""
+        pixels = batch.pixels[selected]
+        self.noise[:, pixels] = examined.levels[selected, :COEFFICIENTS].T
+        if examined.levels.shape[1] > COEFFICIENTS:
+            self.baselines[:, pixels] = examined.levels[selected, COEFFICIENTS:].T
+        self.marks[pixels] = examined.marks[selected]
+        self.was_searched[pixels] = True
+
+    def finished(self, with_baselines: bool) -> PixelLevels:
+        table = np.concatenate([self.noise, self.baselines]) if with_baselines else self.noise
+        return PixelLevels(table, np.flatnonzero(self.was_searched), self.marks[self.was_searched])
+
+
+def _batches(samples: Samples, wanted: Array, windows: Array | None) -> Iterator[_Batch]:
+    """Yield the wanted pixels (pixel,) a few rows at a time, reading only the box about them."""
+    if not wanted.any():
+        return
+    channels, height, width = samples.shape
+    wanted = wanted.reshape(height, width)
+    for top, bottom in even_pieces(height, _BATCH_SAMPLES // (channels * width)):
+        y, x = np.nonzero(wanted[top:bottom])
+        if not y.size:
+            continue
+        box = Tile(top + y.min(), top + y.max() + 1, x.min(), x.max() + 1)
+        spectra = samples.tile(box).spectra()
+        if y.size < box.size:
+            spectra = spectra[wanted[box.rows, box.columns].ravel()]
+        pixels = (top + y) * width + x
+        known_lines = np.zeros((y.size, channels), bool) if windows is None else windows[:, pixels].T.copy()
+        yield _Batch(pixels, spectra, known_lines)
 
 
 @dataclass(frozen=True, eq=False)
 class LineFree:
     """How to find the line-free channels of any pixel of one cube."""
 
-    candidates: Array  # (channel,)
-    profile: Array  # (channel,) relative noise
-    correlation: Array
-    smoothness: float  # the noise over the rms of third differences
-    order: int | None  # of a baseline to remove everywhere
+    candidates: Array  # (channel,) those that may be line-free
+    profile: Array  # (channel,) the relative noise
+    correlation: Array  # (lag,) of the noise between channels
+    smoothness: float  # the noise over the rms of its third differences
+    order: int | None  # of a baseline to remove from every pixel
     continuum_channels: int  # from `channels_for_continuum`; 0 leaves any continuum in
-    pixels: int  # of the whole map, in which noise should seldom pass for more
-    noisy: bool = True
-    lag: int = 1  # of those differences
+    pixels: int  # of the whole map, which sets the number of trials
+    noisy: bool = True  # the data show noise, so that zeros are padding
+    lag: int = 1  # of those differences, in channels
     line_sigmas: float = _LINE_SIGMAS
-    margin: float = 0.125
+    margin: float = 0.125  # the share of a line's width that is left out on each side of it
     levels_every_suspect: bool = False  # even if it shows no continuum, so that a faint one cannot pass for a line
 
     @property
     def terms(self) -> int:
-        return 2 * bool(self.continuum_channels) if self.order is None else self.order + 1
+        """The number of coefficients of a baseline or continuum."""
+        if self.order is not None:
+            return self.order + 1
+        return _CONTINUUM_TERMS if self.continuum_channels else 0
 
     @functools.cached_property
     def basis(self) -> Array:
-        """(channel, term)."""
+        """The baseline's polynomials (channel, term)."""
         return polynomial_basis(self.candidates.size, max(self.terms - 1, 0))[:, : self.terms].copy()
 
     @functools.cached_property
-    def _band(self) -> line_free.LineFreeBand:
-        free, parts = self.basis[self.candidates], part_of_channels(self.candidates)[self.candidates]
-        channels = np.append(np.flatnonzero(self.candidates), self.candidates.size)
-        return line_free.LineFreeBand(
+    def _parts(self) -> Array:
+        """The part of the band in which each candidate channel lies."""
+        return part_of_channels(self.candidates)[self.candidates]
+
+    @functools.cached_property
+    def _band(self) -> kernel.LineFreeBand:
+        free_basis = self.basis[self.candidates]
+        channels_and_end = np.append(np.flatnonzero(self.candidates), self.candidates.size)
+        return kernel.LineFreeBand(
             candidates=self.candidates.astype(np.float32),
             weight=(1 / self.profile).astype(np.float32),
-            parts=channels[np.searchsorted(parts, np.arange(PARTS + 1))],
+            parts=channels_and_end[np.searchsorted(self._parts, np.arange(PARTS + 1))],
             bowl=np.linspace(-1, 1, self.candidates.size, dtype=np.float32) ** 2,
             basis=np.ascontiguousarray(self.basis.T),
-            inverse=np.ascontiguousarray(np.linalg.pinv(free.T @ free)),
+            inverse=np.ascontiguousarray(np.linalg.pinv(free_basis.T @ free_basis)),
             box_noise=box_noise(self.correlation, self.candidates.size),
             sum_inflation=float(variance_inflation(self.correlation, 1)),
             square_inflation=float(variance_inflation(self.correlation, 2)),
@@ -95,93 +179,105 @@ class LineFree:
             fewest_for_parts=self.continuum_channels,
         )
 
-    def _level(self, tries: int, rarity: float, freedom: float) -> float:
-        """What noise passes anywhere in the map as rarely as `rarity` sigma, with this many tries in each pixel."""
-        return float(student_threshold(max(threshold_of_best(rarity, tries * self.pixels), _LINE_SIGMAS), freedom))
+    def _threshold(self, trials_per_pixel: int, false_alarm_sigmas: float, freedom: float) -> float:
+        """Return Student's t that noise passes anywhere in the map as rarely as one trial passes that many sigma."""
+        sigmas = threshold_of_best(false_alarm_sigmas, trials_per_pixel * self.pixels)
+        return float(student_threshold(max(sigmas, _LINE_SIGMAS), freedom))
 
-    def _examine(self, spectra: Array, left_out: Array, with_baseline: bool) -> _Examined:
+    def _examine(self, batch: _Batch, *, with_baseline: bool) -> _Examined:
+        """Search a batch for lines, and measure the noise, and perhaps a baseline, in the other channels."""
         band = self._band if with_baseline else self._band.changed(basis=self._band.basis[:0].copy())
-        terms, count = len(band.basis), len(spectra)
-        levels = np.zeros((count, COEFFICIENTS + terms * (terms + 1)), np.float32)
-        found = _Examined(levels, np.zeros((count, SCORES), np.float32), left_out.astype(np.int8))
-        line_free.examine(band, spectra, found.marks, found.levels, found.scores)
-        return found
-
-    def _batches(self, samples: Samples, wanted: Array, windows: Array | None) -> Iterator[tuple[Array, Array, Array]]:
-        """The wanted pixels a few rows at a time: their numbers, spectra and channels to leave out."""
-        if not wanted.any():
-            return
-        channels, height, width = samples.shape
-        numbers, wanted = np.arange(wanted.size).reshape(height, width), wanted.reshape(height, width)
-        for top, bottom in even_pieces(height, _BATCH // (channels * width)):
-            y, x = np.nonzero(wanted[top:bottom])
-            if y.size:
-                box = Tile(top + y.min(), top + y.max() + 1, x.min(), x.max() + 1)
-                spectra, picked = samples.tile(box).spectra(), wanted[box.rows, box.columns].ravel()
-                pixels = numbers[top + y, x]
-                left_out = np.zeros((y.size, channels), bool) if windows is None else windows[:, pixels].T.copy()
-                yield pixels, spectra if picked.all() else spectra[picked], left_out
-
-    def _screen(self, samples: Samples) -> tuple[Array, Array, Array]:
-        """(table, scores, the pixels that show more than noise)."""
-        band, count = self._band, int(self.candidates.sum())
-        sums = sum_blocks(samples, self.candidates, 1 / self.profile, band.square_inflation, self.noisy)
-        scores, suspect = np.empty((SCORES, samples.pixels), np.float32), np.empty(samples.pixels, bool)
-        # A pixel that is suspected in vain only costs time, and a short spectrum little of it.
-        freedom = max(count / band.square_inflation, 200)
-        limits = self._level(2 * PARTS, 2, freedom), self._level(count // 2, 2, freedom) * max(band.box_noise[4], 2.0)
-        bending = line_free.bend_weights(
-            part_of_channels(self.candidates)[self.candidates], np.flatnonzero(self.candidates)
+        terms = len(band.basis)
+        count = len(batch.spectra)
+        examined = _Examined(
+            levels=np.zeros((count, COEFFICIENTS + terms * (terms + 1)), np.float32),
+            scores=np.zeros((count, SCORES), np.float32),
+            marks=batch.known_lines.astype(np.int8),
         )
-        line_free.screen(
+        kernel.examine(band, batch.spectra, examined.marks, examined.levels, examined.scores)
+        return examined
+
+    def _screen(self, samples: Samples, levels: _TileLevels) -> tuple[Array, Array]:
+        """Fill in the noise from sums over blocks. Return the scores, and which pixels show more than noise."""
+        band = self._band
+        count = int(self.candidates.sum())
+        sums = sum_blocks(samples, self.candidates, 1 / self.profile, band.square_inflation, self.noisy)
+        levels.noise[RMS] = sums.rms
+        levels.noise[FREEDOM] = count / band.square_inflation
+        freedom = max(count / band.square_inflation, _LEAST_SCREENING_FREEDOM)
+        # The noise of a sum of four channels is at least that of white noise.
+        noise_of_four = max(band.box_noise[4], 2.0)
+        limits = (
+            self._threshold(2 * PARTS, _FALSE_SUSPECT_SIGMAS, freedom),
+            self._threshold(count // 2, _FALSE_SUSPECT_SIGMAS, freedom) * noise_of_four,
+        )
+        bending = kernel.bend_weights(self._parts, np.flatnonzero(self.candidates))
+        scores = np.empty((SCORES, samples.pixels), np.float32)
+        suspect = np.empty(samples.pixels, bool)
+        kernel.screen(
             sums.counts, sums.total, sums.highest, sums.rms, band.sum_inflation, limits, bending, scores, suspect
         )
-        table = np.zeros((COEFFICIENTS, samples.pixels), np.float32)
-        table[RMS], table[FREEDOM] = sums.rms, count / band.square_inflation
-        return table, scores, suspect
+        return scores, suspect
 
-    def _shows_continuum(self, scores: Array, pooled: Callable[[Array], Array] | None) -> Array:
-        found, bent = np.zeros((2, scores.shape[1]), bool)
-        # Four scores add in squares, which raises the level by about one.
-        level = self._level(2, 3, self.candidates.sum() / self._band.square_inflation) + 1
-        for table in (scores, *([pooled(scores)] if pooled else [])):
-            line_free.find_continuum(np.ascontiguousarray(table), level, found, bent)
-        return found & ~bent
+    def _search_suspects(self, batch: _Batch, levels: _TileLevels, scores: Array) -> None:
+        """Measure a batch's noise without its lines, and update its columns of the scores (SCORES, pixel)."""
+        examined = self._examine(batch, with_baseline=False)
+        has_lines = examined.marks.any(axis=1) | batch.known_lines.any(axis=1)
+        levels.accept(batch, examined, np.asarray(has_lines))
+        scores[:, batch.pixels] = examined.scores.T
+        if not self.terms:
+            return
+        # A continuum would have passed for lines in much of the band, or left what is free off zero.
+        is_crowded = np.count_nonzero(examined.marks, axis=1) > _CROWDED_SHARE * self.candidates.sum()
+        is_offset = np.abs(examined.scores[:, :PARTS]).max(axis=1) > _OFFSET_SIGMAS
+        if (is_crowded | is_offset).any():
+            again = batch.subset(is_crowded | is_offset)
+            scores[:, again.pixels] = self._examine(again, with_baseline=True).scores.T
 
-    def measure(
-        self, samples: Samples, pooled: Callable[[Array], Array] | None = None, windows: Array | None = None
-    ) -> PixelLevels:
-        """`pooled` turns scores (SCORES, pixel) into those of each pixel's surroundings, which can show a faint
-        continuum. windows: (channel, pixel) known to hold the line.
-        """
-        marks, examined = np.zeros((samples.pixels, self.candidates.size), np.int8), np.zeros(samples.pixels, bool)
-        baseline = np.zeros((self.terms * (self.terms + 1), samples.pixels), np.float32)
+    def _shows_continuum(self, scores: Array, pooled: Pooling | None) -> Array:
+        """Return which pixels show a level or slope that is significant and straight, alone or with neighbours."""
+        is_significant = np.zeros(scores.shape[1], bool)
+        is_bent = np.zeros(scores.shape[1], bool)
+        freedom = self.candidates.sum() / self._band.square_inflation
+        # Four scores add in squares, which raises the threshold by about one.
+        threshold = self._threshold(2, _FALSE_CONTINUUM_SIGMAS, freedom) + 1
+        kernel.find_continuum(np.ascontiguousarray(scores), threshold, is_significant, is_bent)
+        if pooled:
+            kernel.find_continuum(np.ascontiguousarray(pooled(scores)), threshold, is_significant, is_bent)
+        return is_significant & ~is_bent
 
-        def keep(pixels: Array, found: _Examined, where: Array) -> None:
-            table[:, pixels[where]] = found.levels[where, :COEFFICIENTS].T
-            if found.levels.shape[1] > COEFFICIENTS:
-                baseline[:, pixels[where]] = found.levels[where, COEFFICIENTS:].T
-            marks[pixels[where]], examined[pixels[where]] = found.marks[where], True
+    def _measure_noise(
+        self, samples: Samples, pooled: Pooling | None, windows: Array | None, levels: _TileLevels
+    ) -> Array:
+        """Fill in each pixel's noise about zero, and return which pixels (pixel,) need a continuum fitted."""
+        scores, suspect = self._screen(samples, levels)
+        if windows is not None:
+            suspect |= windows.any(axis=0)
+        for batch in _batches(samples, suspect, windows):
+            self._search_suspects(batch, levels, scores)
+        if not self.terms:
+            return np.zeros_like(suspect)
+        shows_continuum = self._shows_continuum(scores, pooled)
+        return shows_continuum | suspect if self.levels_every_suspect else shows_continuum
 
+    def _fit_baselines(self, batch: _Batch, levels: _TileLevels) -> None:
+        """Fit a batch's baselines, and measure its noise about them. A continuum that cannot be fitted is left in."""
+        examined = self._examine(batch, with_baseline=True)
+        if self.order is not None:
+            levels.accept(batch, examined, np.ones(batch.pixels.size, bool))
+            levels.noise[HIDDEN, batch.pixels] = 0
+            return
+        coefficients = examined.levels[:, COEFFICIENTS : COEFFICIENTS + self.terms]
+        levels.accept(batch, examined, np.abs(coefficients).sum(axis=1) > 0)
+        levels.noise[HIDDEN, batch.pixels] = np.isnan(coefficients[:, 0])
+
+    def measure(self, samples: Samples, pooled: Pooling | None = None, windows: Array | None = None) -> PixelLevels:
+        """Return each pixel's noise, baseline and lines. `windows` (channel, pixel) are known to contain the line."""
+        levels = _TileLevels(samples.pixels, self.candidates.size, self.terms)
         if self.order is None:
-            table, scores, suspect = self._screen(samples)
-            suspect |= windows is not None and windows.any(axis=0)
-            for pixels, spectra, left_out in self._batches(samples, suspect, windows):
-                found = self._examine(spectra, left_out, False)
-                keep(pixels, found, np.asarray(found.marks.any(axis=1) | left_out.any(axis=1)))
-                scores[:, pixels] = found.scores.T
-                # A continuum would have passed for lines in much of the band, or left what is free off zero.
-                marked = np.count_nonzero(found.marks, axis=1) > 0.3 * self.candidates.sum()
-                if self.terms and (again := marked | (np.abs(found.scores[:, :PARTS]).max(axis=1) > 2.8)).any():
-                    scores[:, pixels[again]] = self._examine(spectra[again], left_out[again], True).scores.T
-            fitted = self._shows_continuum(scores, pooled) if self.terms else np.zeros_like(suspect)
-            fitted |= suspect & bool(self.terms and self.levels_every_suspect)
+            needs_baseline = self._measure_noise(samples, pooled, windows, levels)
         else:
-            table, fitted = np.zeros((COEFFICIENTS, samples.pixels), np.float32), np.ones(samples.pixels, bool)
-        for pixels, spectra, left_out in self._batches(samples, fitted, windows):
-            found = self._examine(spectra, left_out, True)
-            solved = np.abs(found.levels[:, COEFFICIENTS : COEFFICIENTS + self.terms]).sum(axis=1) > 0
-            keep(pixels, found, solved | (self.order is not None))
-            table[HIDDEN, pixels] = np.isnan(found.levels[:, COEFFICIENTS]) & (self.order is None)
-        table = np.concatenate([table, baseline]) if fitted.any() else table
-        return PixelLevels(table, np.flatnonzero(examined), marks[examined])
+            needs_baseline = np.ones(samples.pixels, bool)
+        for batch in _batches(samples, needs_baseline, windows):
+            self._fit_baselines(batch, levels)
+        return levels.finished(with_baselines=bool(needs_baseline.any()))

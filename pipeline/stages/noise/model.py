@@ -1,4 +1,4 @@
-"""The noise of each pixel, from its line-free channels."""
+"""The model of a cube's noise: its level in each pixel and channel, and its correlations."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -17,17 +17,22 @@ from .blocks import sum_blocks
 from .levels import NoiseLevels
 from .neighbourhood import Neighbourhood
 
+# A robust rms of third differences has about one degree of freedom for this many of them.
+_DIFFERENCES_PER_FREEDOM = 3
+# The variance of the third differences of unit noise is taken as at least this. Measured correlations may give less.
+_LEAST_DIFFERENCE_VARIANCE = 0.5
+
 
 @dataclass(frozen=True, eq=False)
 class NoiseModel:
-    """A sample's noise is its pixel's rms times its channel's `profile`."""
+    """The noise of a cube. That of a sample is its pixel's rms times its channel's `profile`."""
 
     free: Array  # (channel,) those that are line-free in a typical pixel
-    correlation: Array  # (lag,)
-    profile: Array  # (channel,); its rms over the window is 1
+    correlation: Array  # (lag,) between channels, from lag 1
+    profile: Array  # (channel,) the relative noise; its rms over the window is 1
     level: Field | None = None  # K; None to measure it in each pixel
     response: Field = 1.0  # the primary beam, by which `level` is divided
-    baseline_terms: int = 0
+    baseline_terms: int = 0  # of the polynomial that is fitted to the free channels
     noisy: bool = False  # the data show noise; a simulation may have none, whatever `level` says
     shared_pixels: float = 1.0  # how many pixels along a row share their noise
     neighbourhood: Neighbourhood = field(default_factory=Neighbourhood)
@@ -35,6 +40,7 @@ class NoiseModel:
 
     @property
     def from_differences(self) -> bool:
+        """Whether the rms comes from differences between channels, for want of line-free ones."""
         return self.level is None and self.free.sum() < FEWEST_CHANNELS
 
     @property
@@ -43,42 +49,48 @@ class NoiseModel:
         if self.level is not None:
             return math.inf
         if self.from_differences:
-            return max(self.free.size - 3, 1) / 3
+            return max(self.free.size - 3, 1) / _DIFFERENCES_PER_FREEDOM
         return float(self.free.sum() - self.baseline_terms) / variance_inflation(self.correlation, 2)
 
     @property
     def smoothness(self) -> float:
         """The noise over the rms of its third differences."""
-        return 1 / math.sqrt(max(difference_variance(3, self.correlation), 0.5))
+        return 1 / math.sqrt(max(difference_variance(3, self.correlation), _LEAST_DIFFERENCE_VARIANCE))
 
     def _by_differences(self, spectra: Array) -> Array:
         return (difference_rms(spectra) * self.smoothness).astype(np.float32)
 
     def measure(self, samples: Samples) -> Array:
-        """(pixel,) K from all of `free`, whatever `level` says."""
+        """Return each pixel's rms (pixel,) in K, measured in all of `free`, whatever `level` says."""
         if self.free.sum() < FEWEST_CHANNELS:
             return self._by_differences(samples.spectra())
-        count = int(self.free.sum())
         rms = sum_blocks(samples, self.free, 1 / self.profile, variance_inflation(self.correlation, 2), self.noisy).rms
         if self.baseline_terms:
-            lost = self.baseline_terms * variance_inflation(self.correlation, 1)
-            rms *= np.float32(math.sqrt(count / max(count - lost, 1)))
+            channels = int(self.free.sum())
+            lost_to_baseline = self.baseline_terms * variance_inflation(self.correlation, 1)
+            rms *= np.float32(math.sqrt(channels / max(channels - lost_to_baseline, 1)))
         return rms
 
     def rms(self, samples: Samples, tile: Tile) -> tuple[Array, Array | float]:
-        """(pixel,) K for the samples of a tile, and its degrees of freedom."""
-        if self.level is None:
-            if self.levels is None:
-                # In single precision, as a table would give it.
-                return self.measure(samples), float(np.float32(self.freedom))
-            rms, freedom = self.levels.table.read(tile, slice(RMS, FREEDOM + 1))
-            return rms, float(freedom[0]) if (freedom == freedom[0]).all() else freedom.astype(float)
+        """Return the rms (pixel,) in K of a tile with these samples, and its degrees of freedom."""
+        if self.level is not None:
+            return self._given_rms(self.level, tile), math.inf
+        if self.levels is None:
+            # In single precision, as a table would give it.
+            return self.measure(samples), float(np.float32(self.freedom))
+        rms, freedom = self.levels.table.read(tile, slice(RMS, FREEDOM + 1))
+        if (freedom == freedom[0]).all():
+            return rms, float(freedom[0])
+        return rms, freedom.astype(float)
+
+    def _given_rms(self, level: Field, tile: Tile) -> Array:
+        """Return the level over the primary beam (pixel,); NaN where that is not positive."""
         with np.errstate(all="ignore"):
-            level = np.broadcast_to(np.divide(values_in(self.level, tile), values_in(self.response, tile)), tile.size)
-            return np.where(np.isfinite(level) & (level > 0), level, np.nan).astype(np.float32), math.inf
+            rms = np.broadcast_to(np.divide(values_in(level, tile), values_in(self.response, tile)), tile.size)
+            return np.where(np.isfinite(rms) & (rms > 0), rms, np.nan).astype(np.float32)
 
     def sum_error(self, weights: Array) -> float:
-        """The noise of a sum of channels with these weights, over the rms."""
+        """Return the noise of a sum of channels with these weights (channel,), in units of the rms."""
         return float(sum_errors((weights * self.profile)[None], self.correlation)[0])
 
     def with_levels(self, levels: NoiseLevels) -> "NoiseModel":
@@ -87,11 +99,15 @@ class NoiseModel:
         return replace(self, levels=levels, baseline_terms=levels.terms if has_room_for_baseline else 0)
 
     def levelled(self, cube: Cube) -> Cube:
+        """Return the cube less any baselines that were measured."""
         return self.levels.taken_from(cube) if self.levels else cube
 
     def fill_masked_noise(self, samples: Samples, rms: Array, suspect: Array) -> None:
-        """Where the free channels are blank, as in a masked cube, take the noise from the line's own channels."""
+        """Fill in the rms (pixel,) of the suspect pixels whose free channels are all blank, as in a masked cube.
+
+        It comes from differences between the line's own channels.
+        """
         spectra = samples.spectra()[suspect]
-        blank = np.isnan(spectra[:, self.free]).all(axis=1)
-        found = self._by_differences(spectra[blank])
-        rms[np.flatnonzero(suspect)[blank]] = np.where(found > 0, found, np.nan)
+        is_masked = np.isnan(spectra[:, self.free]).all(axis=1)
+        measured = self._by_differences(spectra[is_masked])
+        rms[np.flatnonzero(suspect)[is_masked]] = np.where(measured > 0, measured, np.nan)

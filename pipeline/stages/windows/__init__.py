@@ -1,1 +1,1 @@
-"""Where is the signal: in the band, and in each pixel?"""
+"""Finding the channels that contain the line: for a whole file, and for each pixel."""

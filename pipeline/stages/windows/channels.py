@@ -17,68 +17,112 @@ from .survey import Survey
 _FIT_MARGIN = 20.0
 # km/s within which other signal may be the same line in other gas, and so is worth a warning.
 _NEARBY = 200.0
-_WING_SIGMAS = 4.0
-_AMPLE_CHANNELS, _NOISE_CHANNELS = 64, 400
+# Signal is notable if it is this share of the line's peak; at an end of the band it must also be this many sigma.
+_NOTABLE_SHARE = 0.1
+_CUT_OFF_SIGMAS = 3.0
+# Free channels are enough if they are this many, or this share of the band.
+_AMPLE_CHANNELS = 64
+_AMPLE_SHARE = 0.6
+# More than these add little to the precision of the noise.
+_MOST_NOISE_CHANNELS = 400
+# Channels in which a compact source has this many sigma give no noise, if that leaves this many.
+_COMPACT_WING_SIGMAS = 4.0
+_FEWEST_CLEAR_CHANNELS = 96
 
 
 def widened(window: Ranges, margin: float = _FIT_MARGIN) -> Ranges:
+    """Return one range that covers the window, and a margin in km/s on each side."""
     return ((window[0][0] - margin, window[-1][1] + margin),)
 
 
 @dataclass(frozen=True)
 class WindowChannels:
+    """What each channel of a file contains, once its window is known. All arrays are (channel,)."""
+
     cube: Cube
     window: Ranges
-    chosen: Array  # (channel,) in the window of any of the file's transitions
-    own: Array  # those, and the channels of the line's other hyperfine groups
+    in_window: Array  # of any of the file's transitions
+    in_line: Array  # those, and the channels of the line's other hyperfine groups
     siblings: Array  # the same window about the species' lines that are not mapped
     survey: Survey | None
 
     @property
     def strays(self) -> Array:
-        """Signal that does not touch the line's own."""
-        strays = np.zeros_like(self.own)
-        for start, stop in runs(self.survey.busy) if self.survey else ():
-            strays[start:stop] = not self.own[start:stop].any()
+        """The channels of the features that do not touch the line."""
+        strays = np.zeros_like(self.in_line)
+        if self.survey:
+            for start, stop in runs(self.survey.occupied):
+                strays[start:stop] = not self.in_line[start:stop].any()
         return strays
 
-    def noise_window(self, settings: LineSettings, nearest_only: bool) -> Ranges:
-        """The nearest channels are the likeliest to share the window's noise, and the quickest to prepare."""
-        free = ~(self.own | padded(self.strays) | (self.survey.busy if self.survey else False))
+    def _free_in_map(self) -> Array:
+        """Return the channels that are line-free in the map as a whole."""
+        free = ~(self.in_line | padded(self.strays))
+        if self.survey:
+            free &= ~self.survey.occupied
         if (free & ~self.siblings).sum() >= 2 * FEWEST_CHANNELS:
             free &= ~self.siblings
         if self.survey and self.survey.compact is not None:
             # The wings of a compact source's lines would pass for a continuum where they are faint.
-            clear = free & (self.survey.compact < _WING_SIGMAS)
-            free = clear if clear.sum() >= 1.5 * _AMPLE_CHANNELS else free
-        enough = min(_AMPLE_CHANNELS, 0.6 * free.size)
-        if settings.baseline is not None:
+            clear = free & (self.survey.compact < _COMPACT_WING_SIGMAS)
+            if clear.sum() >= _FEWEST_CLEAR_CHANNELS:
+                return clear
+        return free
+
+    def _are_enough(self, free: Array, order: int | None) -> bool:
+        """Return whether these channels suffice for the noise, and for a baseline of this order."""
+        needed = min(_AMPLE_CHANNELS, _AMPLE_SHARE * free.size)
+        if order is not None:
             # Profile fits allow for a baseline only if it comes from the same channels in all pixels.
-            enough = max(enough / 2, 2 * settings.baseline + 4)
-        one_sided = bool(settings.baseline) and self.chosen[[0, -1]].any()
-        if settings.pixel_windows and (free.sum() < enough or one_sided):
+            needed = max(needed / 2, 2 * order + 4)
+        if order and self.in_window[[0, -1]].any():
+            # A slope would be extrapolated from one side.
+            return False
+        return bool(free.sum() >= needed)
+
+    def _nearest(self, free: Array, remove_continuum: bool) -> Array:
+        """Return as many of the free channels as are of use, nearest to the window first."""
+        count = max(_MOST_NOISE_CHANNELS, self.in_window.sum())
+        if remove_continuum:
+            count = max(count, 2 * SHORTEST_CONTINUUM / self.cube.widths.mean())
+        channels = np.flatnonzero(free)
+        distances = np.abs(channels - np.flatnonzero(self.in_window).mean())
+        nearest = np.zeros_like(free)
+        nearest[channels[np.argsort(distances, kind="stable")[: int(count)]]] = True
+        return nearest
+
+    def noise_window(self, settings: LineSettings, nearest_only: bool) -> Ranges:
+        """Return the ranges that give the noise and the baseline.
+
+        The nearest channels are the likeliest to share the window's noise, and the quickest to prepare.
+        """
+        free = self._free_in_map()
+        if settings.pixel_windows and not self._are_enough(free, settings.baseline):
             # The map as a whole leaves few channels free, but each pixel has its own.
-            free[:] = True
+            free = np.ones_like(free)
         elif nearest_only:
-            channels = np.flatnonzero(free)
-            by_distance = channels[np.argsort(np.abs(channels - np.flatnonzero(self.chosen).mean()), kind="stable")]
-            for_continuum = 2 * SHORTEST_CONTINUUM / self.cube.widths.mean() * bool(settings.remove_continuum)
-            free[by_distance[int(max(_NOISE_CHANNELS, self.chosen.sum(), for_continuum)) :]] = False
+            free = self._nearest(free, bool(settings.remove_continuum))
         return self.cube.ranges_of(free)
 
     def fit_window(self) -> Ranges:
-        return self.cube.ranges_of(self.cube.select(widened(self.window)) & (self.chosen | ~padded(self.strays)))
+        """Return the window with a margin of baseline, less any other signal in that margin."""
+        usable = self.in_window | ~padded(self.strays)
+        return self.cube.ranges_of(self.cube.select(widened(self.window)) & usable)
 
-    def other_signal(self) -> Array:
-        """(channel,) where the mean spectrum has notable signal near the window, but not in it."""
+    def notable_strays(self) -> Array:
+        """Return the channels with signal near the window but not in it, if any of it is notable; else none."""
         assert self.survey
-        others = self.strays & self.survey.found & ~self.siblings & self.cube.select(widened(self.window, _NEARBY))
-        return others & (self.survey.signal[others].max(initial=0) > 0.1 * self.survey.signal[self.chosen].max())
+        signal = self.survey.signal
+        strays = self.strays & self.survey.lines & ~self.siblings & self.cube.select(widened(self.window, _NEARBY))
+        is_notable = signal[strays].max(initial=0) > _NOTABLE_SHARE * signal[self.in_window].max()
+        return strays if is_notable else np.zeros_like(strays)
 
     def is_cut_off(self) -> bool:
-        """Whether the line is still strong at an end of the band, in the mean spectrum or in some pixels."""
+        """Return whether the line is strong at an end of the band in the mean spectrum, or at both in some pixels."""
         assert self.survey
-        signal, compact = self.survey.signal, self.survey.compact
-        ends = (signal * (self.survey.found & self.chosen))[[0, -1]]
-        locally = compact is not None and ((compact > 0) & self.chosen)[[0, -1]].all()
-        return bool(ends.max() > max(0.1 * signal[self.chosen].max(), 3.0) or locally)
+        signal = self.survey.signal
+        at_ends = (signal * (self.survey.lines & self.in_window))[[0, -1]]
+        if at_ends.max() > max(_NOTABLE_SHARE * signal[self.in_window].max(), _CUT_OFF_SIGMAS):
+            return True
+        compact = self.survey.compact
+        return compact is not None and bool(((compact > 0) & self.in_window)[[0, -1]].all())

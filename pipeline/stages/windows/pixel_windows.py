@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,122 +23,212 @@ from ...species.selection import SpectralLine
 from ..noise.characterising import Characterised
 from ..noise.line_free import SHORTEST_CONTINUUM
 from ..noise.model import NoiseModel
-from .locating import tolerance_of
+from ..noise.neighbourhood import NEAR, WIDE
+from .locating import VISIBLE_STRENGTH, tolerance_of
 
 # Noise opens a window in one of the three searches as rarely as it passes this many sigma.
-_FALSE_ALARM = 3.6
-# Of a group's strongest component: fainter ones do not show in its extent.
-_VISIBLE = 0.05
-# Wings must be this significant in the sample; and they do not matter below this share of W's error, or of W.
-_WING_SIGMAS, _SLIGHT_SIGMAS, _SLIGHT_SHARE = 3.0, 0.1, 0.005
+_FALSE_ALARM_SIGMAS = 3.6
+# Wings must be this significant in the sample. Once there are some, they are followed to where they fade to this.
+_WING_SIGMAS = 3.0
+_FADING_WING_SIGMAS = 1.0
+# Wings do not matter below this share of the error of a pixel's W, or of W itself.
+_NEGLIGIBLE_SHARE_OF_ERROR = 0.1
+_NEGLIGIBLE_SHARE_OF_AREA = 0.005
+_BYTES_PER_PIXEL = 200
+
+WeightedLines = Sequence[tuple[SpectralLine, float]]
+"""A file's lines, each with its expected strength. Velocities refer to the first."""
 
 
-def _chosen(axis: Array, reach: Array, windows: Array) -> Array:
-    chosen = np.zeros((axis.size, windows.shape[1]), bool)
-    kernel.choose_channels(axis, reach, windows, chosen)
+def _channels_in(axis: Array, reach: Array, intervals: Array) -> Array:
+    """Return the channels (channel, pixel) that each pixel's intervals cover, about each hyperfine group."""
+    chosen = np.zeros((axis.size, intervals.shape[1]), bool)
+    kernel.choose_channels(axis, reach, intervals, chosen)
     return chosen
 
 
 @dataclass(frozen=True, eq=False)
 class PixelWindows:
-    table: PixelTable
+    """The source velocities at which each pixel has signal."""
+
+    table: PixelTable  # the ends of its intervals in km/s, NaN for unused ones; and then the row LEFT_OUT
     axis: Array  # (channel,) km/s
     reach: Array  # `GroupPattern.reach`
 
+    def intervals(self, tile: Tile) -> Array:
+        """Return the ends (end, pixel) of a tile's intervals."""
+        return self.table.read(tile, slice(LEFT_OUT))
+
     def within(self, tile: Tile, channels: slice = EVERYTHING) -> Array:
-        """(channel, pixel): none for a pixel in which nothing was found."""
-        return _chosen(self.axis[channels].copy(), self.reach, self.table.read(tile, slice(LEFT_OUT)))
+        """Return each pixel's channels (channel, pixel); none for a pixel in which nothing was found."""
+        return _channels_in(self.axis[channels].copy(), self.reach, self.intervals(tile))
 
     def inside(self, window: Array, tile: Tile) -> Array:
+        """Return those of each pixel's channels (channel, pixel) that are in a window (channel,)."""
         return self.within(tile) & window[:, None]
 
     def leaves_out_signal(self, tile: Tile) -> Array:
+        """Return which pixels (pixel,) have signal that their channels leave out, and so earn a flag."""
         return self.table.read(tile, slice(LEFT_OUT, None))[0] > 0
 
 
-def with_faint_wings(own: PixelWindows, samples: Samples, sample: Characterised, window: Array) -> PixelWindows:
-    """All windows widened by the wings that are too faint for any pixel's neighbours, but show in a sample's sum.
+def with_faint_wings(windows: PixelWindows, samples: Samples, noise: Characterised, window: Array) -> PixelWindows:
+    """Return all windows widened by the wings that are too faint for any neighbourhood, but show in a sample's sum.
 
-    samples: of the levelled cube, with the line positive.
+    `samples` are those of the cube less its baselines, with the line positive.
     """
-    (_, rows, columns), noise, rms = sample.sample, sample.model, sample.rms
-    ends = own.table.samples.cut(slice(LEFT_OUT), rows, columns).planes()
-    used = (rms.ravel() > 0) & ~np.isnan(ends[0])
-    if not (noise.noisy and used.any()):
-        return own
-    span, ends, step = hull(window), np.ascontiguousarray(ends[:, used]), np.diff(own.axis).mean()
-    scores = np.nan_to_num(samples.cut(span, rows, columns).planes()[:, used] / rms.ravel()[used]) * window[span, None]
-    inflation, independent = variance_inflation(noise.correlation, 1), max(used.sum() / noise.shared_pixels**2, 1)
-    pad, sigmas = 0, _WING_SIGMAS
+    rows = noise.sample.rows
+    columns = noise.sample.columns
+    rms = noise.rms.ravel()
+    intervals = windows.table.samples.cut(slice(LEFT_OUT), rows, columns).planes()
+    has_line = (rms > 0) & ~np.isnan(intervals[0])
+    if not (noise.model.noisy and has_line.any()):
+        return windows
+    intervals = np.ascontiguousarray(intervals[:, has_line])
+    span = hull(window)
+    in_window = window[span, None]
+    scores = np.nan_to_num(samples.cut(span, rows, columns).planes()[:, has_line] / rms[has_line]) * in_window
+    pixels = has_line.sum()
+    independent_pixels = max(pixels / noise.model.shared_pixels**2, 1)
+    inflation = variance_inflation(noise.model.correlation, 1)
+    channel_width = np.diff(windows.axis).mean()
+
+    added_channels = 0
     while True:
-        reach = own.reach + np.array([-pad, pad]) * step
-        chosen = _chosen(own.axis[span].copy(), reach, ends) & window[span, None]
-        inside, outside = ((scores * part).sum() / used.sum() for part in (chosen, ~chosen))
-        channels = chosen.sum() / used.sum()
-        doubt = np.sqrt(max(window.sum() - channels, 0) * inflation / independent)
-        if outside <= max(sigmas * doubt, _SLIGHT_SIGMAS * np.sqrt(channels * inflation), _SLIGHT_SHARE * abs(inside)):
-            return replace(own, reach=reach)
-        # Once there are wings, they are followed to where they fade.
-        pad, sigmas = pad + 1 + pad // 4, 1.0
+        reach = windows.reach + np.array([-added_channels, added_channels]) * channel_width
+        chosen = _channels_in(windows.axis[span].copy(), reach, intervals) & in_window
+        # These are means over the pixels, in channels times sigma.
+        area_inside = (scores * chosen).sum() / pixels
+        area_outside = (scores * ~chosen).sum() / pixels
+        channels_inside = chosen.sum() / pixels
+        error_outside = np.sqrt(max(window.sum() - channels_inside, 0) * inflation / independent_pixels)
+        threshold = max(
+            (_FADING_WING_SIGMAS if added_channels else _WING_SIGMAS) * error_outside,
+            _NEGLIGIBLE_SHARE_OF_ERROR * np.sqrt(channels_inside * inflation),
+            _NEGLIGIBLE_SHARE_OF_AREA * abs(area_inside),
+        )
+        if area_outside <= threshold:
+            return replace(windows, reach=reach)
+        added_channels += 1 + added_channels // 4
 
 
-def _groups(lines: Sequence[tuple[SpectralLine, float]], cube: Cube, correlation: Array) -> GroupPattern:
-    """From each line with its expected strength. Velocities refer to the first."""
-    rows = []
+class _Group(NamedTuple):
+    """A hyperfine group; all but its strength are in km/s."""
+
+    strength: float
+    centre: float
+    extent_below: float
+    extent_above: float
+
+
+def _hyperfine_groups(lines: WeightedLines, velocity: float) -> list[_Group]:
+    """Return the groups of all the lines as a source at this velocity shows them, strongest first."""
+    reference = lines[0][0].reference
+    groups = []
     for line, weight in lines:
-        for members in line.groups.values():
-            offsets = line.offsets[members] + radio_velocity(line.reference, lines[0][0].reference)
-            offsets, strengths = offsets / doppler_stretch(cube.axis.mean()), line.strengths[members]
-            visible, centre = offsets[strengths >= _VISIBLE * strengths.max()], np.average(offsets, weights=strengths)
-            rows.append((weight * strengths.sum(), centre, centre - visible[0], visible[-1] - centre))
-    strengths, centres, below, above = np.array(sorted(rows, reverse=True)).T.copy()
-    # An interval is found on the strongest group, and so holds that group's own extent already.
+        for components in line.groups.values():
+            offsets = (line.offsets[components] + radio_velocity(line.reference, reference)) / doppler_stretch(velocity)
+            strengths = line.strengths[components]
+            centre = np.average(offsets, weights=strengths)
+            visible = offsets[strengths >= VISIBLE_STRENGTH * strengths.max()]
+            groups.append(_Group(weight * strengths.sum(), centre, centre - visible[0], visible[-1] - centre))
+    return sorted(groups, reverse=True)
+
+
+def _group_pattern(lines: WeightedLines, cube: Cube, correlation: Array) -> GroupPattern:
+    strengths, centres, below, above = np.array(_hyperfine_groups(lines, cube.axis.mean())).T.copy()
+    strengths = strengths / strengths[0]
+    # An interval is found on the strongest group, and so includes that group's extent already.
     reach = np.column_stack([centres - np.maximum(below - below[0], 0), centres + np.maximum(above - above[0], 0)])
     shifts = np.rint((centres - centres[0]) / cube.widths.mean()).astype(np.int64)
-    shifts, strengths = np.clip(shifts, -cube.axis.size, cube.axis.size), strengths / strengths[0]
-    noise = kernel.collapsed_box_noise(shifts, strengths, correlation, cube.axis.size)
+    shifts = np.clip(shifts, -cube.axis.size, cube.axis.size)
     return GroupPattern(
-        centres=centres, reach=reach, strengths=strengths.astype(np.float32), shifts=shifts, box_noise=noise
+        centres=centres,
+        reach=reach,
+        strengths=strengths.astype(np.float32),
+        shifts=shifts,
+        box_noise=kernel.collapsed_box_noise(shifts, strengths, correlation, cube.axis.size),
+    )
+
+
+def _thresholds(noise: NoiseModel, channels: int) -> tuple[float, float, float]:
+    """Return Student's t for a line in the near square, in the pixel itself, and in the wide square."""
+    sigmas = threshold_of_best(_FALSE_ALARM_SIGMAS, 2 * channels)
+
+    def in_square(square: int) -> float:
+        # A sum over pixels has as many estimates of the noise as it has independent pixels.
+        pixels = (2 * noise.neighbourhood.radii[square] + 1) ** 2
+        independent_pixels = max(pixels / noise.neighbourhood.inflation[square], 1)
+        return float(student_threshold(sigmas, noise.freedom * independent_pixels))
+
+    return in_square(NEAR), float(student_threshold(sigmas, noise.freedom)), in_square(WIDE)
+
+
+def _window_search(
+    cube: Cube, lines: WeightedLines, noise: NoiseModel, window: Array, watched: Array, fitted: bool
+) -> WindowSearch:
+    """Return the kernel's settings, for the span of the window and the watched channels."""
+    span = hull(window | watched)
+    part = cube.cut(span)
+    widths = cube.widths[span]
+    # A fit copes with a line that is cut off, and a narrow band was cut to the part that is wanted.
+    flags_band_ends = not fitted and np.ptp(cube.axis) > 2 * SHORTEST_CONTINUUM
+    return WindowSearch(
+        axis=part.axis.copy(),
+        edges=np.append(part.axis - widths / 2, part.axis[-1] + widths[-1] / 2),
+        window=window[span].astype(np.float32),
+        watched=(watched & ~window)[span].astype(np.float32),
+        groups=_group_pattern(lines, part, noise.correlation),
+        box_noise=box_noise(noise.correlation, part.axis.size),
+        radii=noise.neighbourhood.radii,
+        inflation=noise.neighbourhood.inflation,
+        levels=_thresholds(noise, int((window | watched).sum())),
+        band_ends=(bool(window[0] and flags_band_ends), bool(window[-1] and flags_band_ends)),
+        tolerance=tolerance_of(cube),
     )
 
 
 @dataclass(frozen=True, eq=False)
-class _Task:
+class _WindowFinder:
+    """The function of the pass: it gives a tile's part of `PixelWindows.table`."""
+
     cube: Cube
-    span: slice
+    span: slice  # the channels that `search` describes
     noise: NoiseModel
     search: WindowSearch
     sign: float
     guide: PixelWindows | None
     velocity: Field
 
-    def __call__(self, tile: Tile) -> Array:
-        around = self.noise.neighbourhood
-        outer = tile.grown(around.radii[1], self.cube.sky.shape)
-        samples, inner = self.cube.samples.tile(outer), tile.within(outer)
-        scores, observed = samples.cut(self.span).spectra(), np.empty(outer.shape, np.float32)
+    def _scores(self, tile: Tile) -> tuple[Array, Array]:
+        """Return the spectra (y, x, channel) in sigma, with the line positive, and 1 (y, x) where they are observed."""
+        samples = self.cube.samples.tile(tile)
+        scores = samples.cut(self.span).spectra()
         searched = np.maximum(self.search.window, self.search.watched)
         weight = (self.sign * searched / self.noise.profile[self.span]).astype(np.float32)
-        rms = self.noise.rms(samples, outer)[0] * np.float32(self.noise.noisy)
-        kernel.scale_spectra(scores, rms, weight, observed.ravel())
-        counts = np.array([around.counts(observed, 0), observed, around.counts(observed, 1)])
-        guides = self.guide.table.read(tile, slice(LEFT_OUT)) if self.guide else np.zeros((0, tile.size), np.float32)
+        rms, _ = self.noise.rms(samples, tile)
+        observed = np.empty(tile.shape, np.float32)
+        # An rms of 0 tells the kernel that the data have no noise.
+        kernel.scale_spectra(scores, rms * np.float32(self.noise.noisy), weight, observed.ravel())
+        return scores.reshape(*tile.shape, -1), observed
+
+    def __call__(self, tile: Tile) -> Array:
+        neighbourhood = self.noise.neighbourhood
+        outer = tile.grown(neighbourhood.radii[WIDE], self.cube.sky.shape)
+        inner = tile.within(outer)
+        scores, observed = self._scores(outer)
+        counts = np.array([neighbourhood.counts(observed, NEAR), observed, neighbourhood.counts(observed, WIDE)])
+        guides = self.guide.intervals(tile) if self.guide else np.zeros((0, tile.size), np.float32)
+        guides = np.ascontiguousarray(guides.T).reshape(*tile.shape, len(guides))
+        velocity = np.full(tile.size, values_in(self.velocity, tile)).reshape(tile.shape)
         windows = np.full((*tile.shape, LEFT_OUT + 1), np.nan, np.float32)
-        kernel.find_windows(
-            self.search,
-            scores.reshape(*outer.shape, -1),
-            counts,
-            (inner.top, inner.left),
-            np.ascontiguousarray(guides.T).reshape(*tile.shape, len(guides)),
-            np.full(tile.size, values_in(self.velocity, tile)).reshape(tile.shape),
-            windows,
-        )
+        kernel.find_windows(self.search, scores, counts, (inner.top, inner.left), guides, velocity, windows)
         return np.ascontiguousarray(np.moveaxis(windows, -1, 0))
 
 
 def find_pixel_windows(
     cube: Cube,
-    lines: Sequence[tuple[SpectralLine, float]],
+    lines: WeightedLines,
     noise: NoiseModel,
     workspace: Workspace,
     *,
@@ -148,35 +239,20 @@ def find_pixel_windows(
     velocity: Field,
     fitted: bool,
 ) -> PixelWindows:
-    """`guide` holds the windows of another line of the same gas, and `velocity` says where to look, or is NaN."""
-    span, around = hull(window | watched), noise.neighbourhood
-    part, level = cube.cut(span), threshold_of_best(_FALSE_ALARM, 2 * int((window | watched).sum()))
-    # A sum over pixels rests on several estimates of the noise.
-    pooling = [max((2 * radius + 1) ** 2 / shared, 1) for radius, shared in zip(*around, strict=True)]
-    near, own, wide = (float(student_threshold(level, noise.freedom * count)) for count in (pooling[0], 1, pooling[1]))
-    # A fit copes with a line that is cut off, and a narrow band was cut to the part that is wanted.
-    minds_ends = not fitted and np.ptp(cube.axis) > 2 * SHORTEST_CONTINUUM
-    search = WindowSearch(
-        axis=part.axis.copy(),
-        edges=np.append(part.axis - cube.widths[span] / 2, part.axis[-1] + cube.widths[span][-1] / 2),
-        window=window[span].astype(np.float32),
-        watched=(watched & ~window)[span].astype(np.float32),
-        groups=_groups(lines, part, noise.correlation),
-        box_noise=box_noise(noise.correlation, part.axis.size),
-        radii=around.radii,
-        inflation=around.inflation,
-        levels=(near, own, wide),
-        band_ends=(bool(window[0] and minds_ends), bool(window[-1] and minds_ends)),
-        tolerance=tolerance_of(cube),
-    )
+    """Return the intervals in which each pixel, or its neighbourhood, has signal of this sign within the window.
+
+    Signal in the `watched` channels (channel,) earns a flag. `guide` has the windows of another line of the same gas.
+    `velocity` says where to look in km/s, or is NaN. `fitted` says that the method fits the line's profile.
+    """
+    search = _window_search(cube, lines, noise, window, watched, fitted)
     loaded_bytes = 0 if cube.samples.source.streams else 12 * cube.axis.size
     step = Pass(
         label=f"Following the line in {cube.name}",
-        function=_Task(cube, span, noise, search, sign, guide, velocity),
+        function=_WindowFinder(cube, hull(window | watched), noise, search, sign, guide, velocity),
         shape=cube.sky.shape,
-        pixel_bytes=8 * part.axis.size + loaded_bytes + 200,
+        pixel_bytes=_BYTES_PER_PIXEL + 8 * search.axis.size + loaded_bytes,
         inputs=[cube.samples],
-        margin=around.radii[1],
+        margin=noise.neighbourhood.radii[WIDE],
         planes=LEFT_OUT + 1,
     )
     return PixelWindows(workspace.run(step), cube.axis, search.groups.reach)

@@ -1,4 +1,4 @@
-"""Settling each line's transition, group and channels, so that nothing is left to find in a repeat of the run."""
+"""Deciding each line's transitions, group and channels, so that a repeat of the run has nothing left to find."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,14 +15,24 @@ from ...io.cube import Cube
 from ...notes import Notes
 from ...species.model import Transition
 from ...species.selection import group_offset, is_several, select_line
-from ..identify.groups import ask_for_group, infer_group, named_group, needs_group, too_narrow_for_all
+from ..identify.groups import named_group, needs_group
 from ..identify.lines import OpenedLine
 from ..identify.pattern import pattern_of
 from ..identify.siblings import at_source_velocity, channels_of, siblings_of, warn_of_intruders
 from .channels import WindowChannels, widened
+from .group_choice import choose_group, group_is_open
 from .locating import Location
-from .searching import Others, Search, Velocities
+from .reporting import report_found_window
+from .searching import OtherSignal, Search, Velocities
 from .survey import survey_cube
+
+# Where no line is seen, the window takes this share of what the pattern leaves of the band, or this many channels.
+_DEFAULT_SHARE_OF_BAND = 0.25
+_FEWEST_DEFAULT_CHANNELS = 4
+# km/s. Offsets that agree within this are those of one hyperfine component.
+_SAME_COMPONENT = 0.01
+# A group's window gets a warning if other groups cover more than this share of it.
+_BLENDED_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -30,10 +40,10 @@ class WindowNeeds:
     """What a method needs of the windows."""
 
     sign: float = 1.0  # of the line; 0 for either
-    fitted: bool = False
-    fitted_if_split: bool = False  # where any line has hyperfine groups
+    fitted: bool = False  # it fits the line's profile
+    fitted_if_split: bool = False  # it does so where any line has hyperfine groups
     gap: float = 5.0  # km/s within which a second velocity component joins the window
-    every_line: bool = False  # it takes any further line of the species that a band holds
+    every_line: bool = False  # it takes any further line of the species that a band contains
     whole_band: bool = False  # it needs no window
 
 
@@ -42,143 +52,134 @@ class VelocityHints(NamedTuple):
 
     drift: Velocities  # the range of `window_center`
     aim: Velocities | None  # the range of `source.velocity`
-    thorough: bool  # a found window is to hold the signal of every pixel, not only that of their mean
+    thorough: bool  # a found window is to contain the signal of every pixel, not only that of their mean
     costly: bool  # it is to be smoothed or reprojected
 
 
-def swept(window: Ranges, drift: tuple[float, float]) -> Ranges:
-    """All that a window covers as it follows a velocity map."""
+def swept(window: Ranges, drift: Velocities) -> Ranges:
+    """Return all that a window covers as it follows a velocity map with this range."""
     return tuple((low + drift[0], high + drift[1]) for low, high in window)
 
 
 def in_group_frame(line: OpenedLine, group: str, index: int = 0) -> Cube:
+    """Return the line's cube with velocities relative to a hyperfine group of its transition with this index."""
     transition = line.transitions[index]
     return line.cube.referred_to(float(radio_frequency(group_offset(transition, group), transition.frequency)))
 
 
-def check_window(line: OpenedLine, drift: tuple[float, float] = (-np.inf, np.inf)) -> None:
-    settings, first = line.settings, line.transitions[0]
+def check_window(line: OpenedLine, drift: Velocities = (-np.inf, np.inf)) -> None:
+    """Raise InputError for a group that the line lacks, or a given window that can contain none of its channels."""
+    settings = line.settings
     for transition in line.transitions:
         select_line(line.species, transition, settings.group or "all")
     if settings.window_center and not settings.window:
         raise InputError("window_center: it needs a `window`, which is then relative to each pixel's velocity.")
     if settings.window is None or line.cube.is_map:
         return
-    drift = drift if settings.window_center else (0.0, 0.0)
-    groups = [settings.group] if settings.group else ["all", named_group(line.cube, first) or "all"]
+    covered = swept(settings.window, drift) if settings.window_center else settings.window
+    groups = [settings.group] if settings.group else ["all", named_group(line.cube, line.transitions[0]) or "all"]
     cubes = [in_group_frame(line, group) for group in groups]
-    if not any(cube.select(swept(settings.window, drift)).any() for cube in cubes):
+    if not any(cube.select(covered).any() for cube in cubes):
         raise InputError(
             f"window: {describe_ranges(settings.window)} holds no channel of {line.cube.name}, whose band is "
             f"{cubes[-1].describe_band()}. Change it, or leave it out to have it found."
         )
 
 
-def _start_search(
+def _search_for(
     line: OpenedLine, hints: VelocityHints, is_first: bool, needs: WindowNeeds, workspace: Workspace
 ) -> Search:
-    settings, cube, first, drift = line.settings, line.cube, line.transitions[0], hints.drift
-    one_group = not is_several(settings.group or "all")
-    likeliest = settings.group if one_group else named_group(cube, first)
-    search = Search(line, pattern_of(line.transitions, likeliest), siblings_of(line), drift, hints.aim)
-    in_doubt = (
-        settings.group is None and needs_group(first) and len(line.transitions) == 1 and (is_first or not needs.fitted)
-    )
+    """Return the search for a line, with its location if the data or a given window show that."""
+    settings = line.settings
+    cube = line.cube
+    has_one_group = not is_several(settings.group or "all")
+    likeliest_group = settings.group if has_one_group else named_group(cube, line.transitions[0])
+    search = Search(line, pattern_of(line.transitions, likeliest_group), siblings_of(line), hints.drift, hints.aim)
     if not cube.is_map and settings.window is None:
         search.run(needs.sign, needs.gap, hints.thorough, workspace)
-    elif settings.window and not cube.is_map and not settings.window_center and in_doubt:
+    if cube.is_map or not settings.window:
+        return search
+    if group_is_open(line, is_first, needs.fitted) and not settings.window_center:
+        # The line's velocity shows which groups the window contains.
         search.survey = survey_cube(cube, settings, needs.sign, workspace)
-        within = cube.select(settings.window) | in_group_frame(line, likeliest or "all").select(settings.window)
-        search.location = search.locate(within, needs.gap)
-    elif settings.window and not cube.is_map and (one_group or not needs_group(first)):
-        low, high = settings.window[0][0] + drift[0], settings.window[-1][1] + drift[1]
+        about_likeliest = in_group_frame(line, likeliest_group or "all").select(settings.window)
+        search.location = search.locate(cube.select(settings.window) | about_likeliest, needs.gap)
+    elif has_one_group or not needs_group(line.transitions[0]):
+        low = settings.window[0][0] + hints.drift[0]
+        high = settings.window[-1][1] + hints.drift[1]
         search.location = Location((low + high) / 2, low, high)
     return search
 
 
-def _follow(search: Search, anchor: Search, gap: float, notes: Notes) -> None:
-    """Make a found window agree with the first line that was seen: they come from the same gas."""
-    cube, lead, own = search.line.cube, anchor.location, search.location
-    if search is anchor or lead is None or search.survey is None or search.line.settings.window:
+def _follow(search: Search, leader: Search, gap: float, notes: Notes) -> None:
+    """Make a found location agree with that of the first line that was seen: they come from the same gas."""
+    lead = leader.location
+    if search is leader or lead is None or search.survey is None or search.line.settings.window:
         return
-    if own is None or not own.overlaps(lead):
-        own = search.locate(cube.select(lead.around(search.pattern.offsets)), gap)
-    if own is None or not own.overlaps(lead):
-        notes.choose(f"{cube.name}: no line stands out, so its window follows that of {anchor.line.cube.name}.")
+    location = search.location
+    if location is None or not location.overlaps(lead):
+        location = search.locate(search.cube.select(lead.around(search.pattern.offsets)), gap)
+    if location is None or not location.overlaps(lead):
+        notes.choose(f"{search.cube.name}: no line stands out, so its window follows that of {leader.cube.name}.")
         search.location = lead
+    elif search.line.species is leader.line.species:
+        search.location = location.joined(lead)
     else:
-        search.location = own.joined(lead) if search.line.species is anchor.line.species else own
+        search.location = location
 
 
 def _default_location(search: Search, notes: Notes) -> Location:
-    """For a band in which nothing is seen: the pattern in the middle of the window or the band."""
-    cube, window, offsets = search.line.cube, search.line.settings.window, search.pattern.offsets
+    """Return, for a band in which nothing is seen, the location that centres the pattern in the window or the band."""
+    cube = search.cube
+    window = search.line.settings.window
+    offsets = search.pattern.offsets
     low, high = (window[0][0], window[-1][1]) if window else (cube.axis[0], cube.axis[-1])
-    fits = np.ptp(offsets) < high - low
-    middle = (low + high) / 2 - (
-        (offsets.min() + offsets.max()) / 2 if fits else 0 if window else search.pattern.anchors[0]
-    )
-    half = max((high - low - fits * np.ptp(offsets)) / 8, 2 * cube.widths.max())
+    middle = (low + high) / 2
+    room = high - low
+    if np.ptp(offsets) < room:
+        middle -= (offsets.min() + offsets.max()) / 2
+        room -= np.ptp(offsets)
+    elif not window:
+        middle -= search.pattern.anchors[0]
+    half_width = max(_DEFAULT_SHARE_OF_BAND * room, _FEWEST_DEFAULT_CHANNELS * cube.widths.max()) / 2
     if not window:
         notes.warn(
             f"{cube.name}: no line stands out, so the window is put in the middle of the band. "
             "Limits depend on it; set `window`."
         )
-    return Location(float(middle), float(middle - half), float(middle + half))
+    return Location(float(middle), float(middle - half_width), float(middle + half_width))
 
 
-def _group(search: Search, location: Location, is_first: bool, needs: WindowNeeds, notes: Notes) -> str:
-    settings, cube, first = search.line.settings, search.line.cube, search.line.transitions[0]
-    if settings.group == "all" and settings.window and not needs.fitted and too_narrow_for_all(first, settings.window):
-        notes.warn(
-            f'{cube.name}: the window is too narrow for all hyperfine groups, so with group "all" N is too low. '
-            "Widen `window`, or set `group`."
-        )
-    if len(search.line.transitions) > 1 and settings.window and not (settings.group or needs.fitted):
-        for transition in search.line.transitions:
-            if too_narrow_for_all(transition, settings.window):
-                reason = f"its window is too narrow for all hyperfine groups of {transition.name}"
-                raise ask_for_group(cube, search.line.species.name, transition, reason)
-    if settings.group or not needs_group(first) or len(search.line.transitions) > 1 or (needs.fitted and not is_first):
-        return settings.group or "all"
-    label = f"{search.line.species.name} {first.name}"
-    if cube.is_map:
-        raise ask_for_group(
-            cube, search.line.species.name, first, f"a map does not show which hyperfine groups of {label} it holds"
-        )
-    window = settings.window
-    if settings.window_center and window:
-        window = tuple((low + location.velocity, high + location.velocity) for low, high in window)
-    if (group := infer_group(cube, first, location.velocity, window, needs.fitted)) is None:
-        where = "window" if window else "band"
-        reason = (
-            f"with {label} at {location.velocity:.1f} km/s, its {where} holds only some of the hyperfine components"
-        )
-        advice = (
-            f" With one group, give `window` at the source's velocity, about {location.low:.1f} to {location.high:.1f}"
-            " km/s, or leave it out."
-        )
-        raise ask_for_group(cube, search.line.species.name, first, reason, advice * bool(window))
-    held = f"the hyperfine groups {group}" if is_several(group) else f"the {group} hyperfine group alone"
-    notes.choose(f"{cube.name}: the window holds {'all hyperfine groups' if group == 'all' else held}.")
-    return group
+def _final_location(search: Search, notes: Notes) -> Location:
+    if search.location:
+        location = search.location
+    elif search.cube.is_map:
+        location = Location(0.0, 0.0, 0.0)
+    else:
+        location = _default_location(search, notes)
+    if search.line.settings.window_center:
+        return location._replace(velocity=sum(search.drift) / 2)
+    return location
 
 
-def _found_window(search: Search, location: Location, group: str, notes: Notes) -> Ranges:
-    line, cube, every = search.line, in_group_frame(search.line, group), search.pattern.offsets
+def _window_at(search: Search, location: Location, group: str, notes: Notes) -> Ranges:
+    """Return the window of a line at this location: about each of the group's components, or about each transition."""
+    line = search.line
     if len(line.transitions) > 1:
-        spread = np.concatenate([pattern_of([transition]).offsets for transition in line.transitions])
-        return ((round(location.low + float(spread.min()), 3), round(location.high + float(spread.max()), 3)),)
-    offsets = every if group == "all" else select_line(line.species, line.transitions[0], group).offsets
+        offsets = np.concatenate([pattern_of([transition]).offsets for transition in line.transitions])
+        return ((round(location.low + float(offsets.min()), 3), round(location.high + float(offsets.max()), 3)),)
+    cube = in_group_frame(line, group)
+    transition = line.transitions[0]
+    offsets = search.pattern.offsets if group == "all" else select_line(line.species, transition, group).offsets
     selected = cube.select(location.around(offsets))
     if not selected.any():
         raise InputError(
             f"{cube.name}: the line at {location.velocity:.1f} km/s lies outside its band, "
             f"{cube.describe_band()}. Set `window`."
         )
-    relative = every - group_offset(line.transitions[0], group)
-    foreign = relative[np.abs(relative - offsets[:, None]).min(axis=0) > 0.01]
-    if (cube.select(location.around(foreign)) & selected).sum() > 0.3 * selected.sum():
+    all_offsets = search.pattern.offsets - group_offset(transition, group)
+    other_offsets = all_offsets[np.abs(all_offsets - offsets[:, None]).min(axis=0) > _SAME_COMPONENT]
+    if (cube.select(location.around(other_offsets)) & selected).sum() > _BLENDED_SHARE * selected.sum():
         notes.warn(
             f"{cube.name}: other hyperfine groups reach into the window of the {group} one, so N may be too high. "
             "Narrow `window`."
@@ -186,81 +187,89 @@ def _found_window(search: Search, location: Location, group: str, notes: Notes) 
     return cube.ranges_of(selected)
 
 
-def _band(
-    search: Search, line: OpenedLine, group: str, covered: Ranges, left_out: Sequence[Transition]
+def _with_transitions_in_band(search: Search, covered: Ranges, needs: WindowNeeds, notes: Notes) -> OpenedLine:
+    """Return the line with the transitions that its band contains at the source's velocity, if it may have several."""
+    line = search.line
+    takes_siblings = needs.every_line and line.own and not (line.settings.hyperfine or line.species.metastable_levels)
+    siblings = search.siblings if takes_siblings else ()
+    if len(line.transitions) == 1 and not siblings:
+        return line
+    velocity = search.location.velocity if search.location else (covered[0][0] + covered[-1][1]) / 2
+    return at_source_velocity(line, siblings, velocity, covered, notes)
+
+
+def _window_channels(
+    search: Search, line: OpenedLine, group: str, covered: Ranges, unmapped: Sequence[Transition]
 ) -> WindowChannels:
     cube = in_group_frame(line, group)
-    chosen = np.any([in_group_frame(line, group, i).select(covered) for i in range(len(line.transitions))], axis=0)
-    shifts = np.zeros(0) if is_several(group) else search.pattern.anchors - group_offset(line.transitions[0], group)
-    siblings = cube.select(tuple((low + shift, high + shift) for low, high in covered for shift in shifts))
-    return WindowChannels(cube, covered, chosen, chosen | siblings, channels_of(cube, left_out, covered), search.survey)
+    by_transition = [in_group_frame(line, group, index).select(covered) for index in range(len(line.transitions))]
+    in_window = np.any(by_transition, axis=0)
+    in_line = in_window
+    if not is_several(group):
+        shifts = search.pattern.anchors - group_offset(line.transitions[0], group)
+        other_groups = tuple((low + shift, high + shift) for low, high in covered for shift in shifts)
+        in_line = in_window | cube.select(other_groups)
+    return WindowChannels(cube, covered, in_window, in_line, channels_of(cube, unmapped, covered), search.survey)
 
 
-def _report_found(search: Search, band: WindowChannels, others: Others, notes: Notes) -> None:
-    name, settings = band.cube.name, search.line.settings
-    own = "each pixel has its own channels within" if settings.pixel_windows else "the window is"
-    notes.detail(f"{name}: {own} {describe_ranges(band.window)}.")
-    if band.is_cut_off():
-        notes.warn(
-            f"{name}: the line runs to the edge of the band, so N misses its wings. "
-            "If that is a continuum, set `baseline`."
-        )
-    assert search.survey
-    if search.aim and not (search.survey.found & band.chosen).any():
-        notes.warn(f"{name}: no line stands out at `source.velocity`, so the window is put about it.")
-    listed = others.near | others.rivals | (not search.aim and band.other_signal())
-    if listed.any():
-        ranges = search.line.cube.ranges_of(listed)
-        shown = describe_ranges(ranges[:2]) + f" and {len(ranges) - 2} more place(s)" * (len(ranges) > 2)
-        if len(ranges) > 2:
-            notes.detail(f"{name}: all other signal lies at {describe_ranges(ranges)}.")
-        doubt = " The brightest line was taken, but may be another molecule's." * bool(others.rivals.any())
-        advice = "" if search.aim else " Set `source.velocity` to say which is wanted, or `window` to take in more."
-        notes.warn(f"{name}: there is also signal at {shown}, which the window leaves out.{doubt}{advice}")
+def _with_settings(line: OpenedLine, **changes: object) -> OpenedLine:
+    return line._replace(settings=line.settings.model_copy(update=changes))
 
 
-def _settle(search: Search, is_first: bool, hints: VelocityHints, needs: WindowNeeds, notes: Notes) -> OpenedLine:
-    line, settings = search.line, search.line.settings
-    location = search.location or (Location(0.0, 0.0, 0.0) if line.cube.is_map else _default_location(search, notes))
-    if settings.window_center:
-        location = location._replace(velocity=sum(search.drift) / 2)
-    group = _group(search, location, is_first, needs, notes)
-    changes: dict[str, object] = {"group": group}
-    if not line.cube.is_map:
-        changes["window"] = window = settings.window or _found_window(search, location, group, notes)
-        covered = swept(window, search.drift)
-        may_join = needs.every_line and line.own and not (settings.hyperfine or line.species.metastable_levels)
-        if len(line.transitions) > 1 or (may_join and search.siblings):
-            velocity = search.location.velocity if search.location else (covered[0][0] + covered[-1][1]) / 2
-            line = at_source_velocity(line, search.siblings * may_join, velocity, covered, notes)
-        left_out = [other for other in search.siblings if other not in line.transitions]
-        band = _band(search, line, group, covered, left_out)
-        warn_of_intruders(line, left_out, covered, band.chosen, notes)
-        if settings.noise_window is None and band.chosen.any():
-            changes["noise_window"] = band.noise_window(
-                settings, nearest_only=hints.costly or search.survey is not None
-            )
-        if not settings.window:
-            others = search.others(location)
-            _report_found(search, band, others, notes)
-            if settings.pixel_windows and settings.flag_window is None:
-                watched = padded(others.near | others.rivals) & ~band.own & ~band.siblings
-                changes["flag_window"] = band.cube.ranges_of(watched) or None
-            if needs.fitted and not settings.fit_window:
-                changes["fit_window"] = widened(window) if len(line.transitions) > 1 else band.fit_window()
+def _with_flag_and_fit_windows(
+    line: OpenedLine, channels: WindowChannels, others: OtherSignal, fitted: bool
+) -> OpenedLine:
+    """Return a line whose window was found with the `flag_window` and `fit_window` that it needs and lacks."""
+    settings = line.settings
+    if settings.pixel_windows and settings.flag_window is None:
+        watched = padded(others.near | others.rivals) & ~channels.in_line & ~channels.siblings
+        line = _with_settings(line, flag_window=channels.cube.ranges_of(watched) or None)
+    if fitted and not settings.fit_window:
+        assert settings.window
+        fit_window = widened(settings.window) if len(line.transitions) > 1 else channels.fit_window()
+        line = _with_settings(line, fit_window=fit_window)
+    return line
+
+
+def _with_channels(
+    search: Search, location: Location, group: str, hints: VelocityHints, needs: WindowNeeds, notes: Notes
+) -> OpenedLine:
+    """Return a cube's line with its transitions, and with every window in its settings."""
+    given = search.line.settings
+    window = given.window or _window_at(search, location, group, notes)
+    covered = swept(window, search.drift)
+    line = _with_transitions_in_band(search, covered, needs, notes)
+    line = _with_settings(line, window=window)
+    unmapped = [sibling for sibling in search.siblings if sibling not in line.transitions]
+    channels = _window_channels(search, line, group, covered, unmapped)
+    warn_of_intruders(line, unmapped, covered, channels.in_window, notes)
+    if given.noise_window is None and channels.in_window.any():
+        nearest_only = hints.costly or search.survey is not None
+        line = _with_settings(line, noise_window=channels.noise_window(given, nearest_only))
+    if given.window:
+        return line
+    others = search.other_signal(location)
+    report_found_window(search, channels, others, notes)
+    return _with_flag_and_fit_windows(line, channels, others, needs.fitted)
+
+
+def _resolved(search: Search, is_first: bool, hints: VelocityHints, needs: WindowNeeds, notes: Notes) -> OpenedLine:
+    """Return the line with its group, transitions and windows written into its settings."""
+    location = _final_location(search, notes)
+    group = choose_group(search.line, location, is_first, needs.fitted, notes)
+    line = search.line if search.cube.is_map else _with_channels(search, location, group, hints, needs, notes)
     names = tuple(transition.name for transition in line.transitions)
-    changes["transition"] = names[0] if len(names) == 1 else names
-    return line._replace(settings=settings.model_copy(update=changes))
+    return _with_settings(line, group=group, transition=names[0] if len(names) == 1 else names)
 
 
 def resolve_windows(
     lines: Sequence[OpenedLine], hints: Sequence[VelocityHints], needs: WindowNeeds, workspace: Workspace, notes: Notes
 ) -> list[OpenedLine]:
-    """The lines with every choice written into their settings."""
-    for line, known in zip(lines, hints, strict=True):
-        check_window(line, known.drift)
-    searches = [_start_search(line, hints[i], i == 0, needs, workspace) for i, line in enumerate(lines)]
-    anchor = next((search for search in searches if search.location), searches[0])
+    """Return the lines with every choice of transition, group and channels written into their settings."""
+    for line, line_hints in zip(lines, hints, strict=True):
+        check_window(line, line_hints.drift)
+    searches = [_search_for(line, hints[index], index == 0, needs, workspace) for index, line in enumerate(lines)]
+    leader = next((search for search in searches if search.location), searches[0])
     for search in searches:
-        _follow(search, anchor, needs.gap, notes)
-    return [_settle(search, i == 0, hints[i], needs, notes) for i, search in enumerate(searches)]
+        _follow(search, leader, needs.gap, notes)
+    return [_resolved(search, index == 0, hints[index], needs, notes) for index, search in enumerate(searches)]

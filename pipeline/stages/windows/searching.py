@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ....kernels.jit import Array
-from ...config.values import Ranges
 from ...engine.samples import runs
 from ...engine.workspace import Workspace
 from ...io.cube import Cube
@@ -14,78 +13,42 @@ from ...species.model import Transition
 from ..identify.lines import OpenedLine
 from ..identify.pattern import Pattern, pattern_of
 from .compact import with_compact_signal
-from .locating import GALACTIC, Location, locate, tolerance_of
+from .features import VALLEY_SHARE, compact_wings, features_in, separated
+from .locating import GALACTIC_SPEED, Location, locate, tolerance_of
 from .survey import Survey, survey_cube
+
+Velocities = tuple[float, float]
+"""The lowest and the highest, in km/s."""
 
 # km/s within which other signal may be the same line in other gas.
 _NEAR = 50.0
 # A band with this many features that the line does not explain is a forest, in which nearness means nothing.
-_FOREST = 8
-# A dip to this share of the peaks on both sides parts two lines.
-_VALLEY, _VALLEY_SIGMAS = 0.3, 6.0
-Velocities = tuple[float, float]
+_FOREST_FEATURES = 8
+# Features touch if they are no more than this many channels apart.
+_TOUCHING_CHANNELS = 1.5
+# Outside a forest, a feature joins the line across a gap of this many channels, or of this share of the line's extent.
+_JOINING_CHANNELS = 3
+_JOINING_SHARE = 0.25
+# The two horns of a rotating disc lie evenly about its velocity: the ratio of their offsets is in this range, and each
+# is this many tolerances away.
+_HORN_RATIOS = (-1.5, -0.6)
+_HORN_TOLERANCES = 4
 
 
-class Others(NamedTuple):
-    """Signal that the window leaves out, (channel,)."""
+class OtherSignal(NamedTuple):
+    """The channels (channel,) with signal that the window leaves out."""
 
     near: Array
     rivals: Array  # likelier to be the line, by their place in the band, than the brighter one that was taken
 
 
-def _valleys(signal: Array, found: Array) -> list[int]:
-    """The lowest channel between each two lines that only touch."""
-    valleys = []
-    for start, stop in runs(found):
-        peak, valley = 0.0, None
-        for channel in range(start, stop):
-            height = signal[channel]
-            if valley is not None and signal[valley] < min(_VALLEY * height, height - _VALLEY_SIGMAS):
-                valleys.append(valley)
-                peak, valley = height, None
-            elif height > peak:
-                peak, valley = height, None
-            elif height < min(_VALLEY * peak, peak - _VALLEY_SIGMAS) and (valley is None or height < signal[valley]):
-                valley = channel
-    return valleys
-
-
-def _parted(survey: Survey) -> Survey:
-    """With a gap in `found` at each valley of the mean spectrum, and of the compact sources'."""
-    found, compact = survey.found.copy(), np.zeros(survey.found.size) if survey.compact is None else survey.compact
-    for valley in _valleys(survey.signal, survey.found):
-        # Along a gradient the mean may dip, though some pixel's line is as high there as beside it.
-        found[valley] = compact[valley] > max(
-            _VALLEY * compact[max(valley - 15, 0) : valley + 16].max(), _VALLEY_SIGMAS
-        )
-    found[_valleys(compact, compact > 0)] = False
-    return survey._replace(found=found)
-
-
-def _wings(survey: Survey) -> Array:
-    """The compact features that are highest at an end: they fall away from a line, and are none of their own."""
-    assert survey.compact is not None
-    wings, heights = _parted(survey).found & (survey.compact > 0), survey.compact
-    for start, stop in runs(wings):
-        wings[start:stop] = heights[[start, stop - 1]].max() >= heights[start:stop].max() / 2
-    return wings
-
-
-def _extents(cube: Cube, selected: Array, offset: float) -> list[Location]:
-    """Each stretch of channels, as the source velocities that would put a group with this offset there."""
-    edges = [(cube.axis[a] - cube.widths[a] / 2, cube.axis[b - 1] + cube.widths[b - 1] / 2) for a, b in runs(selected)]
-    return [Location((low + high) / 2 - offset, low - offset, high - offset) for low, high in edges]
-
-
-def _distance(location: Location, low: float, high: float) -> float:
-    return max(location.low - high, low - location.high, 0.0)
-
-
 @dataclass
 class Search:
+    """The search for one file's line, and what it has found so far."""
+
     line: OpenedLine
-    pattern: Pattern
-    siblings: tuple[Transition, ...]
+    pattern: Pattern  # of the line's transitions
+    siblings: tuple[Transition, ...]  # the species' other lines that may share the band
     drift: Velocities  # the range of a velocity map that the window follows
     aim: Velocities | None  # the range of `source.velocity`
     survey: Survey | None = None
@@ -93,117 +56,181 @@ class Search:
     is_forest: bool = False
 
     @property
-    def crowd(self) -> Pattern:
+    def cube(self) -> Cube:
+        return self.line.cube
+
+    @property
+    def full_pattern(self) -> Pattern:
+        """The pattern with the siblings."""
         return pattern_of([*self.line.transitions, *self.siblings]) if self.siblings else self.pattern
 
     def _anchor(self, velocity: float) -> float:
-        """The offset of the likeliest group that the band holds."""
-        axis, anchors = self.line.cube.axis, self.pattern._replace(offsets=self.pattern.anchors).offsets_at(velocity)
-        return float(anchors[np.argmax((velocity + anchors > axis[0]) & (velocity + anchors < axis[-1]))])
+        """Return the offset, km/s, of the likeliest hyperfine group that the band contains at this velocity."""
+        anchors = self.pattern._replace(offsets=self.pattern.anchors).offsets_at(velocity)
+        in_band = (velocity + anchors > self.cube.axis[0]) & (velocity + anchors < self.cube.axis[-1])
+        return float(anchors[np.argmax(in_band)])
 
     def _explained(self, location: Location | None) -> Array:
-        return self.line.cube.select(location.around(self.crowd.offsets_at(location.velocity)) if location else ())
+        """Return the channels that the line and its siblings cover at this location."""
+        if location is None:
+            return np.zeros(self.cube.axis.size, bool)
+        return self.cube.select(location.around(self.full_pattern.offsets_at(location.velocity)))
+
+    def _channels_of(self, feature: Location, anchor: float) -> Array:
+        return self.cube.select(feature.around(np.array([anchor])))
 
     def locate(self, within: Array | None, gap: float) -> Location | None:
+        """Return the strongest line among these channels, or among all, with any other within `gap` km/s of it."""
         assert self.survey
-        survey = self.survey if gap else _parted(self.survey)
-        return locate(self.line.cube, survey, self.pattern, self.crowd, within, gap)
+        survey = self.survey if gap else separated(self.survey)
+        return locate(self.cube, survey, self.pattern, self.full_pattern, within, gap)
 
     def _core(self, feature: Location, anchor: float) -> Location:
-        """The range in which a feature is at least as high as a valley may be."""
+        """Return the range in which a feature is higher than a valley beside its peak may be."""
         assert self.survey
-        cube, survey = self.line.cube, self.survey
-        inside = cube.select(feature.around(np.array([anchor])))
-        signal = survey.signal if survey.compact is None else np.maximum(survey.signal, survey.compact)
-        high = _extents(cube, inside & (signal >= _VALLEY * signal[inside].max()), anchor) or [feature]
-        return Location((high[0].low + high[-1].high) / 2, high[0].low, high[-1].high)
+        inside = self._channels_of(feature, anchor)
+        signal = self.survey.signal
+        if self.survey.compact is not None:
+            signal = np.maximum(signal, self.survey.compact)
+        high_parts = features_in(self.cube, inside & (signal >= VALLEY_SHARE * signal[inside].max()), anchor)
+        low = high_parts[0].low if high_parts else feature.low
+        high = high_parts[-1].high if high_parts else feature.high
+        return Location((low + high) / 2, low, high)
+
+    def _features_beside(self, features: list[Location], aim: Velocities, anchor: float) -> list[Location]:
+        """Return the two horns that lie about the aim, or else the nearest feature if it is close, or else none."""
+        tolerance = tolerance_of(self.cube)
+
+        def offset_of(feature: Location) -> float:
+            return self._core(feature, anchor).velocity - sum(aim) / 2
+
+        near = [feature for feature in features if feature.distance_to(*aim) < max(tolerance, 2 * feature.width)]
+        if not near:
+            return []
+        near.sort(key=lambda feature: abs(offset_of(feature)))
+        nearest = near[0]
+        if abs(offset_of(nearest)) > _HORN_TOLERANCES * tolerance:
+            for feature in near[1:]:
+                if _HORN_RATIOS[0] < offset_of(feature) / offset_of(nearest) < _HORN_RATIOS[1]:
+                    return [nearest, feature]
+        return [nearest] if nearest.distance_to(*aim) < max(tolerance, nearest.width / 2) else []
 
     def _locate_at(self, aim: Velocities) -> Location | None:
-        """The features at the given velocities, or else the nearest one, however bright the others are."""
+        """Return the features at the given velocities, or else those beside them, however bright the others are."""
         assert self.survey
-        cube, anchor, survey = self.line.cube, self._anchor(sum(aim) / 2), _parted(self.survey)
-        features = _extents(cube, survey.found, anchor)
-        chosen = [one for one in features if _distance(self._core(one, anchor), *aim) == 0]
-        if not chosen:
-            near = [one for one in features if _distance(one, *aim) < max(tolerance_of(cube), 2 * (one.high - one.low))]
-            near.sort(key=lambda one: abs(self._core(one, anchor).velocity - sum(aim) / 2))
-            offsets = [self._core(one, anchor).velocity - sum(aim) / 2 for one in near]
-            # The two horns of a rotating disc lie evenly about its velocity.
-            horns = [one for one, offset in zip(near, offsets, strict=True) if -1.5 < offset / offsets[0] < -0.6][:1]
-            close = [
-                one for one in near[:1] if _distance(one, *aim) < max(tolerance_of(cube), (one.high - one.low) / 2)
-            ]
-            chosen = [near[0], *horns] if horns and abs(offsets[0]) > tolerance_of(cube) * 4 else close
-        pattern, location = self.pattern._replace(anchors=np.array([anchor])), None
-        for feature in chosen:
-            within = cube.select(feature.around(np.array([anchor])))
-            found = locate(cube, survey, pattern, self.crowd, within, 0.0)
-            location = location.joined(found) if location and found else location or found
+        survey = separated(self.survey)
+        anchor = self._anchor(sum(aim) / 2)
+        features = features_in(self.cube, survey.lines, anchor)
+        at_aim = [feature for feature in features if self._core(feature, anchor).distance_to(*aim) == 0]
+        pattern = self.pattern._replace(anchors=np.array([anchor]))
+        location = None
+        for feature in at_aim or self._features_beside(features, aim, anchor):
+            part = locate(self.cube, survey, pattern, self.full_pattern, self._channels_of(feature, anchor), 0.0)
+            if part:
+                location = location.joined(part) if location else part
         return location
 
-    def _extended(self, location: Location, features: Array, gap: float) -> Location:
-        """Joined by the features within `gap` of its strongest group, and by those that hang over its outer ones.
+    def _place(self, gap: float) -> Location | None:
+        return self._locate_at(self.aim) if self.aim else self.locate(None, gap)
 
-        With no gap, what has joined draws in nothing further.
+    def _extended_once(self, location: Location, features: Array, offsets: Array, gap: float) -> Location:
+        """Return the location joined by the features near its likeliest group, or else touching an outer component."""
+        touching = _TOUCHING_CHANNELS * float(self.cube.widths.max())
+        unexplained = features & ~self._explained(location)
+        reaches = (
+            (self._anchor(location.velocity), max(gap, touching)),
+            (offsets.min(), touching),
+            (offsets.max(), touching),
+        )
+        extended = location
+        for offset, reach in reaches:
+            for feature in features_in(self.cube, unexplained, offset):
+                if location.overlaps(feature, reach):
+                    extended = extended.joined(feature)
+            if extended != location:
+                break
+        return extended
+
+    def _extended(self, location: Location, features: Array, gap: float) -> Location:
+        """Return the location joined by the features (channel,) within `gap` km/s of it, until no more join.
+
+        With a gap of 0, what has joined draws in nothing further.
         """
-        cube, touching = self.line.cube, 1.5 * float(self.line.cube.widths.max())
-        own = pattern_of(self.line.transitions[:1]).offsets_at(location.velocity)
+        offsets = pattern_of(self.line.transitions[:1]).offsets_at(location.velocity)
         while True:
-            before, left = location, features & ~self._explained(location)
-            reaches = (
-                (self._anchor(location.velocity), max(gap, touching)),
-                (own.min(), touching),
-                (own.max(), touching),
-            )
-            for offset, reach in reaches:
-                for feature in _extents(cube, left, offset):
-                    location = location.joined(feature) if before.overlaps(feature, reach) else location
-                if location != before:
-                    break
-            if location == before or not gap:
-                return location
+            extended = self._extended_once(location, features, offsets, gap)
+            if extended == location or not gap:
+                return extended
+            location = extended
+
+    def _add_compact_signal(self, mean: Survey, sign: float, gap: float, workspace: Workspace) -> None:
+        """Search the pixels and blocks too, and move or widen the location that the mean spectrum gave."""
+        # A dip in the mean spectrum may only be a gap in emission that fills the band.
+        is_trusted = mean.sign > 0 or sign < 0
+        known = self._explained(self.location if is_trusted else None)
+        survey = with_compact_signal(mean, self.cube, known, self.line.settings, sign, workspace)
+        self.survey = survey
+        if self.location is None or survey.sign != mean.sign:
+            self.location = self._place(gap)
+        unexplained = separated(survey).lines & ~self._explained(self.location)
+        self.is_forest = len(runs(unexplained)) >= _FOREST_FEATURES
+        if self.is_forest:
+            self.location = self._place(0.0)
+        if self.location is None:
+            return
+        if self.aim or self.is_forest:
+            wings = compact_wings(survey)
+            if survey.sign == mean.sign:
+                wings &= ~mean.lines
+            self.location = self._extended(self.location, wings, 0.0)
+        else:
+            gap = max(gap, _JOINING_CHANNELS * self.cube.widths.max(), _JOINING_SHARE * self.location.width)
+            self.location = self._extended(self.location, survey.lines, gap)
 
     def run(self, sign: float, gap: float, thorough: bool, workspace: Workspace) -> None:
-        """Find the line of a file without a window. A `thorough` search looks at single pixels too."""
-        cube, settings = self.line.cube, self.line.settings
+        """Find the line of a file that has no window. A `thorough` search looks at single pixels too.
 
-        def place(gap: float) -> Location | None:
-            return self._locate_at(self.aim) if self.aim else self.locate(None, gap)
-
-        self.survey = survey_cube(cube, settings, sign, workspace, mean_only=thorough)
-        self.location = place(gap)
+        `sign` is the one that the method needs, or 0. Components within `gap` km/s of each other are joined.
+        """
+        self.survey = survey_cube(self.cube, self.line.settings, sign, workspace, mean_only=thorough)
+        self.location = self._place(gap)
         if thorough:
-            # A dip in the mean spectrum may only be a gap in emission that fills the band.
-            known = self._explained(self.location) & (self.survey.sign > 0 or sign < 0)
-            mean = self.survey
-            self.survey = survey = with_compact_signal(mean, cube, known, settings, sign, workspace)
-            self.location = (survey.sign == mean.sign and self.location) or place(gap)
-            self.is_forest = len(runs(_parted(survey).found & ~self._explained(self.location))) >= _FOREST
-            self.location = place(0.0) if self.is_forest else self.location
-            if self.location and (self.aim or self.is_forest):
-                wings = _wings(survey) & ~(mean.found & (survey.sign == mean.sign))
-                self.location = self._extended(self.location, wings, 0.0)
-            elif self.location:
-                gap = max(gap, 3 * cube.widths.max(), (self.location.high - self.location.low) / 4)
-                self.location = self._extended(self.location, survey.found, gap)
+            self._add_compact_signal(self.survey, sign, gap, workspace)
+        # A map of velocities needs all of its range, and one velocity needs a window even if nothing is seen there.
         if self.aim and (self.location is None or self.aim[0] < self.aim[1]):
-            half = tolerance_of(cube)
-            everywhere = Location(sum(self.aim) / 2, self.aim[0] - half, self.aim[1] + half)
-            self.location = self.location.joined(everywhere) if self.location else everywhere
+            tolerance = tolerance_of(self.cube)
+            about_aim = Location(sum(self.aim) / 2, self.aim[0] - tolerance, self.aim[1] + tolerance)
+            self.location = self.location.joined(about_aim) if self.location else about_aim
 
-    def others(self, location: Location) -> Others:
+    def _near_reach(self, location: Location, has_line: bool) -> float:
+        """Return the km/s from the location within which other signal may be the line that was meant."""
+        if not self.aim:
+            return max(_NEAR, 2 * location.width)
+        reach = location.width / 2 if self.is_forest else 2 * tolerance_of(self.cube)
+        return reach if has_line else 2 * reach
+
+    def _rivals(self, location: Location, strays: Array) -> Array:
+        """Return the stray channels that lie nearer than the location to zero, or to the middle of a narrow band."""
+        rivals = np.zeros_like(strays)
+        if self.aim or self.siblings or len(self.line.transitions) > 1:
+            return rivals
+        anchor = self._anchor(location.velocity)
+        likely_velocities = [0.0]
+        if np.ptp(self.cube.axis) < 2 * GALACTIC_SPEED:
+            likely_velocities.append(float(self.cube.axis.mean()) - anchor)
+        for likely in likely_velocities:
+            limit = min(location.distance_to(likely, likely), GALACTIC_SPEED)
+            for feature in features_in(self.cube, strays, anchor):
+                if feature.distance_to(likely, likely) < limit:
+                    rivals |= self._channels_of(feature, anchor)
+        return strays & rivals
+
+    def other_signal(self, location: Location) -> OtherSignal:
+        """Return the signal that the line does not explain at this location, and that may have been meant instead."""
         assert self.survey
-        cube, width, anchor = self.line.cube, location.high - location.low, self._anchor(location.velocity)
-        strays = self.survey.found & ~self._explained(location)
-        reach = max(_NEAR, 2 * width) if not self.aim else width / 2 if self.is_forest else 2 * tolerance_of(cube)
-        reach *= 2 if self.aim and not (self.survey.found & ~strays).any() else 1
-        near = Location(0.0, location.low - reach, location.high + reach)
-        rivals: list[Location] = []
-        if not (self.aim or self.siblings) and len(self.line.transitions) == 1:
-            middle = float(cube.axis.mean()) - anchor
-            for likely in (0.0, middle) if np.ptp(cube.axis) < 2 * GALACTIC else (0.0,):
-                limit = min(_distance(location, likely, likely), GALACTIC)
-                rivals += [one for one in _extents(cube, strays, anchor) if _distance(one, likely, likely) < limit]
-        own = pattern_of(self.line.transitions[:1]).offsets
-        ranges: Ranges = tuple(pair for rival in rivals for pair in rival.around(np.array([anchor])))
-        return Others(near=strays & cube.select(near.around(own)), rivals=strays & cube.select(ranges))
+        explained = self._explained(location)
+        strays = self.survey.lines & ~explained
+        reach = self._near_reach(location, has_line=bool((self.survey.lines & explained).any()))
+        surroundings = Location(0.0, location.low - reach, location.high + reach)
+        offsets = pattern_of(self.line.transitions[:1]).offsets
+        return OtherSignal(strays & self.cube.select(surroundings.around(offsets)), self._rivals(location, strays))
