@@ -35,7 +35,7 @@ from ..results.registry import describe
 from ..species.library import get_species
 from ..species.model import Species
 from ..species.selection import SpectralLine, select_line
-from ..stages.identify.lines import named_line
+from ..stages.identify.matching import named_line
 from ..stages.line_data import LineData
 from ..stages.moments import TileLine
 from ..stages.noise.characterising import Characterised, characterise

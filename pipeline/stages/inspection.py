@@ -18,7 +18,7 @@ from ..io.sky import Sky
 from ..notes import Notes, SilentNotes
 from ..species.model import Species, Transition
 from .identify.groups import needs_group
-from .identify.lines import known_lines
+from .identify.matching import known_lines
 from .noise.characterising import characterise
 from .windows.survey import survey_cube
 

@@ -11,8 +11,9 @@ from ...errors import InputError
 from ...notes import Notes, SilentNotes
 from ...species.mixtures import Ingredient, mixture_of, with_mixture
 from ...stages.identify.bands import open_bands
-from ...stages.identify.lines import CrowdedBand, OpenedLine, open_lines
+from ...stages.identify.lines import OpenedLine, open_lines
 from ...stages.identify.redshift import with_redshift_resolved
+from ...stages.identify.transitions import CrowdedBand
 from ...stages.stack import check_stack
 from ...stages.windows.resolving import check_window
 from ..common.method import Method, load_method

@@ -17,7 +17,8 @@ from ...errors import InputError
 from ...io.sky import Sky
 from ...notes import SilentNotes
 from ...species.mixtures import Ingredient
-from ...stages.identify.lines import OpenedLine, lines_in_band
+from ...stages.identify.lines import OpenedLine
+from ...stages.identify.matching import lines_in_band
 from ...stages.noise.sampling import take_sample
 from ...stages.run_data import prepare_run_data
 from .. import lte

@@ -1,1 +1,1 @@
-"""Which line does a file hold?"""
+"""Identifying the lines and hyperfine groups that a file contains."""

@@ -1,4 +1,4 @@
-"""What follows from a source's redshift."""
+"""The background temperature and the distance that follow from a source's redshift."""
 
 from ....kernels.physics.constants import CMB_TEMPERATURE
 from ...config.schema import Config
@@ -9,8 +9,10 @@ _HUBBLE_FLOW = 0.01
 
 
 def with_redshift_resolved(config: Config, notes: Notes) -> Config:
-    """The config with the background of that time, and the distance, unless they are given."""
-    physics, source, redshift = config.physics, config.source, config.source.redshift
+    """Return the config with the CMB's temperature at its redshift, and with the distance, unless they are given."""
+    physics = config.physics
+    source = config.source
+    redshift = source.redshift
     if not redshift or redshift < 0:
         return config
     if "background" not in physics.model_fields_set:

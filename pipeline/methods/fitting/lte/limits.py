@@ -13,7 +13,7 @@ from ....engine.samples import Samples
 from ....engine.tiles import Tile
 from ....io.auxiliary import Field, values_in
 from ....stages.identify.bands import KNOWN_REACH, likely_velocities
-from ....stages.identify.lines import named_line
+from ....stages.identify.matching import named_line
 from ....stages.run_data import RunData
 
 # In the order of a member's parameters.
