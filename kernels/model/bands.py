@@ -1,4 +1,4 @@
-"""Where the model is evaluated: stretches of channels, and the lines that fall in them."""
+"""Where the model is evaluated: ranges of channels, their filters, and the lines that fall in them."""
 
 from typing import Any
 
@@ -10,6 +10,8 @@ from ..jit.lanes import LANES, Lanes, load
 # A band's filters: what turns values at the channels' centres into data, what turns means over the channels into
 # data, and the correlation of the noise.
 FROM_CENTRES, FROM_MEANS, CORRELATION = range(3)
+# Columns of `Bands.axis`: the channel number is CHANNEL + DENSITY (v - ORIGIN) + BEND (v - ORIGIN)^2, for v in km/s.
+_ORIGIN, _CHANNEL, _DENSITY, _BEND = range(4)
 # The mean over a channel, from the values at its centre and its neighbours'.
 _CHANNEL_MEAN = np.array([1, 22, 1]) / 24
 
@@ -18,7 +20,7 @@ class Bands(Record):
     """All bands end to end, in blocks of LANES channels. Spare channels between them keep the filters apart."""
 
     edges: Array  # (band + 1,) in channels
-    band_of_block: Array
+    band_of_block: Array  # (block,)
     velocity: Array  # (channel,) km/s
     weight: Array  # (channel,) float32: 1 over the relative noise; 0 where it is not fitted
     axis: Array  # (band, 4): v0, and the channel number as a quadratic in v - v0
@@ -27,7 +29,7 @@ class Bands(Record):
     sum_inflation: float  # channels of the first band per independent one, in a sum
     square_inflation: float  # and in a variance
     file: Array  # (band,) those with one number share a calibration error
-    always: Array  # (block,) evaluated wherever the lines are
+    always: Array  # (block,) whether it is evaluated even if no line reaches it
     # (term, channel) float32, U and V: a fitted baseline adds U^T V + V^T U to the covariance of the weighted data.
     baseline: Array  # orthonormal within each band
     coupling: Array
@@ -40,26 +42,33 @@ class Lines(Record):
     multiplet: Array  # (line,)
     offsets: Array  # (line,) km/s
     strengths: Array  # (line,) its share of the multiplet
-    log_strengths: Array
+    log_strengths: Array  # (line,)
 
 
 def band_filters(response: Array, correlation: Array) -> list[Array]:
-    """The right halves of a band's three filters, from the spectrometer's whole response and rho_1, rho_2, ..."""
-    whole = np.convolve(response, _CHANNEL_MEAN), response
-    return [*(taps[taps.size // 2 :] for taps in whole), np.append(1.0, correlation)]
+    """Return the right halves of a band's three filters, from the spectrometer's response and rho_1, rho_2, ..."""
+    from_centres = np.convolve(response, _CHANNEL_MEAN)
+    return [from_centres[from_centres.size // 2 :], response[response.size // 2 :], np.append(1.0, correlation)]
+
+
+@formula
+def channel_density(bands: Bands, band: int) -> float:
+    """Return a band's number of channels per km/s, at the origin of its axis."""
+    return bands.axis[band, _DENSITY]
 
 
 @formula
 def channel_at(bands: Bands, band: int, velocity: float) -> tuple[Any, Any]:
-    """The fractional channel, and the channels per km/s there."""
-    v = velocity - bands.axis[band, 0]
-    slope = bands.axis[band, 2] + bands.axis[band, 3] * v
-    return bands.axis[band, 1] + slope * v, slope + bands.axis[band, 3] * v
+    """Return the fractional channel of a velocity in km/s, and the channels per km/s there."""
+    offset = velocity - bands.axis[band, _ORIGIN]
+    bend = bands.axis[band, _BEND] * offset
+    mean_density = bands.axis[band, _DENSITY] + bend
+    return bands.axis[band, _CHANNEL] + mean_density * offset, mean_density + bend
 
 
 @inner
 def box_sigma(bands: Bands, band: int, width: int) -> float:
-    """The noise of a sum of this many neighbouring channels of unit noise."""
+    """Return the standard deviation of a sum of this many neighbouring channels of unit noise."""
     variance = float(width)
     for lag in range(1, min(bands.reach[band, CORRELATION] + 1, width)):
         variance += 2 * (width - lag) * bands.taps[band, CORRELATION, lag]
@@ -68,9 +77,13 @@ def box_sigma(bands: Bands, band: int, width: int) -> float:
 
 @inner
 def filtered(bands: Bands, band: int, kind: int, rows: Array, row: int, start: int) -> Lanes:
-    """y_c = sum_k taps_|k| x_(c + k), for the block of rows[row] from this channel on."""
+    """Return y_c = sum_k taps_|k| x_(c + k) for one block of x = rows[row], from channel `start` on.
+
+    kind: FROM_CENTRES, FROM_MEANS or CORRELATION. Taps that would reach beyond the row are left out.
+    """
     taps = bands.taps
+    reach = min(bands.reach[band, kind], start, rows.shape[1] - LANES - start)
     result = taps[band, kind, 0] * load(rows, (row, start))
-    for k in range(1, min(bands.reach[band, kind], start, rows.shape[1] - LANES - start) + 1):
+    for k in range(1, reach + 1):
         result += taps[band, kind, k] * (load(rows, (row, start - k)) + load(rows, (row, start + k)))
     return result

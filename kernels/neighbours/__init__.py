@@ -1,1 +1,1 @@
-"""What a pixel's fit learns from those around it."""
+"""What a pixel's fit takes from the fits around it: starting values, spatial priors and the numbers of components."""

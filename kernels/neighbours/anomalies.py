@@ -1,4 +1,4 @@
-"""Hyperfine groups that are too bright or too faint for one T_ex."""
+"""A test for hyperfine groups that are too bright or too faint for one T_ex."""
 
 import numpy as np
 
@@ -6,20 +6,31 @@ from ..jit import Array
 from ..numerics.quadrature import sum_along
 from .fits import Surroundings, disc
 
+# In strides: the neighbours whose sums are pooled.
 SQUARED_RADIUS = 5
-# A group must be off the model by this share of itself, and by this many sigma more.
-_SHARE, _SIGMAS = 0.12, 3.0
-# Of the line's power: a fainter group says little of tau.
+# A group must be off the model by this fraction of itself, and by this many sigma more.
+_LEAST_DEVIATION = 0.12
+_SIGMAS = 3.0
+# Of the line's power: a fainter group says little about tau.
 _FAINTEST = 0.01
 
 
 def is_anomalous(sums: Array, inflation: float) -> Array:
-    """From the sums (pixel, group, 2) of `weigh_groups`, whose noise is so many times that of white noise."""
-    excess, power = np.abs(sums[..., 0]), np.maximum(sums[..., 1], 0)
-    off = excess > _SHARE * power + _SIGMAS * np.sqrt(inflation * power)
-    return sum_along(off & (power > np.maximum(_FAINTEST * sum_along(power)[:, None], inflation))) > 0
+    """Return whether each pixel has a hyperfine group that differs significantly from the model.
+
+    sums: (pixel, group, 2) from `weigh_groups`.
+    inflation: the variance of those sums, over what it is for white noise.
+    """
+    excess = np.abs(sums[..., 0])
+    power = np.maximum(sums[..., 1], 0)
+    deviates = excess > _LEAST_DEVIATION * power + _SIGMAS * np.sqrt(inflation * power)
+    is_bright = power > np.maximum(_FAINTEST * sum_along(power)[:, None], inflation)
+    return sum_along(deviates & is_bright) > 0
 
 
-def pooled_groups(around: Surroundings, own: Array, stride: int) -> Array:
-    """The pixel's sums and its neighbours', which can show what one spectrum cannot."""
-    return sum((around.fits.groups[indices] for indices in around.at(stride * disc(SQUARED_RADIUS)).T), own)
+def pooled_groups(around: Surroundings, sums: Array, stride: int) -> Array:
+    """Return each pixel's sums (pixel, group, 2) plus its neighbours', which can show what one spectrum cannot."""
+    pooled = sums
+    for indices in around.indices_at(stride * disc(SQUARED_RADIUS)).T:
+        pooled = pooled + around.fits.groups[indices]
+    return pooled

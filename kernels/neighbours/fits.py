@@ -1,4 +1,4 @@
-"""The fits of a block of pixels, as one pass leaves them for the next."""
+"""The fits of a block of pixels, as one pass over the map leaves them for the next."""
 
 import functools
 import math
@@ -10,15 +10,15 @@ from ..fit.profiles.priors import log_brightness
 from ..jit import Array
 from ..model.emitters import AMPLITUDE, SIGMA
 
-# Of the strongest component.
+# A component whose area is under this fraction of the strongest's is dropped.
 _FADED = 1e-3
 
 
 class Fits(NamedTuple):
-    """Arrays are (pixel, ...), and 0 beyond a pixel's components."""
+    """The components of some pixels. Arrays are (pixel, ...), and 0 beyond a pixel's components."""
 
     count: Array  # type: ignore[assignment]
-    fresh: Array  # the pass has changed that number
+    fresh: Array  # whether the pass has changed that number of components
     bits: Array  # the flags of the search
     spikes: Array  # `Spectra.spikes`
     parameters: Array  # (pixel, component, parameter), the strongest first
@@ -28,60 +28,71 @@ class Fits(NamedTuple):
     groups: Array  # (pixel, group, 2) from `weigh_groups`
 
     def packed(self) -> Array:
-        """(row, pixel) float32."""
-        return np.concatenate([part.reshape(len(part), -1).T for part in self], dtype=np.float32)
+        """Return all fields as one table (row, pixel) of float32."""
+        return np.concatenate([field.reshape(len(field), -1).T for field in self], dtype=np.float32)
 
     def unpacked(self, rows: Array) -> "Fits":
-        """Others of the same form, from what `packed` gave."""
-        ends = np.cumsum([math.prod(part.shape[1:]) for part in self])
-        pairs = zip(np.split(rows, ends[:-1]), self, strict=True)
-        return Fits(
-            *(own.T.astype(part.dtype, order="C").reshape(rows.shape[1], *part.shape[1:]) for own, part in pairs)
-        )
+        """Return the fits in a table from `packed`. Their fields have the types and the inner shapes of these."""
+        pixels = rows.shape[1]
+        ends = np.cumsum([math.prod(field.shape[1:]) for field in self])
+        fields = [
+            part.T.astype(like.dtype, order="C").reshape(pixels, *like.shape[1:])
+            for part, like in zip(np.split(rows, ends[:-1]), self, strict=True)
+        ]
+        return Fits(*fields)
 
     def tidied(self, typical_tau: float) -> "Fits":
-        """With the strongest component first, and without those that have faded to nothing under the priors."""
-        strengths = np.abs(self.parameters[..., AMPLITUDE] * self.parameters[..., SIGMA])
-        order = np.arange(len(strengths))[:, None], np.argsort(-strengths, axis=1, kind="stable")
-        kept = (strengths > _FADED * strengths.max(axis=1, keepdims=True))[order]
-        parameters = self.parameters[order] * kept[..., None]
+        """Return these with the strongest component first, and without those that have faded under the priors."""
+        areas = np.abs(self.parameters[..., AMPLITUDE] * self.parameters[..., SIGMA])
+        pixels = np.arange(len(areas))[:, None]
+        order = np.argsort(-areas, axis=1, kind="stable")
+        kept = (areas > _FADED * areas.max(axis=1, keepdims=True))[pixels, order]
+        parameters = self.parameters[pixels, order] * kept[..., None]
         return self._replace(
             count=kept.sum(axis=1),
             parameters=parameters,
             brightness=log_brightness(parameters, typical_tau),
-            errors=self.errors[order] * kept[..., None],
-            evidence=self.evidence[order] * kept[..., None, None],
+            errors=self.errors[pixels, order] * kept[..., None],
+            evidence=self.evidence[pixels, order] * kept[..., None, None],
         )
 
     def picked(self, pixels: Array) -> "Fits":
-        return Fits(*(part[pixels] for part in self))
+        """Return the fits of these pixels."""
+        return Fits(*(field[pixels] for field in self))
 
 
 @functools.cache
 def disc(squared_radius: int) -> Array:
-    """(offset, 2): (dy, dx) within this distance, the nearest first, without the middle."""
+    """Return the offsets (offset, 2), as (dy, dx), within a distance; the nearest first, and without (0, 0)."""
     reach = math.isqrt(squared_radius)
     offsets = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1).T
-    distances = np.square(offsets).sum(axis=1)
-    return offsets[np.argsort(distances, kind="stable")[1 : (distances <= squared_radius).sum()]]
+    squared_distances = np.square(offsets).sum(axis=1)
+    order = np.argsort(squared_distances, kind="stable")
+    inside = (squared_distances <= squared_radius).sum()
+    return offsets[order[1:inside]]
 
 
 class Surroundings(NamedTuple):
-    """The fits about some pixels."""
+    """Some pixels, and the fits of a block that contains them and their neighbours."""
 
-    fits: Fits  # of a block, and then of one empty pixel that stands for all beyond the map
+    fits: Fits  # of the block, and then of one empty pixel that stands for all beyond the map
     shape: tuple[int, int]  # of the block
-    rows: Array  # (pixel,) the places in it
+    rows: Array  # (pixel,) the pixels' places in it
     columns: Array
 
-    def at(self, offsets: Array) -> Array:
-        """(pixel, offset): indices into `fits`."""
-        y, x = self.rows[:, None] + offsets[:, 0], self.columns[:, None] + offsets[:, 1]
-        inside = (y >= 0) & (y < self.shape[0]) & (x >= 0) & (x < self.shape[1])
-        return np.where(inside, y * self.shape[1] + x, len(self.fits.count) - 1)
+    def indices_at(self, offsets: Array) -> Array:
+        """Return the indices (pixel, offset) into `fits` of the neighbours at offsets (offset, 2)."""
+        height, width = self.shape
+        y = self.rows[:, None] + offsets[:, 0]
+        x = self.columns[:, None] + offsets[:, 1]
+        inside = (y >= 0) & (y < height) & (x >= 0) & (x < width)
+        empty_pixel = len(self.fits.count) - 1
+        return np.where(inside, y * width + x, empty_pixel)
 
     def about(self, pixels: Array) -> "Surroundings":
+        """Return the surroundings of some of the pixels."""
         return self._replace(rows=self.rows[pixels], columns=self.columns[pixels])
 
-    def own(self) -> Fits:
+    def central(self) -> Fits:
+        """Return the fits of the pixels themselves."""
         return self.fits.picked(self.rows * self.shape[1] + self.columns)

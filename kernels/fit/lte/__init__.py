@@ -1,1 +1,1 @@
-"""Whole bands: all lines of several species in LTE, among lines that none of them explains."""
+"""Fits of whole bands: all lines of several species in LTE, among lines that none of them explains."""

@@ -1,4 +1,4 @@
-"""Least squares for all members at once, with their ties and priors."""
+"""The robust MAP estimate of all members at once, with ties and priors, by iteratively reweighted least squares."""
 
 import math
 
@@ -9,7 +9,16 @@ from ...model.emitters import OPACITY, SIGMA, VELOCITY
 from ...model.products import normal_equations
 from ...model.spectrum import ALL
 from ...numerics.descent import advance, begin, least_chi2
-from .outliers import EXACT, LOOSEST, find_tolerance, mask_outliers, read_residual, robust_cost, trust_all, weigh_down
+from .outliers import (
+    EXACT,
+    LOOSEST,
+    find_tolerance,
+    mask_outliers,
+    read_misfit,
+    reset_weights,
+    robust_cost,
+    weigh_down,
+)
 from .state import (
     CENTRE,
     CLOUD,
@@ -17,216 +26,283 @@ from .state import (
     TEMPERATURE,
     WIDTH,
     FitState,
+    band_count,
     copy_members,
-    evaluate_gas,
+    evaluate_members,
+    first_sigma,
+    has_ratio,
     pick_lines,
     species_of,
 )
 
 # The longest step of each parameter; that of the velocity is in sigmas.
-_REACH = np.array([1.0, 0.5, 1.5, 0.5, 0.5])
-# In chi-square.
-ROUGH, _FINE = 1.0, 0.02
+_MAX_STEPS = np.array([1.0, 0.5, 1.5, 0.5, 0.5])
+# The fall in chi-square that is worth another step, in a rough and in a fine fit; and as a fraction of chi-square.
+ROUGH = 1.0
+_FINE = 0.02
+_RELATIVE_PRECISION = 2e-6
+# The optical depth from which a prior opposes it.
 _OPAQUE = 30.0
-_MOST_MASKS, _MOST_WARMINGS = 4, 3
+# Rounds of smooth weights, and of masks.
+_MOST_REWEIGHTINGS = 3
+_MOST_MASKS = 4
+# The mask is final once the number of its channels changes by under this fraction.
+_MASK_CHANGE = 0.03
+# With more masked channels than this under the model, a thorough fit tries other starts.
+_FEW_MASKED = 3
+# A warmer start adds these to ln T and ln N. It is repeated, up to so many times, while ln T rises by the last.
+_WARMER = 0.9
+_MORE_COLUMN = 0.6
+_MOST_WARMINGS = 3
+_LEAST_WARMING = 0.1
+# What a new fit may add to the robust cost and still be kept: from plain least squares, and from a warmer start.
+_PLAIN_ALLOWANCE = 1.0
+_WARMER_ALLOWANCE = -10.0
+# In place of the member that starts warmer.
+_NONE = -1
 
 
 @inner
-def _is_tied(gas: FitState, member: int, other: int, parameter: int) -> bool:
-    """Members of one cloud share all that the config does not set apart."""
-    own, theirs = species_of(gas, member), species_of(gas, other)
-    if gas.members[member, CLOUD] != gas.members[other, CLOUD]:
+def _is_tied(state: FitState, member: int, other: int, parameter: int) -> bool:
+    """Return whether two members share a parameter. Those of one cloud share all that the config does not set apart."""
+    if state.members[member, CLOUD] != state.members[other, CLOUD]:
         return False
+    species = species_of(state, member)
+    other_species = species_of(state, other)
     if parameter == COLUMN:
-        return not np.isnan(gas.line_list.log_ratio[own] + gas.line_list.log_ratio[theirs])
-    low, high = gas.limits[:, 0, parameter], gas.limits[:, 1, parameter]
-    return bool(low[own] == low[theirs] and high[own] == high[theirs])
+        return has_ratio(state, species, other_species)
+    low = state.limits[:, 0, parameter]
+    high = state.limits[:, 1, parameter]
+    return bool(low[species] == low[other_species] and high[species] == high[other_species])
 
 
 @inner
-def _follow(gas: FitState) -> None:
-    """Set the members from the descent's trial."""
-    size, ratios = gas.model.emitter.size, gas.line_list.log_ratio
-    for i in range(gas.count[0] * size):
-        member, leader, value = i // size, gas.leader[i] // size, gas.descent.trial[gas.leader[i]]
-        if i % size == COLUMN and leader != member:
-            value += ratios[species_of(gas, member)] - ratios[species_of(gas, leader)]
-        gas.members[member, i % size] = value
+def _set_members(state: FitState) -> None:
+    """Set the members' parameters from the descent's trial, and from their ties."""
+    size = state.model.emitter.size
+    log_ratio = state.line_list.log_ratio
+    for i in range(state.count[0] * size):
+        member = i // size
+        parameter = i % size
+        leading_member = state.leader[i] // size
+        value = state.descent.trial[state.leader[i]]
+        if parameter == COLUMN and leading_member != member:
+            value += log_ratio[species_of(state, member)] - log_ratio[species_of(state, leading_member)]
+        state.members[member, parameter] = value
 
 
 @inner
-def prepare(gas: FitState) -> None:
+def prepare(state: FitState) -> None:
     """Set the ties, the descent and the model's lines from the members."""
-    descent, size = gas.descent, gas.model.emitter.size
-    descent.size[0] = gas.count[0] * size
-    for i in range(descent.size[0]):
-        member, parameter, leader = i // size, i % size, 0
-        while leader < member and not _is_tied(gas, member, leader, parameter):
-            leader += 1
-        limits, gas.leader[i] = gas.limits[species_of(gas, member)], leader * size + parameter
-        descent.trial[i], descent.low[i] = gas.members[member, parameter], limits[0, parameter]
-        descent.high[i] = limits[int(leader == member), parameter]
-        descent.max_step[i] = _REACH[parameter] * (
-            math.exp(gas.members[member, SIGMA]) if parameter == VELOCITY else 1.0
-        )
+    descent = state.descent
+    size = state.model.emitter.size
+    descent.size[0] = state.count[0] * size
+    for member in range(state.count[0]):
+        limits = state.limits[species_of(state, member)]
+        for parameter in range(size):
+            leader = 0
+            while leader < member and not _is_tied(state, member, leader, parameter):
+                leader += 1
+            i = member * size + parameter
+            state.leader[i] = leader * size + parameter
+            descent.trial[i] = state.members[member, parameter]
+            descent.low[i] = limits[0, parameter]
+            # The descent takes a parameter that follows another to be fixed.
+            descent.high[i] = limits[1, parameter] if leader == member else limits[0, parameter]
+            descent.max_step[i] = _MAX_STEPS[parameter]
+        descent.max_step[member * size + VELOCITY] *= math.exp(state.members[member, SIGMA])
     begin(descent)
-    _follow(gas)
-    pick_lines(gas)
+    _set_members(state)
+    pick_lines(state)
 
 
 @inner
-def fold(gas: FitState, values: Array) -> None:
-    """Turn slopes by the model's parameters, sigma and ln(N/sigma), into those by the descent's."""
-    size = gas.model.emitter.size
-    for member in range(gas.count[0]):
-        at = member * size
-        values[at + SIGMA] = values[at + SIGMA] * gas.shapes[member, SIGMA] - values[at + COLUMN]
-    for i in range(gas.count[0] * size):
-        if gas.leader[i] != i:
-            values[gas.leader[i]] += values[i]
-            values[i] = 0.0
+def fold(state: FitState, derivatives: Array) -> None:
+    """Turn derivatives (parameter,) by the model's parameters into those by the descent's, using the chain rule.
+
+    The model has sigma and ln(N/sigma) where the descent has ln sigma and ln N, and it knows of no ties.
+    """
+    size = state.model.emitter.size
+    for member in range(state.count[0]):
+        width = member * size + SIGMA
+        derivatives[width] = derivatives[width] * state.shapes[member, SIGMA] - derivatives[member * size + COLUMN]
+    for i in range(state.count[0] * size):
+        if state.leader[i] != i:
+            derivatives[state.leader[i]] += derivatives[i]
+            derivatives[i] = 0.0
 
 
 @inner
-def fold_both(gas: FitState, matrix: Array) -> None:
-    n = gas.descent.size[0]
+def fold_both(state: FitState, matrix: Array) -> None:
+    """Apply `fold` to the rows and to the columns of a symmetric matrix (parameter, parameter)."""
+    n = state.descent.size[0]
     for i in range(n):
-        fold(gas, matrix[i])
+        fold(state, matrix[i])
     for i in range(n):
         for j in range(i):
             matrix[i, j], matrix[j, i] = matrix[j, i], matrix[i, j]
     for i in range(n):
-        fold(gas, matrix[i])
+        fold(state, matrix[i])
 
 
 @inner
-def prior_precision(gas: FitState, index: int) -> float:
-    """In units of the fit's own chi-square, which counts correlated channels as independent."""
-    size = gas.model.emitter.size
-    return gas.model.bands.sum_inflation / gas.members[index // size, WIDTH + index % size] ** 2
+def prior_precision(state: FitState, index: int) -> float:
+    """Return 1 over the variance of a parameter's prior, scaled to a chi-square that takes channels as independent."""
+    size = state.model.emitter.size
+    return state.model.bands.sum_inflation / state.members[index // size, WIDTH + index % size] ** 2
 
 
 @inner
-def _doubt_opacity(gas: FitState, member: int) -> float:
-    """A prior against extreme tau, since cold, opaque gas mimics any lines of equal height. Returns chi-square."""
-    model, bands, top = gas.model, gas.sky.shape[1], -1
+def _add_opacity_prior(state: FitState, member: int) -> float:
+    """Add to the normal equations a prior against an extreme tau of a member's thickest line. Return its chi-square.
+
+    Cold, opaque gas mimics any lines of equal height. The prior is half a Gaussian in ln tau, with a variance of 2.
+    """
+    model = state.model
+    bands = band_count(state)
+    thickest = -1
+    highest_tau = _OPAQUE
     for line in range(model.lines.first[member * bands], model.lines.first[(member + 1) * bands]):
-        top = line if model.terms[line, OPACITY, 0] > (model.terms[top, OPACITY, 0] if top >= 0 else _OPAQUE) else top
-    if top < 0:
+        if model.terms[line, OPACITY, 0] > highest_tau:
+            thickest = line
+            highest_tau = model.terms[line, OPACITY, 0]
+    if thickest < 0:
         return 0.0
-    terms, at, precision = model.terms[top, OPACITY], member * model.emitter.size, model.bands.sum_inflation / 2
-    excess = math.log(terms[0] / _OPAQUE)
+    terms = model.terms[thickest, OPACITY]
+    tau = terms[0]
+    first = member * model.emitter.size
+    precision = model.bands.sum_inflation / 2
+    excess = math.log(tau / _OPAQUE)
     for i in (COLUMN, TEMPERATURE):
-        gas.descent.gradient[at + i] -= precision * excess * terms[1 + i] / terms[0]
+        state.descent.gradient[first + i] -= precision * excess * terms[1 + i] / tau
         for j in (COLUMN, TEMPERATURE):
-            gas.descent.hessian[at + i, at + j] += precision * (terms[1 + i] / terms[0]) * (terms[1 + j] / terms[0])
+            state.descent.hessian[first + i, first + j] += precision * (terms[1 + i] / tau) * (terms[1 + j] / tau)
     return precision * excess * excess
 
 
 @inner
-def linearise(gas: FitState) -> float:
-    """Fill the descent's curvature and slope at the members, and return chi-square with the priors."""
-    descent, size, chi2 = gas.descent, gas.model.emitter.size, evaluate_gas(gas)
-    normal_equations(gas.model, gas.count[0], ALL, descent.hessian, descent.gradient)
-    for member in range(gas.count[0]):
-        chi2 += _doubt_opacity(gas, member)
-    fold(gas, descent.gradient)
-    fold_both(gas, descent.hessian)
+def linearise(state: FitState) -> float:
+    """Fill the descent's Hessian and gradient at the members, and return chi-square, all with the priors."""
+    descent = state.descent
+    size = state.model.emitter.size
+    chi2 = evaluate_members(state)
+    normal_equations(state.model, state.count[0], ALL, descent.hessian, descent.gradient)
+    for member in range(state.count[0]):
+        chi2 += _add_opacity_prior(state, member)
+    fold(state, descent.gradient)
+    fold_both(state, descent.hessian)
     for i in range(descent.size[0]):
         if descent.low[i] < descent.high[i]:
-            own, precision = gas.members[i // size], prior_precision(gas, i)
-            away = own[i % size] - own[CENTRE + i % size]
+            row = state.members[i // size]
+            from_centre = row[i % size] - row[CENTRE + i % size]
+            precision = prior_precision(state, i)
             descent.hessian[i, i] += precision
-            descent.gradient[i] -= precision * away
-            chi2 += precision * away * away
+            descent.gradient[i] -= precision * from_centre
+            chi2 += precision * from_centre * from_centre
     return chi2
 
 
 @inner
-def descend(gas: FitState, tolerance: float) -> None:
-    """Fit with the weights as they are, and leave the model and the residual at the solution."""
-    prepare(gas)
-    chi2 = linearise(gas)
-    while advance(gas.descent, chi2, max(tolerance, 2e-6 * chi2)):
-        _follow(gas)
-        chi2 = linearise(gas)
-    if tolerance < ROUGH or chi2 > least_chi2(gas.descent):
-        _follow(gas)
-        linearise(gas)
-    read_residual(gas)
+def descend(state: FitState, least_fall: float) -> None:
+    """Fit with the weights as they are, and leave the model and the misfit at the solution.
+
+    least_fall: the fall in chi-square that is worth another step.
+    """
+    prepare(state)
+    chi2 = linearise(state)
+    while advance(state.descent, chi2, max(least_fall, _RELATIVE_PRECISION * chi2)):
+        _set_members(state)
+        chi2 = linearise(state)
+    # A rough fit may stay at its last evaluation, if that was the best.
+    if least_fall < ROUGH or chi2 > least_chi2(state.descent):
+        _set_members(state)
+        linearise(state)
+    read_misfit(state)
 
 
 @inner
-def refresh(gas: FitState) -> None:
-    """The residual of the members as they are."""
-    prepare(gas)
-    evaluate_gas(gas)
-    read_residual(gas)
+def refresh(state: FitState) -> None:
+    """Fill the misfit of the members as they are."""
+    prepare(state)
+    evaluate_members(state)
+    read_misfit(state)
 
 
 @inner
-def _tighten(gas: FitState) -> tuple[float, int]:
-    """Fit under ever stricter weights, and then under masks. Returns the tolerance, and how much is masked."""
-    tolerance, masked = LOOSEST, -1
-    for _ in range(3):
-        weigh_down(gas, tolerance)
-        descend(gas, ROUGH)
-        needed = find_tolerance(gas)
+def _tighten(state: FitState) -> tuple[float, int]:
+    """Fit under ever stricter weights, and then under masks. Return the tolerance, and the count of `mask_outliers`."""
+    tolerance = LOOSEST
+    for _ in range(_MOST_REWEIGHTINGS):
+        weigh_down(state, tolerance)
+        descend(state, ROUGH)
+        needed = find_tolerance(state)
         if needed < 0.02 or needed > 0.6 * tolerance:
             break
         tolerance = max(needed, tolerance / 3)
-    for _ in range(_MOST_MASKS):
-        tolerance, before = find_tolerance(gas), masked
-        masked = mask_outliers(gas, tolerance, math.exp(gas.members[0, SIGMA]))
-        if abs(masked - before) <= 0.03 * masked and before >= 0:
+    masked = 0
+    for round_number in range(_MOST_MASKS):
+        masked_before = masked
+        tolerance = find_tolerance(state)
+        masked = mask_outliers(state, tolerance, first_sigma(state))
+        if round_number > 0 and abs(masked - masked_before) <= _MASK_CHANGE * masked:
             break
-        descend(gas, _FINE)
+        descend(state, _FINE)
         if masked == 0:
             break
     return tolerance, masked
 
 
 @inner
-def _try_again(gas: FitState, tolerance: float, warmer: int) -> float:
-    """Keep the better of this fit and another: with one member warmer, or, for -1, from plain least squares."""
-    cost = robust_cost(gas, max(tolerance, EXACT))
-    copy_members(gas.members, gas.saved[0], gas.count[0])
-    if warmer < 0:
-        trust_all(gas)
-        descend(gas, ROUGH)
+def _restart(state: FitState, tolerance: float, warmer: int) -> float:
+    """Fit from another start, keep the better of the two fits, and return its tolerance.
+
+    warmer: the member that starts warmer; or _NONE, to start from plain least squares.
+    """
+    cost = robust_cost(state, max(tolerance, EXACT))
+    copy_members(state.members, state.before_restart, state.count[0])
+    if warmer == _NONE:
+        allowance = _PLAIN_ALLOWANCE
+        reset_weights(state)
+        descend(state, ROUGH)
     else:
-        gas.members[warmer, TEMPERATURE] += 0.9
-        gas.members[warmer, COLUMN] += 0.6
-        refresh(gas)
-    other = _tighten(gas)[0]
-    if robust_cost(gas, max(tolerance, EXACT)) < cost + (1.0 if warmer < 0 else -10.0):
-        return other
-    copy_members(gas.saved[0], gas.members, gas.count[0])
-    remask(gas, tolerance)
+        allowance = _WARMER_ALLOWANCE
+        state.members[warmer, TEMPERATURE] += _WARMER
+        state.members[warmer, COLUMN] += _MORE_COLUMN
+        refresh(state)
+    new_tolerance = _tighten(state)[0]
+    if robust_cost(state, max(tolerance, EXACT)) < cost + allowance:
+        return new_tolerance
+    copy_members(state.before_restart, state.members, state.count[0])
+    remask(state, tolerance)
     return tolerance
 
 
 @inner
-def settle(gas: FitState, thorough: bool) -> float:
-    """Fit from the members and their residual as they are. Returns the tolerance.
+def fit_robustly(state: FitState, thorough: bool) -> float:
+    """Fit from the members and their misfit as they are, and return the tolerance of the result.
 
     Masks can hide a flaw of the start: the flat top of a thick line, or the high lines of gas that is warmer than its
     opaque ones show. So where they cover part of the model, a thorough fit tries other starts.
     """
-    tolerance, masked = _tighten(gas)
-    for member in range(-1, gas.count[0] if thorough and masked > 3 else -1):
-        index = member * gas.model.emitter.size + TEMPERATURE
-        if member < 0 or (tolerance > EXACT and gas.descent.low[index] < gas.descent.high[index]):
-            for _ in range(1 if member < 0 else _MOST_WARMINGS):
-                before, tolerance = gas.members[max(member, 0), TEMPERATURE], _try_again(gas, tolerance, member)
-                if gas.members[max(member, 0), TEMPERATURE] < before + 0.1:
-                    break
+    tolerance, masked = _tighten(state)
+    if not (thorough and masked > _FEW_MASKED):
+        return tolerance
+    tolerance = _restart(state, tolerance, _NONE)
+    for member in range(state.count[0]):
+        index = member * state.model.emitter.size + TEMPERATURE
+        if not (tolerance > EXACT and state.descent.low[index] < state.descent.high[index]):
+            continue
+        for _ in range(_MOST_WARMINGS):
+            before = state.members[member, TEMPERATURE]
+            tolerance = _restart(state, tolerance, member)
+            if state.members[member, TEMPERATURE] < before + _LEAST_WARMING:
+                break
     return tolerance
 
 
 @inner
-def remask(gas: FitState, tolerance: float) -> None:
-    """Go back to members that were settled before."""
-    refresh(gas)
-    mask_outliers(gas, tolerance, math.exp(gas.members[0, SIGMA]))
-    descend(gas, _FINE)
+def remask(state: FitState, tolerance: float) -> None:
+    """Restore the mask and the model of members that were fitted before, with this tolerance."""
+    refresh(state)
+    mask_outliers(state, tolerance, first_sigma(state))
+    descend(state, _FINE)

@@ -7,33 +7,35 @@ import numpy as np
 from ...integrals.opacity import upper_limit
 from ...jit import Array, inner
 from ...jit.lanes import LANES
-from ...model.bands import CORRELATION
+from ...model.bands import CORRELATION, channel_density
 from ...model.emitters import OPACITY, SIGMA
 from ...model.products import calibration_pull, noise_products
+from ...model.spectrum import blocks_of
 from ...numerics.algebra import copy_into, dot, quadratic_form
 from ...numerics.descent import at_limit, invert_hessian
 from ...numerics.statistics import is_poor_fit
 from ...physics import flags
 from ...physics.column import Conditions
 from ...physics.profiles import gaussian
-from ..profiles.residuals import DOUBTFUL_SHARE
+from ..profiles.residuals import POOR_FIT_SHARE
 from .fitting import fold, fold_both, linearise, prepare, prior_precision
-from .outliers import is_masked, trust_all
+from .outliers import is_masked, reset_weights
 from .searching import Start
 from .selection import Rules, join_absent, thin_column
 from .state import (
     CENTRE,
     COLUMN,
-    LEFT,
+    MISFIT,
     PARAMETERS,
     PRECISION,
+    ROBUST_WEIGHT,
     SIGN,
     SIZE,
     TEMPERATURE,
     TOLERANCE,
-    TRUST,
     WIDTH,
     FitState,
+    band_count,
     share_out,
     share_row,
     share_sums,
@@ -48,8 +50,6 @@ COUNT, BITS, NTOT, LOG_NOISE, LIMIT, AREA, AREA_ERROR, TAU, CHI2, EVIDENCE, EVID
 # The inputs are the given T_ex, per K, and then the logarithm of each file's gain. A run without errors has none.
 TOTAL_SLOPES, EACH_SLOPES = range(2)
 BY_TEX, BY_GAIN = range(2)
-# The rows of `FitState.vectors`: a quantity's gradient g, its response H^-1 g, and then J^T T for each file.
-_GRADIENT, _RESPONSE, _GAIN_PULLS = range(3)
 
 # Beyond this error of ln N, a species with over this optical depth has a lower limit, and a thinner one a free N.
 _UNCERTAIN_LOG_COLUMN = 0.7
@@ -75,128 +75,128 @@ def flags_of_uncertain_column(log_error: Array, tau: Array, bits: Array) -> Arra
 
 
 @inner
-def _find_covariance(gas: FitState, has_baseline: bool) -> bool:
+def _find_covariance(state: FitState, has_baseline: bool) -> bool:
     """Prepare the sandwich covariance H^-1 (J^T C J) H^-1, and return whether H has an inverse.
 
-    This leaves H^-1 in the descent's `inverse`, J^T C J with the priors in its `best_hessian`, and each file's J^T T.
+    This leaves H^-1 in the descent's `inverse`, J^T C J with the priors in the state's `noise_matrix`, and
+    each file's J^T T in its `gain_pulls`.
     """
-    descent = gas.descent
-    bands = gas.model.bands
-    prepare(gas)
-    linearise(gas)
+    descent = state.descent
+    bands = state.model.bands
+    prepare(state)
+    linearise(state)
     is_white = not has_baseline
     for band in range(bands.file.size):
         if bands.reach[band, CORRELATION] != 0:
             is_white = False
-    noise_hessian = descent.best_hessian
     if is_white:
-        copy_into(descent.hessian, noise_hessian, descent.size[0])
+        copy_into(descent.hessian, state.noise_matrix, descent.size[0])
     else:
-        noise_products(gas.model, gas.count[0], noise_hessian)
-        fold_both(gas, noise_hessian)
+        noise_products(state.model, state.count[0], state.noise_matrix)
+        fold_both(state, state.noise_matrix)
         for i in range(descent.size[0]):
-            noise_hessian[i, i] += bands.sum_inflation * prior_precision(gas, i)
-    for file in range(gas.vectors.shape[0] - _GAIN_PULLS):
-        pull = gas.vectors[_GAIN_PULLS + file]
-        calibration_pull(gas.model, gas.count[0], file, pull)
-        fold(gas, pull)
+            state.noise_matrix[i, i] += bands.sum_inflation * prior_precision(state, i)
+    for file in range(state.gain_pulls.shape[0]):
+        pull = state.gain_pulls[file]
+        calibration_pull(state.model, state.count[0], file, pull)
+        fold(state, pull)
     return invert_hessian(descent, descent.hessian)
 
 
 @inner
-def _store_slopes(gas: FitState, given_tex: float, gradient: Array, response: Array, slopes: Array) -> None:
+def _store_slopes(state: FitState, given_tex: float, gradient: Array, response: Array, slopes: Array) -> None:
     """Fill slopes (input,). When a fixed temperature p changes, the free parameters follow by -H^-1 H_p."""
-    descent = gas.descent
-    size = gas.model.emitter.size
+    descent = state.descent
+    size = state.model.emitter.size
     count = descent.size[0]
     by_tex = 0.0
-    for member in range(gas.count[0]):
+    for member in range(state.count[0]):
         i = member * size + TEMPERATURE
-        is_fixed = descent.low[i] == descent.high[i] and gas.leader[i] == i
-        if is_fixed and abs(math.exp(gas.members[member, TEMPERATURE]) / given_tex - 1) < 1e-6:
+        is_fixed = descent.low[i] == descent.high[i] and state.leader[i] == i
+        if is_fixed and abs(math.exp(state.members[member, TEMPERATURE]) / given_tex - 1) < 1e-6:
             by_tex += (gradient[i] - dot(descent.hessian[i, :count], response)) / given_tex
     slopes[BY_TEX] = by_tex
     for file in range(slopes.size - BY_GAIN):
-        slopes[BY_GAIN + file] = dot(gas.vectors[_GAIN_PULLS + file, :count], response)
+        slopes[BY_GAIN + file] = dot(state.gain_pulls[file, :count], response)
 
 
 @inner
-def _propagate(gas: FitState, at: Conditions, misfit: float, slopes: Array) -> float:
+def _propagate(state: FitState, at: Conditions, misfit: float, slopes: Array) -> float:
     """Return the variance from noise of the quantity whose gradient is set, fill its slopes, and clear the gradient.
 
     The factor `misfit` raises the variance from the data, and not that from the priors.
     """
-    descent = gas.descent
-    size = gas.model.emitter.size
+    descent = state.descent
+    size = state.model.emitter.size
     count = descent.size[0]
-    gradient = gas.vectors[_GRADIENT, :count]
-    response = gas.vectors[_RESPONSE, :count]
+    gradient = state.gradient[:count]
+    response = state.response[:count]
     for i in range(count):
         response[i] = dot(descent.inverse[i, :count], gradient)
     if slopes.size:
-        _store_slopes(gas, at.tex, gradient, response, slopes)
+        _store_slopes(state, at.tex, gradient, response, slopes)
     from_priors = 0.0
     for i in range(count):
-        prior_width = gas.members[i // size, WIDTH + i % size]
-        from_priors += (response[i] * gas.model.bands.sum_inflation / prior_width) ** 2
+        prior_width = state.members[i // size, WIDTH + i % size]
+        from_priors += (response[i] * state.model.bands.sum_inflation / prior_width) ** 2
         gradient[i] = 0.0
-    from_data = max(quadratic_form(response, descent.best_hessian) - from_priors, 0.0)
+    from_data = max(quadratic_form(response, state.noise_matrix) - from_priors, 0.0)
     return from_data * misfit + from_priors
 
 
 @inner
-def _sigma_in_channels(gas: FitState, member: int, channel: int) -> float:
-    bands = gas.model.bands
-    return gas.shapes[member, SIGMA] * bands.axis[bands.band_of_block[channel // LANES], 2]
+def _sigma_in_channels(state: FitState, member: int, channel: int) -> float:
+    bands = state.model.bands
+    return state.shapes[member, SIGMA] * channel_density(bands, bands.band_of_block[channel // LANES])
 
 
 @inner
-def _masked_share(gas: FitState) -> float:
+def _masked_share(state: FitState) -> float:
     """Return the share of all channels that is masked."""
     masked = 0
     observed = 1
-    for i in range(gas.channels.shape[1]):
-        if is_masked(gas, i):
+    for i in range(state.channels.shape[1]):
+        if is_masked(state, i):
             masked += 1
-        if gas.channels[PRECISION, i] > 0:
+        if state.channels[PRECISION, i] > 0:
             observed += 1
     return masked / observed
 
 
 @inner
-def _is_mostly_masked(gas: FitState, species: int) -> bool:
+def _is_mostly_masked(state: FitState, species: int) -> bool:
     """Return whether more of a species' lines are masked than chance explains.
 
     The masked emission is then its own, and brighter than the model.
     """
-    model = gas.model
+    model = state.model
     channels = 0
     masked_channels = 0
     lines = 0.0
-    for member in range(gas.count[0]):
-        if species_of(gas, member) != species:
+    for member in range(state.count[0]):
+        if species_of(state, member) != species:
             continue
-        for start in model.blocks[member, : model.block_count[member]]:
-            channels_per_line = 4 * _sigma_in_channels(gas, member, start) + 1
+        for start in blocks_of(model, member):
+            channels_per_line = 4 * _sigma_in_channels(state, member, start) + 1
             for i in range(start, start + LANES):
-                if abs(model.rows[share_row(gas, member), i]) > gas.channels[TRUST, i]:
+                if abs(model.rows[share_row(state, member), i]) > state.channels[ROBUST_WEIGHT, i]:
                     channels += 1
                     lines += 1 / channels_per_line
-                    if is_masked(gas, i):
+                    if is_masked(state, i):
                         masked_channels += 1
     if lines < _SEVERAL_LINES or masked_channels < _MASKED_SHARE * channels:
         return False
-    return masked_channels / channels > _MASKED_SHARE + (1 - _MASKED_SHARE) * _masked_share(gas)
+    return masked_channels / channels > _MASKED_SHARE + (1 - _MASKED_SHARE) * _masked_share(state)
 
 
 @inner
-def _judge(gas: FitState, species: int, noise_freedom: float) -> tuple[float, float, bool]:
+def _judge(state: FitState, species: int, noise_freedom: float) -> tuple[float, float, bool]:
     """Return a species' reduced chi-square, the factor by which a misfit raises variances, and whether it fits poorly.
 
     Channels are weighted by the species' power in them, its squared signal-to-noise ratio. A mask excuses data above
     the model, but not data below it.
     """
-    model = gas.model
+    model = state.model
     # Sums over all channels of the species.
     all_power = _TINY
     all_squared_power = _TINY
@@ -209,26 +209,26 @@ def _judge(gas: FitState, species: int, noise_freedom: float) -> tuple[float, fl
     trusted_chi2 = _TINY
     # The sum over masked channels in which the model is too bright.
     overshoot_chi2 = _TINY
-    for member in range(gas.count[0]):
-        if species_of(gas, member) != species:
+    for member in range(state.count[0]):
+        if species_of(state, member) != species:
             continue
-        for start in model.blocks[member, : model.block_count[member]]:
-            sigma = _sigma_in_channels(gas, member, start)
+        for start in blocks_of(model, member):
+            sigma = _sigma_in_channels(state, member, start)
             for i in range(start, start + LANES):
-                trusted_signal = np.float64(model.rows[share_row(gas, member), i])
-                residual = gas.channels[LEFT, i]
-                trust = gas.channels[TRUST, i]
-                power = (trusted_signal / trust) ** 2
+                trusted_signal = np.float64(model.rows[share_row(state, member), i])
+                residual = state.channels[MISFIT, i]
+                robust_weight = state.channels[ROBUST_WEIGHT, i]
+                power = (trusted_signal / robust_weight) ** 2
                 all_power += power
                 all_squared_power += power * power
                 power_times_sigma += power * sigma
-                if not is_masked(gas, i):
+                if not is_masked(state, i):
                     kept_power += power
                     kept_squared_power += power * power
                     kept_chi2 += power * residual * residual
                     trusted_power += trusted_signal * trusted_signal
-                    trusted_chi2 += (trusted_signal * residual * trust) ** 2
-                elif residual * gas.assumed[SIGN] < 0:
+                    trusted_chi2 += (trusted_signal * residual * robust_weight) ** 2
+                elif residual * state.assumed[SIGN] < 0:
                     overshoot_chi2 += power * residual * residual
 
     # Satterthwaite's effective number of degrees of freedom for a weighted sum of squares.
@@ -241,19 +241,19 @@ def _judge(gas: FitState, species: int, noise_freedom: float) -> tuple[float, fl
 
     reduced_chi2_of_all = (kept_chi2 + overshoot_chi2) / all_power
     # The tolerance is a median, and about half of the rms.
-    tolerated_share = (2 * gas.assumed[TOLERANCE]) ** 2
+    tolerated_share = (2 * state.assumed[TOLERANCE]) ** 2
     unexplained_share = max((reduced_chi2_of_all - 1) * all_power / all_squared_power, tolerated_share)
-    is_poor = is_poor_fit(reduced_chi2_of_all, freedom, noise_freedom) and unexplained_share > DOUBTFUL_SHARE
-    return reduced_chi2, misfit, is_poor or _is_mostly_masked(gas, species)
+    is_poor = is_poor_fit(reduced_chi2_of_all, freedom, noise_freedom) and unexplained_share > POOR_FIT_SHARE
+    return reduced_chi2, misfit, is_poor or _is_mostly_masked(state, species)
 
 
 @inner
-def _peak_tau(gas: FitState, member: int) -> float:
+def _peak_tau(state: FitState, member: int) -> float:
     """Return the optical depth at a member's most opaque line, including the lines that blend with it."""
-    lines = gas.model.lines
-    terms = gas.model.terms
-    bands = gas.sky.shape[1]
-    sigma = gas.shapes[member, SIGMA]
+    lines = state.model.lines
+    terms = state.model.terms
+    bands = band_count(state)
+    sigma = state.shapes[member, SIGMA]
     peak = 0.0
     for group in range(member * bands, (member + 1) * bands):
         deepest = lines.first[group]
@@ -270,27 +270,27 @@ def _peak_tau(gas: FitState, member: int) -> float:
 
 
 @inner
-def _rank(gas: FitState, member: int) -> int:
+def _rank(state: FitState, member: int) -> int:
     """Return how many components of the member's species have a larger area. Of equal ones, the earlier is first."""
-    area = abs(share_sums(gas, member)[2])
+    area = abs(share_sums(state, member)[2])
     rank = 0
-    for other in range(gas.count[0]):
-        if other == member or species_of(gas, other) != species_of(gas, member):
+    for other in range(state.count[0]):
+        if other == member or species_of(state, other) != species_of(state, member):
             continue
-        other_area = abs(share_sums(gas, other)[2])
+        other_area = abs(share_sums(state, other)[2])
         if other_area > area or (other_area == area and other < member):
             rank += 1
     return rank
 
 
 @inner
-def _store_evidence(gas: FitState, member: int, variance: float, out: Array) -> int:
+def _store_evidence(state: FitState, member: int, variance: float, out: Array) -> int:
     """Store what the data alone say of 1/T, given the variance of ln T. Return the flag if the prior says more."""
-    size = gas.model.emitter.size
-    index = gas.leader[member * size + TEMPERATURE]
-    if gas.descent.low[index] == gas.descent.high[index]:
+    size = state.model.emitter.size
+    index = state.leader[member * size + TEMPERATURE]
+    if state.descent.low[index] == state.descent.high[index]:
         return 0
-    leader = gas.members[index // size]
+    leader = state.members[index // size]
     prior_weight = 1 / leader[WIDTH + TEMPERATURE] ** 2
     data_weight = 1 / variance - prior_weight
     if data_weight > _LEAST_TEMPERATURE_WEIGHT:
@@ -302,107 +302,107 @@ def _store_evidence(gas: FitState, member: int, variance: float, out: Array) -> 
 
 
 @inner
-def _describe_component(gas: FitState, member: int, at: Conditions, misfit: float, out: Array, slopes: Array) -> int:
+def _describe_component(state: FitState, member: int, at: Conditions, misfit: float, out: Array, slopes: Array) -> int:
     """Store a member's parameters with their noise and slopes, and return its flags."""
-    size = gas.model.emitter.size
-    rank = _rank(gas, member)
+    size = state.model.emitter.size
+    rank = _rank(state, member)
     values = out[EACH + 2 * PARAMETERS * rank :]
     noise = values[PARAMETERS:]
     bits = 0
     for i in range(PARAMETERS):
-        values[i] = gas.members[member, i]
+        values[i] = state.members[member, i]
         noise[i] = 0.0
         if i >= size:
             continue
-        index = gas.leader[member * size + i]
-        gas.vectors[_GRADIENT, index] = 1.0
-        variance = _propagate(gas, at, misfit, slopes[EACH_SLOPES + PARAMETERS * rank + i])
+        index = state.leader[member * size + i]
+        state.gradient[index] = 1.0
+        variance = _propagate(state, at, misfit, slopes[EACH_SLOPES + PARAMETERS * rank + i])
         noise[i] = math.sqrt(variance)
-        if at_limit(gas.descent, index):
+        if at_limit(state.descent, index):
             bits |= flags.AT_BOUND
         if i == TEMPERATURE and rank == 0:
-            bits |= _store_evidence(gas, member, variance, out)
+            bits |= _store_evidence(state, member, variance, out)
     return bits
 
 
 @inner
 def _describe_species(
-    gas: FitState, species: int, at: Conditions, noise_freedom: float, out: Array, slopes: Array
+    state: FitState, species: int, at: Conditions, noise_freedom: float, out: Array, slopes: Array
 ) -> None:
     """Fill one species' results (column,) and slopes (quantity, input)."""
-    reduced_chi2, misfit, is_poor = _judge(gas, species, noise_freedom)
+    reduced_chi2, misfit, is_poor = _judge(state, species, noise_freedom)
     bits = flags.POOR_FIT if is_poor else 0
     column = 0.0
     power = 0.0
     area = 0.0
     tau = 0.0
-    for member in range(gas.count[0]):
-        if species_of(gas, member) != species:
+    for member in range(state.count[0]):
+        if species_of(state, member) != species:
             continue
-        bits |= _describe_component(gas, member, at, misfit, out, slopes)
-        member_power, _, member_area = share_sums(gas, member)
-        column += math.exp(gas.members[member, COLUMN])
+        bits |= _describe_component(state, member, at, misfit, out, slopes)
+        member_power, _, member_area = share_sums(state, member)
+        column += math.exp(state.members[member, COLUMN])
         power += member_power
         area += member_area
-        tau = max(tau, _peak_tau(gas, member))
+        tau = max(tau, _peak_tau(state, member))
         out[COUNT] += 1
-    for member in range(gas.count[0]):
-        if species_of(gas, member) == species:
-            index = gas.leader[member * gas.model.emitter.size + COLUMN]
-            gas.vectors[_GRADIENT, index] += math.exp(gas.members[member, COLUMN]) / column
-    out[LOG_NOISE] = math.sqrt(_propagate(gas, at, misfit, slopes[TOTAL_SLOPES]))
+    for member in range(state.count[0]):
+        if species_of(state, member) == species:
+            index = state.leader[member * state.model.emitter.size + COLUMN]
+            state.gradient[index] += math.exp(state.members[member, COLUMN]) / column
+    out[LOG_NOISE] = math.sqrt(_propagate(state, at, misfit, slopes[TOTAL_SLOPES]))
     out[BITS] = bits
     out[NTOT] = column
     out[TAU] = tau
     out[CHI2] = reduced_chi2
     out[AREA] = area
-    out[AREA_ERROR] = abs(area) * math.sqrt(gas.model.bands.sum_inflation / power)
+    out[AREA_ERROR] = abs(area) * math.sqrt(state.model.bands.sum_inflation / power)
 
 
 @inner
 def describe_members(
-    gas: FitState, at: Conditions, noise_freedom: float, has_baseline: bool, out: Array, slopes: Array
+    state: FitState, at: Conditions, noise_freedom: float, has_baseline: bool, out: Array, slopes: Array
 ) -> None:
     """Fill out (species, column) and slopes (species, quantity, input) for the species that have members."""
-    is_solved = _find_covariance(gas, has_baseline)
-    share_out(gas)
-    for i in range(gas.vectors.shape[1]):
-        gas.vectors[_GRADIENT, i] = 0.0
-    for member in range(gas.count[0]):
-        species = species_of(gas, member)
+    is_solved = _find_covariance(state, has_baseline)
+    share_out(state)
+    for i in range(state.gradient.size):
+        state.gradient[i] = 0.0
+    for member in range(state.count[0]):
+        species = species_of(state, member)
         if not is_solved:
             out[species, BITS] = flags.NO_SOLUTION
         elif out[species, COUNT] == 0:
-            _describe_species(gas, species, at, noise_freedom, out[species], slopes[species])
+            _describe_species(state, species, at, noise_freedom, out[species], slopes[species])
 
 
 @inner
-def _tighten_limits(gas: FitState, first_absent: int, out: Array) -> None:
+def _tighten_limits(state: FitState, first_absent: int, out: Array) -> None:
     """Store the upper limit on N of each absent species, where it is lower than the one that is stored."""
-    for member in range(first_absent, gas.count[0]):
-        results = out[species_of(gas, member)]
+    for member in range(first_absent, state.count[0]):
+        results = out[species_of(state, member)]
         results[BITS] = flags.UNDETECTED
-        column, error, area_per_column = thin_column(gas, member)
+        column, error, area_per_column = thin_column(state, member)
         limit = upper_limit(column, error, 1.0)
         if limit < np.inf and not limit >= results[LIMIT]:
             results[LIMIT] = limit
             results[AREA] = column * area_per_column
             results[AREA_ERROR] = error * area_per_column
-            results[EACH + TEMPERATURE] = gas.members[member, TEMPERATURE]
-            results[EACH + SIZE] = gas.members[member, SIZE]
+            results[EACH + TEMPERATURE] = state.members[member, TEMPERATURE]
+            results[EACH + SIZE] = state.members[member, SIZE]
 
 
 @inner
-def limit_absent(gas: FitState, expected: Array, fallback: Start, rules: Rules, out: Array) -> None:
+def limit_absent(state: FitState, expected: Array, fallback: Start, rules: Rules, out: Array) -> None:
     """Store an upper limit on N for each species without members, in out (species, column).
 
     Unknown lines can only raise a limit, and their masks only weaken it. So it is the lower of the limits with and
     without the masks.
     """
-    present = gas.count[0]
-    join_absent(gas, expected, fallback, rules)
-    _tighten_limits(gas, present, out)
-    trust_all(gas)
-    share_out(gas)
-    _tighten_limits(gas, present, out)
-    gas.count[0] = present
+    present = state.count[0]
+    join_absent(state, expected, fallback, rules)
+    _tighten_limits(state, present, out)
+    reset_weights(state)
+    share_out(state)
+    _tighten_limits(state, present, out)
+    state.count[0] = present

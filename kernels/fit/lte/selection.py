@@ -1,14 +1,18 @@
-"""Which species and components a pixel has."""
+"""Which species and velocity components a pixel has, by forward selection and backward elimination.
+
+Throughout, `expected` is a pixel's table (species, EXPECTATIONS), and a `prior` is the centre and the width of a
+Gaussian in ln T.
+"""
 
 import math
 
 import numpy as np
 
-from ...jit import Array, Record, inner
+from ...jit import Array, Record, formula, inner
 from ...model.emitters import SIGMA, VELOCITY
-from .fitting import ROUGH, descend, refresh, remask, settle
+from .fitting import ROUGH, descend, fit_robustly, refresh, remask
 from .outliers import EXACT, LOOSEST, robust_cost, weigh_down
-from .searching import Start, best_score, chance_rank, search, start_at, survey_residual
+from .searching import BOX_SIGMAS, Start, best_score, chance_rank, search, start_at, survey_misfit, with_rank
 from .state import (
     CENTRE,
     CLOUD,
@@ -21,28 +25,62 @@ from .state import (
     WIDTH,
     FitState,
     copy_members,
+    default_sigma,
+    first_sigma,
+    has_ratio,
     member_of,
+    middle_of_range,
     pick_lines,
     share_out,
     share_sums,
+    species_count,
     species_of,
     strongest_line,
+    within_range,
 )
 
-# Columns of a pixel's expectations (species, column): the prior on ln T, whether that says more than the default, and
-# a velocity and ln sigma from other pixels, or NaN.
+# Columns of a pixel's expectations: the prior on ln T, whether that says more than the default, and a velocity and
+# ln sigma from other pixels, or NaN.
 PRIOR_CENTRE, PRIOR_WIDTH, INFORMED, LIKELY_VELOCITY, LIKELY_SIGMA, EXPECTATIONS = range(6)
-# A search's gain that is worth a fit, and one that needs two lines. A rank that needs no other species to agree.
-_WORTH_A_FIT, _TWO_LINES, _BY_ITSELF = 4.0, 12.0, 35.0
-# km/s about the best-found species, in which others are sought, and further components.
-_NEAR, _NEAR_COMPONENT = 6.0, 15.0
+
+# Gains of a start: one that is enough for a species tied to another, one that is worth a fit, and one that needs two
+# lines.
+_WORTH_TYING = 3
+_WORTH_A_FIT = 4.0
+_TWO_LINES = 12.0
+# A start at the first species' velocity and width is preferred unless its gain is this much lower.
+_ALIKE_BONUS = 5
+# The rank of a start that needs no other species to agree with it.
+_BY_ITSELF = 35.0
+# km/s about the first member, in which other species are sought, and further components. Wide lines get more.
+_NEAR = 6.0
+_NEAR_COMPONENT = 15.0
+# km/s: the span that is allowed for in a search at any velocity.
+_ANYWHERE = 600.0
 # The prior's width in ln T for a species that takes its centre from another, and for a further component.
-_OTHER_SPECIES, _OTHER_COMPONENT = 1.0, 0.7
+_OTHER_SPECIES = 1.0
+_OTHER_COMPONENT = 0.7
+# The widths of a new member's other priors: in its sigmas for the velocity, and else in the logarithm.
+_VELOCITY_WIDTH = 3
+_SIGMA_WIDTH = 1.0
+_COLUMN_WIDTH = 10.0
+_SIZE_WIDTH = 1.5
+# The first two for a species that has not been searched for, and so may not wander off to a peak of the noise.
+_ABSENT_VELOCITY_WIDTH = 0.4
+_ABSENT_SIGMA_WIDTH = 0.25
+# The optical depth with which such a species is measured.
+_THIN = 1e-3
+# A further component must take this much off the robust cost, and have this fraction of its species' power.
+_COMPONENT_PENALTY = 30
 _LEAST_SHARE = 0.02
+# Components at one velocity are distinct if their widths differ by this factor.
+_DISTINCT_WIDTHS = 2.5
 
 
 class Rules(Record):
-    components: int
+    """What a pixel's fit may contain."""
+
+    components: int  # the most of one species
     # Signal-to-noise ratios for a detection: at a known velocity and width, near another species', and anywhere.
     known: float
     near: float
@@ -51,300 +89,400 @@ class Rules(Record):
 
 @inner
 def _is_worth_a_fit(start: Start) -> bool:
-    """A bright line of an odd shape has a high rank, but a low gain."""
+    """Return whether a start has a high gain, or a high rank, as a bright line of an odd shape has."""
     return start.gain > _WORTH_A_FIT or start.rank > _BY_ITSELF / 2
 
 
 @inner
 def _join(
-    gas: FitState, species: int, start: Start, prior: tuple[float, float], cloud: float, threshold: float
+    state: FitState, species: int, start: Start, prior: tuple[float, float], cloud: float, threshold: float
 ) -> None:
-    own, limits = gas.members[gas.count[0]], gas.limits[species]
-    values = (
-        start.velocity,
-        start.log_sigma,
-        start.log_column,
-        start.log_temperature,
-        (limits[0, SIZE] + limits[1, SIZE]) / 2,
-    )
-    widths = 3 * math.exp(start.log_sigma), 1.0, 10.0, prior[1], 1.5
+    """Add a member. Its priors are centred on its start, but for that on ln T."""
+    member = state.members[state.count[0]]
+    log_size = middle_of_range(state, species, SIZE)
+    values = (start.velocity, start.log_sigma, start.log_column, start.log_temperature, log_size)
+    widths = (_VELOCITY_WIDTH * math.exp(start.log_sigma), _SIGMA_WIDTH, _COLUMN_WIDTH, prior[1], _SIZE_WIDTH)
     for i in range(PARAMETERS):
-        own[i] = own[CENTRE + i] = min(max(values[i], limits[0, i]), limits[1, i])
-        own[WIDTH + i] = widths[i]
-    own[COLUMN] = start.log_column
-    own[CENTRE + TEMPERATURE], own[SPECIES], own[CLOUD], own[THRESHOLD] = prior[0], species, cloud, threshold
-    gas.count[0] += 1
+        member[i] = member[CENTRE + i] = within_range(state, species, i, values[i])
+        member[WIDTH + i] = widths[i]
+    member[COLUMN] = start.log_column
+    member[CENTRE + TEMPERATURE] = prior[0]
+    member[SPECIES] = species
+    member[CLOUD] = cloud
+    member[THRESHOLD] = threshold
+    state.count[0] += 1
 
 
 @inner
-def _new_cloud(gas: FitState) -> float:
+def _new_cloud(state: FitState) -> float:
+    """Return a number that no cloud has yet."""
     cloud = 0.0
-    for member in range(gas.count[0]):
-        cloud = max(cloud, gas.members[member, CLOUD] + 1)
+    for member in range(state.count[0]):
+        cloud = max(cloud, state.members[member, CLOUD] + 1)
     return cloud
 
 
 @inner
-def components_of(gas: FitState, species: int) -> int:
+def components_of(state: FitState, species: int) -> int:
+    """Return the number of a species' members."""
     count = 0
-    for member in range(gas.count[0]):
-        count += species_of(gas, member) == species
+    for member in range(state.count[0]):
+        if species_of(state, member) == species:
+            count += 1
     return count
 
 
 @inner
-def _join_family(
-    gas: FitState, species: int, start: Start, prior: tuple[float, float], rules: Rules, threshold: float
-) -> None:
-    """With those that are tied to it, if they show or have a ratio to it."""
-    cloud, line_list = _new_cloud(gas), gas.line_list
-    _join(gas, species, start, prior, cloud, threshold)
-    for other in range(line_list.family.size):
-        if (
-            other != species
-            and line_list.family[other] == line_list.family[species]
-            and components_of(gas, other) < rules.components
-        ):
-            own = start_at(gas, other, start.velocity, math.exp(start.log_sigma), (start.log_temperature, 1.0), True)
-            if not np.isnan(line_list.log_ratio[other] + line_list.log_ratio[species]):
-                _join(gas, other, start, prior, cloud, 0.0)
-            elif own.gain > 3:
-                _join(gas, other, own, prior, cloud, rules.known)
-
-
-@inner
-def _prior(gas: FitState, expected: Array) -> tuple[float, float]:
-    if gas.count[0] and not expected[INFORMED]:
-        return gas.members[0, TEMPERATURE], _OTHER_SPECIES
-    return expected[PRIOR_CENTRE], expected[PRIOR_WIDTH]
-
-
-@inner
-def _search_all(gas: FitState, expected: Array, rules: Rules) -> Start:
-    """Join each species that a search finds, the plainest first. Returns the best start, even if it is too weak."""
-    gains, best, first = gas.gains, Start(0.0, 0.0, 0.0, 0.0, 0.0, 0.0), 0
-    is_plain = False
-    survey_residual(gas)
-    for species in range(gains.size):
-        # Once one species is beyond doubt, the others need only be put in order.
-        is_plain = best.gain > 2 * _TWO_LINES and best.rank > 3 * _BY_ITSELF
-        if is_plain:
-            reach = max(3 * math.exp(best.log_sigma), _NEAR)
-            gains[species] = best_score(gas, species, best.velocity - reach, best.velocity + reach) ** 2 / 2
-            continue
-        start = search(gas, species, -np.inf, np.inf, _prior(gas, expected[species]))
-        gains[species] = start.rank
-        if start.rank > best.rank:
-            best, first = start, species
-    limits = gas.limits[first]
-    if not (_is_worth_a_fit(best) and best.rank > chance_rank(gas, limits[1, VELOCITY] - limits[0, VELOCITY], best)):
-        return best
-    _join_family(gas, first, best, _prior(gas, expected[first]), rules, rules.anywhere)
-    refresh(gas)
-    weigh_down(gas, LOOSEST)
-    descend(gas, ROUGH)
-    if chance_rank(gas, 1.0, best) > 0 and gains.size > 1:
-        settle(gas, False)
-    velocity, reach = gas.members[0, VELOCITY], max(3 * math.exp(gas.members[0, SIGMA]), _NEAR)
-    for _ in range(gains.size):
-        for other in range(gains.size):
-            first = other if gains[other] > gains[first] else first
-        gain, gains[first], prior = gains[first], -1.0, _prior(gas, expected[first])
-        if member_of(gas, first) >= 0 or _relative(gas, first) >= 0:
-            continue
-        survey_residual(gas)
-        start, threshold = search(gas, first, velocity - reach, velocity + reach, prior), rules.near
-        # Among other molecules' lines, the brightest near by need not be its own.
-        is_doubtful = start.rank < 2 * chance_rank(gas, 2 * reach, start)
-        if is_doubtful or start.gain < 2 * _TWO_LINES:
-            alike = start_at(gas, first, velocity, math.exp(gas.members[0, SIGMA]), prior, False)
-            if is_doubtful or alike.gain > max(start.gain - 5, _WORTH_A_FIT):
-                start = Start(
-                    alike.gain, alike[1], alike[2], alike[3], alike[4], alike.rank if is_doubtful else start.rank
-                )
-        if gain > max(2 * start.rank, _BY_ITSELF) or (is_plain and start.gain < _TWO_LINES):
-            apart = search(gas, first, -np.inf, np.inf, prior)
-            if apart.rank > max(2 * start.rank, _BY_ITSELF, 2 * chance_rank(gas, 600.0, apart)):
-                start, threshold = apart, rules.anywhere
-        if _is_worth_a_fit(start):
-            _join_family(gas, first, start, prior, rules, threshold)
-            refresh(gas)
-    return best
-
-
-@inner
-def _relative(gas: FitState, species: int) -> int:
-    """The first member of its family, or -1."""
-    for member in range(gas.count[0]):
-        if gas.line_list.family[species_of(gas, member)] == gas.line_list.family[species]:
+def _relative(state: FitState, species: int) -> int:
+    """Return the first member from a species' family, which includes the species itself; or -1 if there is none."""
+    family = state.line_list.family
+    for member in range(state.count[0]):
+        if family[species_of(state, member)] == family[species]:
             return member
     return -1
 
 
 @inner
-def _prune(gas: FitState) -> bool:
-    """Drop the members that are too faint. Those with a ratio to another share its fate. Returns whether any went."""
-    share_out(gas)
-    members, ratios, count, kept, power = gas.members, gas.line_list.log_ratio, gas.count[0], 0, gas.vectors[0]
+def _join_family(
+    state: FitState, species: int, start: Start, prior: tuple[float, float], rules: Rules, threshold: float
+) -> None:
+    """Add a member in a new cloud, with those species of its family that have a ratio to it or show there too."""
+    family = state.line_list.family
+    cloud = _new_cloud(state)
+    _join(state, species, start, prior, cloud, threshold)
+    for other in range(species_count(state)):
+        if other == species or family[other] != family[species] or components_of(state, other) >= rules.components:
+            continue
+        if has_ratio(state, other, species):
+            _join(state, other, start, prior, cloud, 0.0)
+            continue
+        sigma = math.exp(start.log_sigma)
+        other_start = start_at(state, other, start.velocity, sigma, (start.log_temperature, 1.0), True)
+        if other_start.gain > _WORTH_TYING:
+            _join(state, other, other_start, prior, cloud, rules.known)
+
+
+@inner
+def _prior(state: FitState, expectations: Array) -> tuple[float, float]:
+    """Return the prior from a species' row of expectations; or, if those say little, that about the first member."""
+    if state.count[0] and not expectations[INFORMED]:
+        return state.members[0, TEMPERATURE], _OTHER_SPECIES
+    return expectations[PRIOR_CENTRE], expectations[PRIOR_WIDTH]
+
+
+@formula
+def _near_reach(sigma: float) -> float:
+    """Return how far, in km/s, from a line of this sigma the other species are sought."""
+    return max(3 * sigma, _NEAR)
+
+
+@inner
+def _rank_species(state: FitState, expected: Array) -> tuple[Start, int, bool]:
+    """Search for each species at any velocity, and fill the first ranks.
+
+    Once one species is clearly detected, the others need only be put in order, and only the velocities near it are
+    filtered. Return the best start, its species, and whether any search was cut short in that way.
+    """
+    best = Start(0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+    best_species = 0
+    is_cut_short = False
+    survey_misfit(state)
+    for species in range(species_count(state)):
+        if best.gain > 2 * _TWO_LINES and best.rank > 3 * _BY_ITSELF:
+            is_cut_short = True
+            reach = _near_reach(math.exp(best.log_sigma))
+            score = best_score(state, species, best.velocity - reach, best.velocity + reach)
+            state.first_ranks[species] = score**2 / 2
+            continue
+        start = search(state, species, -np.inf, np.inf, _prior(state, expected[species]))
+        state.first_ranks[species] = start.rank
+        if start.rank > best.rank:
+            best = start
+            best_species = species
+    return best, best_species, is_cut_short
+
+
+@inner
+def _search_near(state: FitState, species: int, velocity: float, reach: float, prior: tuple[float, float]) -> Start:
+    """Return a species' best start within `reach` km/s of a velocity, favouring that velocity and the first sigma."""
+    start = search(state, species, velocity - reach, velocity + reach, prior)
+    # Among unknown lines, the brightest near by need not be its own.
+    is_ambiguous = start.rank < 2 * chance_rank(state, 2 * reach, start)
+    if is_ambiguous or start.gain < 2 * _TWO_LINES:
+        alike = start_at(state, species, velocity, first_sigma(state), prior, False)
+        if is_ambiguous:
+            return alike
+        if alike.gain > max(start.gain - _ALIKE_BONUS, _WORTH_A_FIT):
+            return with_rank(alike, start.rank)
+    return start
+
+
+@inner
+def _join_others(state: FitState, expected: Array, rules: Rules, species: int, is_cut_short: bool) -> None:
+    """Search the misfit of the first members for each other species, in order of rank, and add those that show.
+
+    species: that of the first member. is_cut_short: from `_rank_species`.
+    """
+    ranks = state.first_ranks
+    velocity = state.members[0, VELOCITY]
+    reach = _near_reach(first_sigma(state))
+    for _ in range(ranks.size):
+        for other in range(ranks.size):
+            if ranks[other] > ranks[species]:
+                species = other
+        first_rank = ranks[species]
+        ranks[species] = -1.0
+        if _relative(state, species) >= 0:
+            continue
+        prior = _prior(state, expected[species])
+        survey_misfit(state)
+        start = _search_near(state, species, velocity, reach, prior)
+        threshold = rules.near
+        rank_to_beat = max(2 * start.rank, _BY_ITSELF)
+        if first_rank > rank_to_beat or (is_cut_short and start.gain < _TWO_LINES):
+            elsewhere = search(state, species, -np.inf, np.inf, prior)
+            if elsewhere.rank > max(rank_to_beat, 2 * chance_rank(state, _ANYWHERE, elsewhere)):
+                start = elsewhere
+                threshold = rules.anywhere
+        if _is_worth_a_fit(start):
+            _join_family(state, species, start, prior, rules, threshold)
+            refresh(state)
+
+
+@inner
+def _search_all(state: FitState, expected: Array, rules: Rules) -> Start:
+    """Add each species that a search finds, the most significant first. Return the best start, even a weak one."""
+    best, species, is_cut_short = _rank_species(state, expected)
+    span = state.limits[species, 1, VELOCITY] - state.limits[species, 0, VELOCITY]
+    if not (_is_worth_a_fit(best) and best.rank > chance_rank(state, span, best)):
+        return best
+    _join_family(state, species, best, _prior(state, expected[species]), rules, rules.anywhere)
+    refresh(state)
+    weigh_down(state, LOOSEST)
+    descend(state, ROUGH)
+    is_crowded = chance_rank(state, 1.0, best) > 0
+    if is_crowded and species_count(state) > 1:
+        fit_robustly(state, False)
+    _join_others(state, expected, rules, species, is_cut_short)
+    return best
+
+
+@inner
+def _is_detected(state: FitState, member: int) -> bool:
+    """Return whether a member, with those whose columns are tied to its own, reaches their highest threshold."""
+    members = state.members
+    power = 0.0
+    threshold = 0.0
+    for other in range(state.count[0]):
+        in_same_cloud = members[member, CLOUD] == members[other, CLOUD]
+        if other == member or (in_same_cloud and has_ratio(state, species_of(state, member), species_of(state, other))):
+            power += state.power[other]
+            threshold = max(threshold, members[other, THRESHOLD])
+    return power >= threshold * threshold and power > 0
+
+
+@inner
+def _prune(state: FitState) -> bool:
+    """Drop the members that are not detected, and return whether there were any."""
+    count = state.count[0]
+    share_out(state)
     for member in range(count):
-        power[member] = share_sums(gas, member)[0] / gas.model.bands.sum_inflation
-    copy_members(members, gas.saved[0], count)
+        state.power[member] = share_sums(state, member)[0] / state.model.bands.sum_inflation
     for member in range(count):
-        own, summed, needed = gas.saved[0, member], 0.0, 0.0
-        for other in range(count):
-            theirs = gas.saved[0, other]
-            has_ratio = not np.isnan(ratios[int(own[SPECIES])] + ratios[int(theirs[SPECIES])])
-            if other == member or (has_ratio and own[CLOUD] == theirs[CLOUD]):
-                summed, needed = summed + power[other], max(needed, theirs[THRESHOLD])
-        if summed >= needed * needed and summed > 0:
-            kept += copy_members(gas.saved[0, member:], members[kept:], 1)
-    gas.count[0] = kept
+        state.is_detected[member] = _is_detected(state, member)
+    kept = 0
+    for member in range(count):
+        if state.is_detected[member]:
+            copy_members(state.members[member:], state.members[kept:], 1)
+            kept += 1
+    state.count[0] = kept
     return kept < count
 
 
 @inner
-def _settle_and_prune(gas: FitState) -> float:
-    tolerance = settle(gas, True)
-    while _prune(gas) and gas.count[0]:
-        refresh(gas)
-        tolerance = settle(gas, False)
+def _fit_and_prune(state: FitState) -> float:
+    """Fit the members, and again for as long as any is dropped. Return the tolerance of the last fit."""
+    tolerance = fit_robustly(state, True)
+    while _prune(state) and state.count[0]:
+        refresh(state)
+        tolerance = fit_robustly(state, False)
     return tolerance
 
 
 @inner
-def join_absent(gas: FitState, expected: Array, fallback: Start, rules: Rules) -> None:
-    """Add each species that has no member, as thin gas of the likeliest velocity, width and temperature."""
-    present, line_list = gas.count[0], gas.line_list
-    for species in range(line_list.family.size):
-        if member_of(gas, species) >= 0:
+def _assumed_shape(
+    state: FitState, species: int, expectations: Array, present: int, fallback: Start
+) -> tuple[float, float, bool]:
+    """Return the likeliest velocity and ln sigma of a species with no member, and whether any line is known there.
+
+    present: the number of members that are detected.
+    """
+    if present:
+        relative = _relative(state, species)
+        like = state.members[relative if 0 <= relative < present else 0]
+        return like[VELOCITY], like[SIGMA], True
+    if not np.isnan(expectations[LIKELY_VELOCITY]):
+        return expectations[LIKELY_VELOCITY], expectations[LIKELY_SIGMA], True
+    if fallback.gain > 0:
+        return fallback.velocity, fallback.log_sigma, False
+    return middle_of_range(state, species, VELOCITY), math.log(default_sigma(state)), False
+
+
+@inner
+def join_absent(state: FitState, expected: Array, fallback: Start, rules: Rules) -> None:
+    """Add each species that has no member, as thin gas of the likeliest velocity, width and temperature.
+
+    The model is then shared out. fallback: the best start of the first search.
+    """
+    present = state.count[0]
+    for species in range(species_count(state)):
+        if member_of(state, species) >= 0:
             continue
-        own, limits, model, threshold = expected[species], gas.limits[species], _relative(gas, species), rules.known
-        prior = _prior(gas, own) if present else (own[PRIOR_CENTRE], own[PRIOR_WIDTH])
-        velocity, log_sigma, log_temperature, cloud = own[LIKELY_VELOCITY], own[LIKELY_SIGMA], prior[0], _new_cloud(gas)
-        if present:
-            like = gas.members[model if 0 <= model < present else 0]
-            velocity, log_sigma = like[VELOCITY], like[SIGMA]
-        elif np.isnan(velocity):
-            is_found, threshold = fallback.gain > 0, np.inf
-            velocity = fallback.velocity if is_found else (limits[0, VELOCITY] + limits[1, VELOCITY]) / 2
-            log_sigma = fallback.log_sigma if is_found else math.log(3 * gas.finest)
-        if model >= 0:
-            cloud, log_temperature = gas.members[model, CLOUD], gas.members[model, TEMPERATURE]
-        log_temperature = min(max(log_temperature, limits[0, TEMPERATURE]), limits[1, TEMPERATURE])
-        strongest = strongest_line(gas, species, math.exp(log_temperature), velocity)[0]
-        _join(
-            gas,
-            species,
-            Start(0.0, velocity, log_sigma, log_sigma + math.log(1e-3 / strongest), log_temperature, 0.0),
-            prior,
-            cloud,
-            threshold,
-        )
-        joined = gas.members[gas.count[0] - 1]
-        # It has not been searched for, so it may not wander off to a peak of the noise.
-        joined[WIDTH + VELOCITY], joined[WIDTH + SIGMA] = 0.4 * math.exp(log_sigma), 0.25
-    pick_lines(gas)
-    share_out(gas)
+        expectations = expected[species]
+        prior = _prior(state, expectations) if present else (expectations[PRIOR_CENTRE], expectations[PRIOR_WIDTH])
+        velocity, log_sigma, is_known = _assumed_shape(state, species, expectations, present, fallback)
+        relative = _relative(state, species)
+        if relative >= 0:
+            cloud = state.members[relative, CLOUD]
+            log_temperature = state.members[relative, TEMPERATURE]
+        else:
+            cloud = _new_cloud(state)
+            log_temperature = prior[0]
+        log_temperature = within_range(state, species, TEMPERATURE, log_temperature)
+        strongest = strongest_line(state, species, math.exp(log_temperature), velocity)[0]
+        log_column = log_sigma + math.log(_THIN / strongest)
+        start = Start(0.0, velocity, log_sigma, log_column, log_temperature, 0.0)
+        _join(state, species, start, prior, cloud, rules.known if is_known else np.inf)
+        member = state.members[state.count[0] - 1]
+        member[WIDTH + VELOCITY] = _ABSENT_VELOCITY_WIDTH * math.exp(log_sigma)
+        member[WIDTH + SIGMA] = _ABSENT_SIGMA_WIDTH
+    pick_lines(state)
+    share_out(state)
 
 
 @inner
-def thin_column(gas: FitState, member: int) -> tuple[float, float, float]:
-    """Of a member from `join_absent`: the N that fits the residual, its noise, and the area in K km/s for each N."""
-    power, overlap, area = share_sums(gas, member)
-    column = math.exp(gas.members[member, COLUMN])
-    return column * (1 + overlap / power), column * math.sqrt(gas.model.bands.sum_inflation / power), abs(area) / column
+def thin_column(state: FitState, member: int) -> tuple[float, float, float]:
+    """Return the linear least-squares N of a member from `join_absent`, its noise, and the area per unit of N.
+
+    N is in cm^-2, and the area in K km/s.
+    """
+    power, overlap, area = share_sums(state, member)
+    column = math.exp(state.members[member, COLUMN])
+    error = column * math.sqrt(state.model.bands.sum_inflation / power)
+    return column * (1 + overlap / power), error, abs(area) / column
 
 
 @inner
-def _unmask(gas: FitState, expected: Array, rules: Rules) -> bool:
-    """Join the absent species whose lines a rough first fit took for unknown ones."""
-    present = gas.count[0]
-    survey_residual(gas)
-    for species in range(gas.gains.size):
-        relative, prior = _relative(gas, species), _prior(gas, expected[species])
-        if member_of(gas, species) < 0:
-            like = gas.members[max(relative, 0)]
-            velocity, sigma = like[VELOCITY], math.exp(like[SIGMA])
-            start = start_at(gas, species, velocity, sigma, prior, False)
-            if relative >= 0 and not start.gain > _WORTH_A_FIT:
-                start = search(gas, species, velocity - sigma, velocity + sigma, prior)
-            if start.gain > _WORTH_A_FIT and relative >= 0:
-                _join(gas, species, start, prior, like[CLOUD], rules.known)
-            elif start.gain > _WORTH_A_FIT:
-                _join_family(gas, species, start, prior, rules, rules.near)
-    return gas.count[0] > present
+def _unmask(state: FitState, expected: Array, rules: Rules) -> bool:
+    """Add the absent species whose lines a rough first fit took for unknown ones. Return whether there were any."""
+    present = state.count[0]
+    survey_misfit(state)
+    for species in range(species_count(state)):
+        if member_of(state, species) >= 0:
+            continue
+        relative = _relative(state, species)
+        prior = _prior(state, expected[species])
+        like = state.members[max(relative, 0)]
+        velocity = like[VELOCITY]
+        sigma = math.exp(like[SIGMA])
+        start = start_at(state, species, velocity, sigma, prior, False)
+        if relative >= 0 and not start.gain > _WORTH_A_FIT:
+            start = search(state, species, velocity - sigma, velocity + sigma, prior)
+        if not start.gain > _WORTH_A_FIT:
+            continue
+        if relative >= 0:
+            _join(state, species, start, prior, like[CLOUD], rules.known)
+        else:
+            _join_family(state, species, start, prior, rules, rules.near)
+    return state.count[0] > present
 
 
 @inner
-def _promote(gas: FitState, expected: Array, fallback: Start, rules: Rules) -> bool:
-    """Keep the absent species that show where they are expected."""
-    present = kept = gas.count[0]
-    join_absent(gas, expected, fallback, rules)
-    for member in range(present, gas.count[0]):
-        column, error, _ = thin_column(gas, member)
-        if column > max(gas.members[member, THRESHOLD], 0.5) * error:
-            gas.members[member, COLUMN] = gas.members[member, CENTRE + COLUMN] = math.log(column)
-            kept += copy_members(gas.members[member:], gas.members[kept:], 1)
-    gas.count[0] = kept
+def _promote(state: FitState, expected: Array, fallback: Start, rules: Rules) -> bool:
+    """Add the absent species that show where they are expected. Return whether there were any."""
+    present = state.count[0]
+    join_absent(state, expected, fallback, rules)
+    kept = present
+    for member in range(present, state.count[0]):
+        column, error, _ = thin_column(state, member)
+        if column > max(state.members[member, THRESHOLD], 0.5) * error:
+            state.members[member, COLUMN] = state.members[member, CENTRE + COLUMN] = math.log(column)
+            copy_members(state.members[member:], state.members[kept:], 1)
+            kept += 1
+    state.count[0] = kept
     return kept > present
 
 
 @inner
-def _is_new(gas: FitState, newest: int) -> bool:
-    """Whether a component differs from the others of its species, and is more than a patch to them."""
-    own, power, whole = gas.members[newest], share_sums(gas, newest)[0], 0.0
-    for member in range(gas.count[0]):
-        theirs = gas.members[member]
-        if theirs[SPECIES] == own[SPECIES] and member != newest:
-            whole += share_sums(gas, member)[0]
-            is_near = abs(own[VELOCITY] - theirs[VELOCITY]) < math.exp(min(own[SIGMA], theirs[SIGMA]))
-            if is_near and abs(own[SIGMA] - theirs[SIGMA]) < math.log(2.5):
-                return False
-    return _LEAST_SHARE * whole < power < whole / _LEAST_SHARE
+def _is_new(state: FitState, newest: int) -> bool:
+    """Return whether a member differs from the others of its species, and is neither far fainter nor far brighter."""
+    new = state.members[newest]
+    others_power = 0.0
+    for member in range(state.count[0]):
+        other = state.members[member]
+        if member == newest or other[SPECIES] != new[SPECIES]:
+            continue
+        others_power += share_sums(state, member)[0]
+        is_near = abs(new[VELOCITY] - other[VELOCITY]) < math.exp(min(new[SIGMA], other[SIGMA]))
+        if is_near and abs(new[SIGMA] - other[SIGMA]) < math.log(_DISTINCT_WIDTHS):
+            return False
+    return _LEAST_SHARE * others_power < share_sums(state, newest)[0] < others_power / _LEAST_SHARE
 
 
 @inner
-def _add_component(gas: FitState, species: int, rules: Rules, tolerance: float) -> bool:
-    first, count = gas.members[member_of(gas, species)], gas.count[0]
-    prior, reach = (first[TEMPERATURE], _OTHER_COMPONENT), max(5 * math.exp(first[SIGMA]), _NEAR_COMPONENT)
-    survey_residual(gas)
-    if best_score(gas, species, first[VELOCITY] - reach, first[VELOCITY] + reach) < _TWO_LINES**0.5:
-        return False
-    start = search(gas, species, first[VELOCITY] - reach, first[VELOCITY] + reach, prior)
+def _is_worth_a_component(state: FitState, species: int, start: Start, span: float) -> bool:
+    """Return whether a start from a search over `span` km/s is good enough to try a further component from."""
+    line_list = state.line_list
     # One line alone might be any molecule's, unless the species has no other to show.
-    has_several = gas.line_list.probes[species, 1] >= 0 and gas.line_list.lonely[species, 1] > 2.5 * math.exp(
-        start.log_sigma
-    )
-    if not start.gain > (_TWO_LINES if has_several else _TWO_LINES / 2) or start.rank < 2 * chance_rank(
-        gas, 2 * reach, start
-    ):
+    separation = BOX_SIGMAS * math.exp(start.log_sigma)
+    has_several_lines = line_list.probes[species, 1] >= 0 and line_list.isolation[species, 1] > separation
+    least_gain = _TWO_LINES if has_several_lines else _TWO_LINES / 2
+    return start.gain > least_gain and not start.rank < 2 * chance_rank(state, span, start)
+
+
+@inner
+def _add_component(state: FitState, species: int, rules: Rules, tolerance: float) -> bool:
+    """Search for a further component of a species, and keep it if the fit justifies it. Return whether it does."""
+    first = state.members[member_of(state, species)]
+    prior = (first[TEMPERATURE], _OTHER_COMPONENT)
+    reach = max(5 * math.exp(first[SIGMA]), _NEAR_COMPONENT)
+    low = first[VELOCITY] - reach
+    high = first[VELOCITY] + reach
+    survey_misfit(state)
+    if best_score(state, species, low, high) < _TWO_LINES**0.5:
         return False
-    cost = robust_cost(gas, max(tolerance, EXACT))
-    copy_members(gas.members, gas.saved[1], count)
-    _join_family(gas, species, start, prior, rules, rules.anywhere)
-    refresh(gas)
-    settle(gas, True)
-    is_better = robust_cost(gas, max(tolerance, EXACT)) < cost - 30 * gas.model.bands.sum_inflation
-    if is_better and not _prune(gas) and _is_new(gas, count):
+    start = search(state, species, low, high, prior)
+    if not _is_worth_a_component(state, species, start, 2 * reach):
+        return False
+    count = state.count[0]
+    goal = robust_cost(state, max(tolerance, EXACT)) - _COMPONENT_PENALTY * state.model.bands.sum_inflation
+    copy_members(state.members, state.before_component, count)
+    _join_family(state, species, start, prior, rules, rules.anywhere)
+    refresh(state)
+    fit_robustly(state, True)
+    if robust_cost(state, max(tolerance, EXACT)) < goal and not _prune(state) and _is_new(state, count):
         return True
-    gas.count[0] = copy_members(gas.saved[1], gas.members, count)
-    remask(gas, tolerance)
+    copy_members(state.before_component, state.members, count)
+    state.count[0] = count
+    remask(state, tolerance)
     return False
 
 
 @inner
-def find_members(gas: FitState, expected: Array, rules: Rules) -> Start:
-    """Fit a pixel from nothing. Returns the best start that its first search found."""
-    best, tolerance = _search_all(gas, expected, rules), LOOSEST
-    if gas.count[0]:
-        tolerance = _settle_and_prune(gas)
-    if 0 < gas.count[0] < gas.gains.size and _unmask(gas, expected, rules):
-        refresh(gas)
-        tolerance = _settle_and_prune(gas)
-    if gas.count[0] < gas.gains.size and _promote(gas, expected, best, rules):
-        refresh(gas)
-        tolerance = _settle_and_prune(gas)
-    for species in range(gas.gains.size):
-        while 0 < components_of(gas, species) < rules.components and _add_component(gas, species, rules, tolerance):
-            pass
+def find_members(state: FitState, expected: Array, rules: Rules) -> Start:
+    """Find and fit the members of a pixel that has none yet. Return the best start of its first search."""
+    best = _search_all(state, expected, rules)
+    tolerance = LOOSEST
+    if state.count[0]:
+        tolerance = _fit_and_prune(state)
+    if 0 < state.count[0] < species_count(state) and _unmask(state, expected, rules):
+        refresh(state)
+        tolerance = _fit_and_prune(state)
+    if state.count[0] < species_count(state) and _promote(state, expected, best, rules):
+        refresh(state)
+        tolerance = _fit_and_prune(state)
+    for species in range(species_count(state)):
+        while 0 < components_of(state, species) < rules.components:
+            if not _add_component(state, species, rules, tolerance):
+                break
     return best

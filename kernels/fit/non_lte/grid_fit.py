@@ -21,7 +21,7 @@ from ...measure import cores
 from ...model.emitters import SIGMA, VELOCITY
 from ...model.non_lte_grid import ModelGrid, look_up, near_failure
 from ...model.products import calibration_pull
-from ...model.spectrum import SPARE, Model, load_spectrum
+from ...model.spectrum import FILE_MODEL, Model, load_spectrum
 from ...numerics.algebra import copy_into, copy_values, dot, quadratic_form, weighted_sum
 from ...numerics.descent import Descent, at_limit, invert_hessian
 from ...numerics.statistics import is_poor_fit
@@ -222,7 +222,7 @@ def _judge_fit(pixel: Pixel, profiles: Profiles | None, descent: Descent, chi2: 
         # The residual is judged against the noise of single channels, and not against that of sums.
         model = profiles.fitter.model
         empty_chi2 = load_spectrum(model, profiles.kelvins[index], profiles.noise[index])
-        of_profiles(pixel, model, 0.0, descent)
+        of_profiles(pixel, profiles.fitter, 0.0, descent)
         verdict = judge_residual(profiles.fitter, empty_chi2)
         load_spectrum(model, profiles.kelvins[index], profiles.sum_noise[index])
         out.chi2[index] = verdict.chi2
@@ -335,7 +335,7 @@ def _store_profile_gains(model: Model, calibration: float, descent: Descent, per
     pull = descent.step[:count]
     for file in range(per_gain.shape[1]):
         calibration_pull(model, count // SIZE, file, descent.step)
-        divisor = 1 + calibration**2 * weighted_sum(model.rows[SPARE], model.rows[SPARE])
+        divisor = 1 + calibration**2 * weighted_sum(model.rows[FILE_MODEL], model.rows[FILE_MODEL])
         for first in range(0, count, SIZE):
             # At a fixed N, d/d(ln sigma) = sigma d/d(sigma) - d/d(ln N).
             sigma = np.exp(descent.trial[first + SIGMA])
@@ -354,7 +354,7 @@ def _store_calibration_terms(pixel: Pixel, profiles: Profiles | None, descent: D
         noise_variance = propagate_errors(pixel.data, pixel.system, descent, out.per_gain[index, 0])
     else:
         _store_profile_gains(profiles.fitter.model, pixel.at.calibration, descent, out.per_gain[index])
-        of_profiles(pixel, profiles.fitter.model, 0.0, descent)
+        of_profiles(pixel, profiles.fitter, 0.0, descent)
         invert_hessian(descent, descent.hessian)
         noise_variance = descent.inverse[COLUMN, COLUMN]
     out.noise_share[index] = noise_variance / variance

@@ -1,1 +1,1 @@
-"""Each way of inverting the spectral model."""
+"""Fits of the spectral model to one species' line profiles: best fits, posteriors, and ratios of sums or of peaks."""

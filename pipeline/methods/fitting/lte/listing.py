@@ -102,7 +102,8 @@ def _listed(
     table = np.concatenate(rows).T
     lines = Listed(table[0].astype(np.int64), *table[1:])
     # Where all frequencies are poor, there is nothing better to go by.
-    return lines._replace(doubt=lines.doubt * (lines.doubt > 3 * lines.doubt.min(initial=np.inf)))
+    errors = lines.frequency_error
+    return lines._replace(frequency_error=errors * (errors > 3 * errors.min(initial=np.inf)))
 
 
 def line_list_of(

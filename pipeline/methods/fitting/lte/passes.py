@@ -14,13 +14,13 @@ from .....kernels.jit import Array
 from .....kernels.model.emitters import SIGMA, VELOCITY
 from .....kernels.neighbours.fits import disc
 from .....kernels.neighbours.temperatures import (
-    Borrowing,
     Lattice,
     NeighbourEvidence,
-    Trial,
-    borrowed_prior,
-    choose_borrowing,
+    Pooling,
+    ValidationSample,
+    choose_pooling,
     error_alone,
+    spatial_prior,
     unless_measured,
 )
 from .....kernels.numerics.quadrature import sum_along
@@ -57,7 +57,7 @@ class FirstFits:
     lattice: Lattice
     most_components: int = 1  # components in any pixel
     typical: Array | None = None  # (species, 3) the median velocity, ln sigma and ln T; None if nothing is borrowed
-    borrowings: tuple[Borrowing, ...] = ()
+    borrowings: tuple[Pooling, ...] = ()
 
     def read(self, tile: Tile) -> Array:
         """(pixel, species, column)."""
@@ -89,7 +89,7 @@ class FirstFits:
             weak = Prior(*mine[rows][:, [selection.PRIOR_CENTRE, selection.PRIOR_WIDTH]].T)
             prior, lent = weak, lent_by(fits[:, species], places[rows])
             if self.borrowings[species].squared_radius:
-                prior = borrowed_prior(
+                prior = spatial_prior(
                     InverseTemperature(), weak, lent, self.borrowings[species], self.lattice.inflation
                 )
                 prior = unless_measured(
@@ -147,19 +147,19 @@ def _count_tile(first: FirstFits, tile: Tile) -> Output:
 
 
 @np.errstate(all="ignore")
-def _borrowing(own: Array, lent: Array, weak: Array, share: float, lattice: Lattice) -> Borrowing:
+def _borrowing(own: Array, lent: Array, weak: Array, share: float, lattice: Lattice) -> Pooling:
     own = own.astype(float)
     rows = np.flatnonzero((own[:, results.EVIDENCE_WEIGHT] > 0) & lent[:, 1].any(axis=1))
     if not rows.size:
-        return Borrowing(0, 0.0)
+        return Pooling(0, 0.0)
     own = own[rows]
-    trial = Trial(
-        own=Evidence(own[:, results.EVIDENCE], 1 / own[:, results.EVIDENCE_WEIGHT]),
-        blur=np.abs(own[:, results.AREA_ERROR] / own[:, results.AREA]),
-        lent=NeighbourEvidence(*lent[rows].swapaxes(0, 1)),
+    trial = ValidationSample(
+        evidence=Evidence(own[:, results.EVIDENCE], 1 / own[:, results.EVIDENCE_WEIGHT]),
+        brightness_error=np.abs(own[:, results.AREA_ERROR] / own[:, results.AREA]),
+        neighbours=NeighbourEvidence(*lent[rows].swapaxes(0, 1)),
         repeats=max(share * lattice.stride**2 * lattice.inflation, 1.0),
     )
-    return choose_borrowing(InverseTemperature(), Prior(*np.tile(weak[:2, None], rows.size)), trial, lattice)
+    return choose_pooling(InverseTemperature(), Prior(*np.tile(weak[:2, None], rows.size)), trial, lattice)
 
 
 def fit_first(run_data: RunData, problem: BandProblem) -> FirstFits:

@@ -10,7 +10,7 @@ from .....kernels.model.emitters import SIGMA, VELOCITY
 from .....kernels.neighbours import anomalies, starts
 from .....kernels.neighbours.fits import Fits, Surroundings
 from .....kernels.neighbours.structures import numbers_of
-from .....kernels.neighbours.temperatures import Borrowing, Lattice
+from .....kernels.neighbours.temperatures import Lattice, Pooling
 from ....engine.pixel_table import PixelTable
 from ....engine.tiles import Tile
 
@@ -39,7 +39,7 @@ class Neighbours:
     table: PixelTable
     form: Fits  # of the table's rows
     lattice: Lattice
-    borrowings: tuple[Borrowing, ...] = ()  # for T_ex, and for any T_rot
+    borrowings: tuple[Pooling, ...] = ()  # for T_ex, and for any T_rot
     lenders: int = 0  # the squared radius of all who lend, in strides
     structures: Structures | None = None
 

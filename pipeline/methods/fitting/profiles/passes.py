@@ -18,7 +18,7 @@ from .....kernels.model.emitters import AMPLITUDE, SIGMA, VELOCITY
 from .....kernels.neighbours.fits import Fits
 from .....kernels.neighbours.starts import neighbours_starts
 from .....kernels.neighbours.structures import follow_structures
-from .....kernels.neighbours.temperatures import Borrowing, Lattice, NeighbourEvidence, Trial, choose_borrowing
+from .....kernels.neighbours.temperatures import Lattice, NeighbourEvidence, Pooling, ValidationSample, choose_pooling
 from .....kernels.physics.column import Conditions
 from ....config.fit import MOST_COMPONENTS
 from ....engine.passes import Output, Pass
@@ -36,7 +36,7 @@ from .solver import ProfileSolver
 # In a tile: fewer would spend their time on setting up, and save no memory worth having.
 _FEWEST_PIXELS, MOST_PIXELS = 64, 4096
 # Until the data have chosen: for T_ex, and for T_rot.
-_PROVISIONAL = Borrowing(10, 0.15), Borrowing(10, 0.05)
+_PROVISIONAL = Pooling(10, 0.15), Pooling(10, 0.05)
 # Passes end once one has changed no more than this share of the detected pixels.
 _MOST_PASSES, _SETTLED = 7, 0.01
 _SAMPLED_PIXELS, _SAMPLED_COMPONENTS = 2048, 1024
@@ -76,9 +76,9 @@ class _Pass:
         around = self.neighbours.around(tile) if self.neighbours else None
         starts = neighbours_starts(around) if around and solver.components > 1 else None
         if self.changes_only and around and starts and not starts.count.any():
-            return around.own()._replace(fresh=np.zeros(tile.size, bool)).packed()
+            return around.central()._replace(fresh=np.zeros(tile.size, bool)).packed()
         tile_data = TileData.of(tile, self.observations, signs, self.assumed, self.detection)
-        spectra, before = solver.problem.spectra(tile_data), around.own() if around else self.empty(tile.size)
+        spectra, before = solver.problem.spectra(tile_data), around.central() if around else self.empty(tile.size)
         found = solver.components_of(tile_data, spectra, around)
         if starts:
             solver.refit(tile_data, spectra, found, starts)
@@ -113,7 +113,7 @@ def _sampled(
 ) -> Output:
     """For an even share of the tile's pixels: their components, conditions and evidence, and what they are lent."""
     around, width = neighbours.around(tile), neighbours.table.samples.shape[2]
-    own, places = around.own(), tile.top * width + tile.left + np.arange(tile.size)
+    own, places = around.central(), tile.top * width + tile.left + np.arange(tile.size)
     # Multiples of the golden ratio spread evenly, whatever the map's width.
     sample = ComponentList.of(
         own.count * (places * 0.6180339887498949 % 1 < share), own.parameters, assumed.table(tile)
@@ -126,7 +126,7 @@ def _sampled(
 @np.errstate(all="ignore")
 def _choose_borrowings(
     posteriors: Posteriors, run_data: RunData, neighbours: Neighbours, detected: int
-) -> tuple[Borrowing, ...]:
+) -> tuple[Pooling, ...]:
     workspace, (stride, inflation) = run_data.grid.workspace, neighbours.lattice
     share = min(_SAMPLED_PIXELS / max(detected, 1), 1.0)
     sampling = Pass(
@@ -148,13 +148,13 @@ def _choose_borrowings(
         scale, weak = posteriors.scales(ComponentList(rows, rows, parameters[rows], rows, Conditions(*at[rows].T)))[
             kind
         ]
-        trial = Trial(
-            own=Evidence(evidence[rows, kind, 0], 1 / evidence[rows, kind, 1]),
-            blur=errors[rows, 1],
-            lent=NeighbourEvidence(*lent[rows, kind].swapaxes(0, 1)),
+        trial = ValidationSample(
+            evidence=Evidence(evidence[rows, kind, 0], 1 / evidence[rows, kind, 1]),
+            brightness_error=errors[rows, 1],
+            neighbours=NeighbourEvidence(*lent[rows, kind].swapaxes(0, 1)),
             repeats=repeats,
         )
-        chosen.append(choose_borrowing(scale, weak, trial, neighbours.lattice) if rows.size else Borrowing(0, 0.0))
+        chosen.append(choose_pooling(scale, weak, trial, neighbours.lattice) if rows.size else Pooling(0, 0.0))
     return tuple(chosen)
 
 

@@ -20,7 +20,7 @@ from .....kernels.fit.profiles.priors import (
     log_brightness,
     weak_prior,
 )
-from .....kernels.fit.profiles.profile_likelihood import COLUMNS, NODES_A_SIDE, Ridges, trace_ridges
+from .....kernels.fit.profiles.profile_likelihood import new_profile_likelihoods, trace_profile_likelihoods
 from .....kernels.fit.profiles.quantities import Estimates, MappedLine
 from .....kernels.fit.profiles.solutions import Solutions
 from .....kernels.jit import Array
@@ -28,9 +28,9 @@ from .....kernels.model.emitters import AMPLITUDE, BOLTZMANN, TAU
 from .....kernels.neighbours.fits import Surroundings, disc
 from .....kernels.neighbours.temperatures import (
     NeighbourEvidence,
-    borrowed_prior,
     error_alone,
     gather,
+    spatial_prior,
     trend_share,
     unless_measured,
     with_own_noise,
@@ -117,12 +117,12 @@ class Posteriors:
         """In the `final` pass, the components are those whose evidence the table holds."""
         if not (neighbours and around and sample.pixel.size):
             return [weak for _, weak in self.scales(sample)]
-        own, parts = around.own(), []
+        own, parts = around.central(), []
         for rows in batches(sample.pixel.size):
             part, priors = sample.part(rows), []
             for kind, lent in enumerate(self.lent(part, neighbours, around)):
                 (scale, weak), place = self.scales(part)[kind], (part.pixel, part.component)
-                borrowed = borrowed_prior(scale, weak, lent, neighbours.borrowings[kind], neighbours.lattice.inflation)
+                borrowed = spatial_prior(scale, weak, lent, neighbours.borrowings[kind], neighbours.lattice.inflation)
                 error = error_alone(scale, borrowed, own.evidence[*place, kind, 1])
                 error = error if kind else np.maximum(error, own.errors[*place, 0])
                 if kind:
@@ -152,15 +152,10 @@ class Posteriors:
         fitter, out = problem.fitter(max(most, 2)), problem.solutions(pixels, most)
         prior = contrast_prior(excitation, priors[0], sample.at.filling)
         least = least_contrast(sample.parameters, sample.pixel, prior[:, 0], problem.ranges.typical_tau)
-        ridges = Ridges(
-            prior=np.column_stack([prior, least]),
-            nodes=np.full((rows, 1 + 2 * NODES_A_SIDE * (whole and self.solver.has_ridges), COLUMNS), np.nan),
-            scale=np.zeros(rows),
-            blend=np.zeros(rows, bool),
-            table=np.zeros((fitter.spare.shape[1] + 1,) * 2),
-            tempering=np.zeros(3),
+        profiles = new_profile_likelihoods(
+            fitter, np.column_stack([prior, least]), whole=whole and self.solver.has_ridges
         )
-        trace_ridges(fitter, self.solver.comparison, spectra, tile_data.conditions, found, ridges, out)
+        trace_profile_likelihoods(fitter, self.solver.comparison, spectra, tile_data.conditions, found, profiles, out)
         own = sample.pixel, sample.component
         values, variances = (
             part.reshape(pixels, most, -1)[own] for part in (out.parameters, np.diagonal(out.covariance, 0, 1, 2))
@@ -169,9 +164,9 @@ class Posteriors:
         if self.line.thermometer:
             measures_trot &= np.isnan(sample.at.trot) | (values[:, BOLTZMANN] > 3 * np.sqrt(variances[:, BOLTZMANN]))
         known = PosteriorInputs(
-            nodes=ridges.nodes,
-            scale=ridges.scale,
-            blend=ridges.blend,
+            nodes=profiles.nodes,
+            scale=profiles.scale,
+            blend=profiles.blend,
             alone=sample.alone,
             least=least,
             typical_tau=np.full(rows, problem.ranges.typical_tau),
@@ -211,8 +206,8 @@ class Posteriors:
         matters = found.matters()[derivation.pixel, derivation.component]
         estimate = found.each["tex"].apply(lambda values: values[derivation.pixel, derivation.component])
         tex, error = estimate.value, estimate.error
-        loose = ~traced.known.has_ridge & (error > LOOSE_TEX * np.abs(tex - derivation.at.background))
-        derivation.mark(matters & (posterior.borrowed | loose), flags.BORROWED)
+        loose = ~traced.known.has_profile & (error > LOOSE_TEX * np.abs(tex - derivation.at.background))
+        derivation.mark(matters & (posterior.prior_dominated | loose), flags.BORROWED)
         derivation.mark(matters & posterior.too_hot, flags.CONTRADICTED)
         derivation.mark(~traced.known.measures_trot & bool(self.line.thermometer), flags.TEMPERATURE_ASSUMED)
         return traced.out, found

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from .....kernels.fit.profiles.best_fit import settle_best_fits
+from .....kernels.fit.profiles.best_fit import finish_best_fits
 from .....kernels.fit.profiles.components import Components, Starts, find_components
 from .....kernels.fit.profiles.least_squares import Spectra
 from .....kernels.fit.profiles.quantities import Derivation
@@ -54,7 +54,7 @@ class ProfileSolver:
         """By a search, or as an earlier pass left them."""
         if around is None:
             return self.search(tile_data, spectra)
-        own = around.own()
+        own = around.central()
         spectra.bits[:] |= own.bits
         spectra.spikes[:] = own.spikes
         spectra.kelvins[np.nonzero(own.spikes)[0], own.spikes[own.spikes > 0] - 1] = np.nan
@@ -80,5 +80,5 @@ class ProfileFit(ProfileSolver):
     def best_fit(self, tile_data: TileData, around: Surroundings | None) -> Solutions:
         spectra, out = self.problem.spectra(tile_data), self.problem.solutions(tile_data.bits.size, self.components)
         found = self.components_of(tile_data, spectra, around)
-        settle_best_fits(self.problem.fitter(self.components), spectra, found, tile_data.significance, out)
+        finish_best_fits(self.problem.fitter(self.components), spectra, found, tile_data.significance, out)
         return out
