@@ -22,6 +22,7 @@ from .migration import migrate
 from .registry import NTOT, Entry, MapKey
 
 OUTPUT_VERSION = 1
+RATIO_METHOD = "ratio"
 _LIBRARIES = ("numpy", "numba", "astropy", "dask", "scipy", "spectral_cube", "distributed")
 # provenance.json has these keys only where they apply.
 _OPTIONAL_KEYS = ("species", "regions", "request", "files", "summary", "unknown_lines")
@@ -207,6 +208,11 @@ class Provenance:
     def keys(self) -> dict[str, MapKey]:
         """The keys of the maps and then of the cubes, by name."""
         return self.maps | {name: cube.key for name, cube in self.cubes.items()}
+
+    @property
+    def is_ratio(self) -> bool:
+        """Whether the result is the ratio of two others, whose maps of N are its `inputs`."""
+        return self.method == RATIO_METHOD
 
     @property
     def sky(self) -> Sky:

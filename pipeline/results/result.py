@@ -1,5 +1,6 @@
 """Reading a result: its provenance, its maps and its cubes."""
 
+import os
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -13,6 +14,8 @@ from ..engine.workspace import Workspace
 from ..errors import InputError
 from ..io.cube import Cube
 from ..io.opening import normalise, open_stored
+from ..notes import log
+from .fingerprint import is_unchanged
 from .ownership import is_inside_result
 from .provenance import Provenance
 from .registry import FLAG_MAP
@@ -31,8 +34,13 @@ class StoredResult:
 
     @classmethod
     def open(cls, directory: Path) -> "StoredResult":
-        """Return the result in a directory, or raise InputError if it has none."""
-        return cls(directory, Provenance.read(directory))
+        """Return the result in a directory, or raise InputError if it has none. An outdated ratio gets a warning."""
+        provenance = Provenance.read(directory)
+        if provenance.is_ratio:
+            for file in provenance.inputs:
+                if os.path.exists(file["path"]) and not is_unchanged(file):
+                    log.warning("%s: %s has changed since this ratio was made. Make it again.", directory, file["path"])
+        return cls(directory, provenance)
 
     def has(self, name: str) -> bool:
         """Return whether the result has a map of this name."""

@@ -21,9 +21,9 @@ from ..io.tile_regridding import TileRegridder
 from ..notes import Notes
 from ..results.columns import require_columns
 from ..results.directory import OutputDirectory
-from ..results.fingerprint import Watch, fingerprint
+from ..results.fingerprint import Fingerprint, Watch, fingerprint
 from ..results.fits_maps import MapFiles
-from ..results.provenance import Card, Provenance, Summary, by_name, software_versions
+from ..results.provenance import RATIO_METHOD, Card, Provenance, Summary, by_name, software_versions
 from ..results.ratios import RATIO_MAPS, Ratio, TermReader
 from ..results.result import StoredResult
 from ..results.shared_errors import SharedSource, shared_sources
@@ -72,7 +72,7 @@ def write_ratio(first: StoredResult, second: StoredResult, output: Path, scale: 
         for source in shared:
             notes.assume(_CANCELLATIONS[source.kind])
 
-        provenance = replace(_provenance(first, second, grid, scale), inputs=inputs)
+        provenance = _provenance(first, second, inputs, grid, scale)
         directory.begin(provenance.files, [Path(file["path"]) for file in inputs])
         files = MapFiles(directory.staging, provenance)
         top, bottom = (_term_reader(results[side], side, shared, regridders[side], workspace) for side in range(2))
@@ -145,22 +145,24 @@ def _fill(files: MapFiles, ratio: Ratio, compute: Compute, workspace: Workspace)
     workspace.run_into(step, files)
 
 
-def _provenance(first: StoredResult, second: StoredResult, grid: Grid, scale: float) -> Provenance:
+def _provenance(
+    first: StoredResult, second: StoredResult, inputs: list[Fingerprint], grid: Grid, scale: float
+) -> Provenance:
     results = (first, second)
     species = " / ".join(result.provenance.subject()[0] for result in results)
     cards = [card for card in first.provenance.cards if card.keyword in ("OBJECT", "SPECSYS")]
     return Provenance(
         versions=software_versions(),
         config={"output": {"report": False}, "results": [str(result.directory) for result in results], "scale": scale},
-        inputs=[],
-        method="ratio",
+        inputs=inputs,
+        method=RATIO_METHOD,
         lines=[replace(first.provenance.lines[0], species=species, transition="", window_kms=None)],
         assumptions=grid.notes.assumptions,
         warnings=grid.notes.warnings,
         shape=grid.sky.shape,
         wcs=grid.sky.cards,
         beam_arcsec=list(grid.beam) if grid.beam else None,
-        cards=[*cards, Card("METHOD", "ratio"), Card("SCALE", scale, "by which the ratio is multiplied")],
+        cards=[*cards, Card("METHOD", RATIO_METHOD), Card("SCALE", scale, "by which the ratio is multiplied")],
         maps=by_name(RATIO_MAPS),
         files=[*(key.file_name for key in RATIO_MAPS), PROVENANCE],
     )

@@ -44,7 +44,7 @@ def write_dataset(dataset: "xr.Dataset", path: Path, overwrite: bool) -> Provena
 
 def _provenance_to_write(dataset: "xr.Dataset", path: Path) -> Provenance:
     original = attached_provenance(dataset)
-    if original.method == "ratio":
+    if original.is_ratio:
         raise InputError("write_maps: a ratio is written by `column_ratio` alone. Use the Dataset's `to_netcdf`.")
     provenance = edited_provenance(dataset, original)
     if not provenance.keys:
@@ -87,5 +87,9 @@ def _storable(values: Array, key: MapKey) -> Array:
     if np.dtype(key.dtype).kind == "f":
         return stored
     # Integers have no NaN, which `Dataset.where` puts into every variable.
-    blank = flags.UNOBSERVED if key.in_folder("") == FLAG_MAP else 0
-    return np.where(np.isnan(stored), np.float32(blank), stored)
+    is_flags = key.in_folder("") == FLAG_MAP
+    stored = np.where(np.isnan(stored), np.float32(flags.UNOBSERVED if is_flags else 0), stored)
+    if stored.min(initial=0) < 0 or stored.max(initial=0) > np.iinfo(key.dtype).max:
+        meaning = "sums of flag bits" if is_flags else "0 or 1"
+        raise InputError(f"write_maps: the values of '{key.name}' are no longer {meaning}. Give them another name.")
+    return stored

@@ -13,42 +13,11 @@ from spectral_cube.analysis_utilities import stack_spectra
 
 from coldens.pipeline import InputError, column_ratio, read_maps, region_table, run
 from support.bands import CMB, planck, smooth_field
+from support.results import AXIS, C18O, assert_calibrated, cube_file, noise_of, result_of, squares
 from support.sky import Cloud, assert_same_files, axis_of, header_of, line_of, mapped, observe, read_all, write
 
-C18O, AXIS = line_of("C18O"), axis_of(-6, 6, 0.15)
 # Solar masses in a 10 arcsec pixel at 400 pc, for 1 cm^-2 of a species with an abundance of 2e-7.
 PER_COLUMN = (4000 * 1.495979e13) ** 2 / 2e-7 * 2.8 * 1.6735e-24 / 1.98841e33
-
-
-def noise_of(shape, rms, seed, beam=0.0):
-    """Shared across a beam of this many pixels."""
-    noise = gaussian_filter(
-        np.random.default_rng(seed).standard_normal(shape), (0, beam / 2.355, beam / 2.355), mode="wrap"
-    )
-    return rms * noise / noise.std()
-
-
-def cube_file(path, cloud, shape, rms, seed=0, beam=3.0, line=C18O, axis=AXIS, **cards):
-    data = observe(line, cloud, axis, shape) + noise_of((axis.size, *shape), rms, seed, beam)
-    return write(path, data, axis, line.reference, **cards)
-
-
-def result_of(path, **settings):
-    config = {"species": "C18O", "lines": [{"file": path}], "output": {"report": False}}
-    return run(config, output=path.with_suffix(""), settings=settings, overwrite=True)
-
-
-def assert_holds(pulls, bias=0.15):
-    pulls = np.asarray(pulls)[np.isfinite(pulls)]
-    assert 0.64 <= np.mean(np.abs(pulls) < 1) <= 0.72 and abs(np.median(pulls)) < bias, (
-        np.mean(np.abs(pulls) < 1),
-        np.median(pulls),
-    )
-
-
-def squares(size, side):
-    y, x = np.indices((size, size)) // side
-    return y * (size // side) + x + 1
 
 
 @pytest.mark.parametrize(("beam", "side"), [(3.0, 6), (0.0, 4)])
@@ -62,8 +31,9 @@ def test_region_masses_hold_with_undetected_pixels(beam, side, tmp_path):
         method="thick",
     )
     table = region_table(result, regions=squares(size, side), distance=0.4 * u.kpc, abundance=2e-7)
-    assert 0.3 < table["detected_pixels"].sum() / size**2 < 0.9 and table["mass"].unit == u.solMass
-    assert_holds(
+    assert 0.3 < table["detected_pixels"].sum() / size**2 < 0.9
+    assert table["mass"].unit == u.solMass
+    assert_calibrated(
         (table["mass"] - PER_COLUMN * np.bincount(squares(size, side).ravel(), column.ravel())[1:])
         / table["mass_error"],
         0.2,
@@ -82,10 +52,12 @@ def test_shapes_keep_their_names_and_systematic_errors_stay_apart(cli, tmp_path)
     (tmp_path / "a.reg").write_text("\n".join(["image", *shapes, "circle(90,90,2)", "-box(6,10,1,9,0)"]))
     assert cli("table", "a", "--regions", "a.reg").status == 0
     table, column = Table.read(tmp_path / "a/table.ecsv"), fits.getdata(result.directory / "ntot.fits")
-    assert table["name"].tolist() == [*names, "5"] and table["pixels"].tolist() == [12, 15, 15, 15, 0]
+    assert table["name"].tolist() == [*names, "5"]
+    assert table["pixels"].tolist() == [12, 15, 15, 15, 0]
     assert table["mean_ntot"].quantity[1].to_value("cm-2") == pytest.approx(column[8:11, 8:13].mean(), rel=1e-5)
     np.testing.assert_allclose(table["mean_ntot_error_sys"][:4], 0.1 * table["mean_ntot"][:4], rtol=1e-3)
-    assert "already exists" in cli("table", "a").err and cli("table", "a", "--overwrite", "--json").status == 0
+    assert "already exists" in cli("table", "a").err
+    assert cli("table", "a", "--overwrite", "--json").status == 0
     for options, message in (
         (("--rings", "5,2"), "rising"),
         (("--velocities", "1", "2"), "output.channels"),
@@ -93,7 +65,8 @@ def test_shapes_keep_their_names_and_systematic_errors_stay_apart(cli, tmp_path)
         (("--abundance", "1e-7"), "distance"),
     ):
         outcome = cli("table", "a", "--overwrite", *options)
-        assert outcome.status == 2 and any(part in outcome.err for part in message.split("|"))
+        assert outcome.status == 2
+        assert any(part in outcome.err for part in message.split("|"))
 
 
 def test_rings_follow_an_inclined_disc_and_labels_another_grid(tmp_path):
@@ -110,7 +83,8 @@ def test_rings_follow_an_inclined_disc_and_labels_another_grid(tmp_path):
     table = region_table(result, rings=edges, centre=centre, inclination=60, angle=30 * u.deg)
     ring = np.digitize(radius, edges)
     np.testing.assert_allclose(table["mean_ntot"], [column[ring == i].mean() for i in (1, 2, 3)], rtol=0.005)
-    assert table["outer_radius"].unit == u.arcsec and region_table(result, rings=50)["pixels"].sum() == 41**2
+    assert table["outer_radius"].unit == u.arcsec
+    assert region_table(result, rings=50)["pixels"].sum() == 41**2
     flipped = header_of((41, 41), CDELT1=-header["CDELT1"])
     by_label = region_table(
         result, regions=fits.PrimaryHDU(np.where(ring < 4, ring - 1, -1)[:, ::-1].astype("i4"), flipped)
@@ -152,7 +126,7 @@ def test_an_outflow_and_clumps_in_velocity(tmp_path):
     lobes = region_table(result, regions=squares(120, 3), velocities=(1.6, 8), source_velocity=0)
     mass = 9 * 4e14 * PER_COLUMN
     for name, true in (("mass", mass), ("momentum", 4 * mass), ("energy", 0.5 * mass * 16.49 * 1.98841e43)):
-        assert_holds((lobes[name] - true) / lobes[f"{name}_error"], 0.25)
+        assert_calibrated((lobes[name] - true) / lobes[f"{name}_error"], 0.25)
     labels = np.broadcast_to(np.digitize(axis, [-2, 1.6, 7.5])[:, None, None] % 3, data.shape).astype("i2")
     for given in (
         labels,
@@ -172,7 +146,7 @@ def test_a_ratio_in_which_a_passed_on_tex_cancels(tmp_path):
     hydrogen = result_of(first, species="N2H+", neighbours=False)
     deuterium = result_of(second, species="N2D+", tex=hydrogen, method="thick")
     maps = read_all(column_ratio(deuterium, hydrogen, tmp_path / "ratio").directory)
-    assert_holds((maps["ratio"] - 0.2) / maps["ratio_error"], 0.25)
+    assert_calibrated((maps["ratio"] - 0.2) / maps["ratio_error"], 0.25)
     apart = np.hypot(
         *(own["ntot_error"] / own["ntot"] for own in map(read_all, (hydrogen.directory, deuterium.directory)))
     )
@@ -203,7 +177,7 @@ def test_a_ratio_of_two_beams_and_grids(cli, tmp_path):
     )
     assert cli("ratio", sharp.directory, result_of(wide, **thin).directory, "-o", "r", "--scale", 4).status == 0
     maps = read_maps(tmp_path / "r").isel(x=slice(6, -6), y=slice(6, -6)).compute()
-    assert_holds(((maps["ratio"] - 2) / maps["ratio_error"]).values)
+    assert_calibrated(((maps["ratio"] - 2) / maps["ratio_error"]).values)
     assert fits.getval(tmp_path / "r/ratio.fits", "BMAJ") == pytest.approx(40 / 3600, rel=0.01)
     assert cli("ratio", "a", "b", "-o", "a", "--overwrite").status == cli("ratio", "a", "r", "-o", "x").status == 2
 
@@ -252,8 +226,12 @@ def test_stacks_recover_columns_at_a_peak_signal_to_noise_of_one(tmp_path):
         stack={"regions": labels, "velocity": cloud.velocity},
     )
     table = Table.read(result.directory / "regions.ecsv")
-    assert table["ntot"].unit == u.cm**-2 and set(table["pixels"]) == {64} and np.isfinite(table["ntot"]).mean() > 0.97
-    assert_holds((table["ntot"] - np.bincount(labels.ravel(), cloud.ntot.ravel())[1:] / 64) / table["ntot_error"], 0.2)
+    assert table["ntot"].unit == u.cm**-2
+    assert set(table["pixels"]) == {64}
+    assert np.isfinite(table["ntot"]).mean() > 0.97
+    assert_calibrated(
+        (table["ntot"] - np.bincount(labels.ravel(), cloud.ntot.ravel())[1:] / 64) / table["ntot_error"], 0.2
+    )
     assert_same_files(
         result.directory,
         run(result.directory / "run.toml", output=tmp_path / "again", settings={"memory": "20 MB"}).directory,
@@ -280,7 +258,8 @@ def test_a_stack_agrees_with_spectral_cube_and_is_reported(tmp_path):
     np.testing.assert_allclose(
         own, CubicSpline(peer.spectral_axis.value, peer.value)(maps["channel"].values[near]), atol=0.012
     )
-    assert maps["sigma"].item() == pytest.approx(0.3, rel=0.05) and abs(maps["velocity"].item()) < 0.01
+    assert maps["sigma"].item() == pytest.approx(0.3, rel=0.05)
+    assert abs(maps["velocity"].item()) < 0.01
     assert maps["noise"].item() == pytest.approx(0.1 / 8, rel=0.2)
     assert "&lt;i&gt;all" in (result.directory / "report.html").read_text()
     with pytest.raises(InputError, match="cannot use it"):
@@ -297,7 +276,7 @@ def test_nonthermal_widths(tmp_path):
     maps = mapped(*paths, species="NH3", neighbours=False)
     tkin = np.median(maps["tkin"])
     turbulent = np.sqrt(0.16**2 - 8.314463e-3 * tkin / 17.03)
-    assert_holds((maps["sigma_nonthermal"] - turbulent) / maps["sigma_nonthermal_error"])
+    assert_calibrated((maps["sigma_nonthermal"] - turbulent) / maps["sigma_nonthermal_error"])
     assert np.median(maps["mach"]) == pytest.approx(turbulent / np.sqrt(8.314463e-3 * tkin / 2.37), rel=0.01)
     path = cube_file(tmp_path / "a.fits", Cloud(3e14, 15.0, 0.4), (2, 2), 0.002, beam=0)
     given = mapped(path, species="C18O", tex=15, **{"source.tkin": 100})

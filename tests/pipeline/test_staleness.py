@@ -63,7 +63,8 @@ def test_a_finished_source_must_have_all_that_is_asked_for(survey, tmp_path):
     assert [survey(), survey()] == ["done", "skipped"]
     (tmp_path / "all/A/tau.fits").unlink()
     assert [survey("--status"), survey(), survey("--set", "output.mask=true")] == ["incomplete", "done", "done"]
-    assert (tmp_path / "all/A/tau.fits").exists() and (tmp_path / "all/A/mask.fits").exists()
+    assert (tmp_path / "all/A/tau.fits").exists()
+    assert (tmp_path / "all/A/mask.fits").exists()
 
 
 def test_a_partition_table_that_was_found_is_an_input(survey, tmp_path):
@@ -87,6 +88,8 @@ def test_status_needs_no_right_to_write(survey, cli, monkeypatch):
     survey()
     monkeypatch.setattr(batch_status, "write_status", refuse)
     assert cli("batch", "-o", "all", "--status").status == 0
+    assert survey("--status") == "done"
+    assert "Read-only file system" in cli("batch", "-o", "all").err
 
 
 @pytest.mark.parametrize("name", ["run.toml", "INCOMPLETE", "ntot.fits", "provenance.json", "report.html"])
@@ -116,7 +119,8 @@ def test_an_input_under_another_name_for_the_same_file(config, tmp_path):
 def test_old_maps_go_even_if_their_record_is_damaged(config, tmp_path):
     (run(config, settings={"output.mask": True, "report": True}).directory / "provenance.json").write_text("{")
     names = {path.name for path in run(config, overwrite=True).directory.iterdir()}
-    assert "ntot.fits" in names and not names & {"mask.fits", "report.html", "summary.png"}
+    assert "ntot.fits" in names
+    assert not names & {"mask.fits", "report.html", "summary.png"}
 
 
 @pytest.mark.parametrize("number", [37, 38, 95, 524])
@@ -135,7 +139,8 @@ def test_a_lock_left_on_another_node(config, tmp_path, monkeypatch):
     monkeypatch.setattr(locking, "SILENT_SECONDS", 0.2)
     (tmp_path / "out/.coldens").mkdir(parents=True)
     (tmp_path / "out/.coldens/owner").write_text("node17 1 abc 5")
-    assert run(config).summary["mapped"] == 1600 and not (tmp_path / "out/.coldens").exists()
+    assert run(config).summary["mapped"] == 1600
+    assert not (tmp_path / "out/.coldens").exists()
 
 
 @pytest.mark.parametrize(
@@ -163,4 +168,5 @@ def test_ctrl_c_with_processes_prints_no_traceback(tmp_path):
         time.sleep(0.1)
     os.killpg(process.pid, signal.SIGINT)
     said = process.communicate(timeout=120)[1]
-    assert "Stopped" in said and "Traceback" not in said
+    assert "Stopped" in said
+    assert "Traceback" not in said
