@@ -101,8 +101,7 @@ class NoiseCovariance:
         variances = np.empty(starts.size)
         for index in np.flatnonzero(is_compact):
             members = slice(starts[index], stops[index])
-            image = np.zeros((heights[index], widths[index]))
-            image[y[members] - y[members][0], x[members] - x[members].min()] = noise[members]
+            image = _as_image(noise[members], y[members], x[members], (heights[index], widths[index]))
             variances[index] = self._variance_by_transform(image)
         if not is_compact.all():
             is_sparse = ~is_compact
@@ -113,20 +112,29 @@ class NoiseCovariance:
         """Return the variance of the sum over an image (y, x) of sigmas, by Parseval's theorem."""
         padded = (_fast_length(image.shape[0] + self.reach), _fast_length(image.shape[1] + self.reach))
         transform = np.fft.rfft2(image, padded)
-        power = transform.real**2 + transform.imag**2
-        return float(np.sum(power * _noise_power(self, padded)))
+        real_and_imaginary = transform.view(float)
+        return float(np.einsum("yx,yx,yx->", real_and_imaginary, real_and_imaginary, _noise_power(self, padded)))
+
+
+def _as_image(values: Array, y: Array, x: Array, shape: tuple[int, int]) -> Array:
+    """Return pixels in row order as the image of their bounding box, which has this shape, with 0 elsewhere."""
+    if values.size == shape[0] * shape[1]:
+        return values.reshape(shape)
+    image = np.zeros(shape)
+    image[y - y[0], x - x.min()] = values
+    return image
 
 
 @functools.lru_cache(maxsize=8)
 def _noise_power(covariance: NoiseCovariance, shape: tuple[int, int]) -> Array:
-    """Return the power spectrum of the noise, as weights that turn a real transform's |F|^2 into a variance."""
+    """Return the power spectrum of the noise, as weights on a real transform's squared real and imaginary parts."""
     offsets = np.arange(-covariance.reach, covariance.reach + 1)
     wrapped = np.zeros(shape)
     np.add.at(wrapped, (offsets[:, None] % shape[0], offsets % shape[1]), covariance.correlation)
     power = np.fft.rfft2(wrapped).real / wrapped.size
     # These columns also stand for their mirror images.
     power[:, 1 : (shape[1] + 1) // 2] *= 2
-    return power
+    return np.repeat(power, 2, axis=1)
 
 
 def _fast_length(least: int) -> int:

@@ -80,20 +80,14 @@ class StoredResult:
 
     def image(self, name: str, rows: slice = EVERYTHING, columns: slice = EVERYTHING) -> Array:
         """Return these rows and columns of a map: (y, x), int16 for the flags and else float32."""
-        samples = self.samples(name)
-        if samples.zero == 0 and samples.blank is None and samples.gain[0] == 1:
-            # So it is unless another program rewrote the file, and NumPy can convert it without a kernel.
-            values = samples.source.read(EVERYTHING, rows, columns)[0]
-        else:
-            values = samples.cut(rows=rows, columns=columns).array()[0]
         is_flags = self.provenance.maps[name].in_folder("") == FLAG_MAP
-        return values.astype(np.int16 if is_flags else np.float32)
+        return self._read(name, rows, columns).astype(np.int16 if is_flags else np.float32)
 
     def pixels(self, name: str, tile: Tile, default: float = np.nan) -> Array:
         """Return a tile of a map as (pixel,) float64, or `default` everywhere if the result has no such map."""
         if not self.has(name):
             return np.full(tile.size, default, float)
-        return self.image(name, tile.rows, tile.columns).ravel().astype(float)
+        return self._read(name, tile.rows, tile.columns).astype(float).ravel()
 
     def flags(self, tile: Tile) -> Array:
         """Return a tile of the flags: (pixel,) int16."""
@@ -129,6 +123,14 @@ class StoredResult:
                 f"{parent}. Put this folder back into the run's directory."
             )
         return run
+
+    def _read(self, name: str, rows: slice, columns: slice) -> Array:
+        """Return part of a map, (y, x) in any type. It may be a view of the file."""
+        samples = self.samples(name)
+        # Values need decoding only if another program rewrote the file with a scale or an offset.
+        if samples.zero == 0 and samples.blank is None and samples.gain[0] == 1:
+            return np.asarray(samples.source.read(EVERYTHING, rows, columns)[0])
+        return np.asarray(samples.cut(rows=rows, columns=columns).array()[0])
 
     def _open_file(self, name: str) -> Samples:
         path = self.path(name)

@@ -49,6 +49,8 @@ class Membership(NamedTuple):
         """Return the index of the first pair of each region that has any."""
         if not self.region.size:
             return np.zeros(0, np.int64)
+        if self.region[0] == self.region[-1]:
+            return np.zeros(1, np.int64)
         return np.append(0, np.flatnonzero(self.region[1:] != self.region[:-1]) + 1)
 
 
@@ -98,10 +100,11 @@ class RegionSums:
         counts = np.isfinite(columns.value)
 
         def accumulate(sums: Array, values: Array, where: Array = counts) -> None:
-            sums[regions] += np.add.reduceat(np.where(where, values, 0), starts, dtype=sums.dtype)
+            if values.any():
+                sums[regions] += np.add.reduceat(np.where(where, values, 0.0), starts)
 
         if starts.size:
-            accumulate(self.pixels, counts)
+            self.pixels[regions] += np.add.reduceat(counts, starts, dtype=np.int64)
             accumulate(self._value, columns.value)
             accumulate(self._unattributed, columns.unattributed)
             for name, sums in self._parts.items():

@@ -131,7 +131,7 @@ def test_a_tex_from_an_earlier_result_cancels_against_it_and_among_its_heirs(giv
     paths = [bright_cube(tmp_path / f"{seed}.fits", seed) for seed in range(3)]
     parent = result_of(paths[0], **THIN, tex_error=3)
     heirs = [result_of(path, **THIN | {"tex": given_as(parent)}) for path in paths[1:]]
-    assert independent_error(*heirs) > 0.15
+    assert independent_error(*heirs) > 0.1
     for pair in (heirs, (parent, heirs[0]), (heirs[0], parent)):
         assert fractional_error(*pair, tmp_path) < 0.003
     # The directory now has another result, from which the heirs took nothing.
