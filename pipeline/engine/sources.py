@@ -94,12 +94,16 @@ class FileSource:
         return np.ndarray(shape, self.dtype, copied, 0, (copied.strides[0], row_stride, strides[2]))
 
     def write(self, corner: tuple[int, int, int], planes: Array) -> None:
-        """Store planes from this (channel, y, x) on. Each must be one stretch of the file. Tasks may write at once."""
+        """Store planes from this (channel, y, x) on. Tasks may write at once."""
         first = sum(index * step for index, step in zip(corner, self.steps, strict=True))
+        # Planes that span the file's rows are each one stretch of it. Narrower ones are written row by row.
+        is_narrow = planes.ndim == 3 and planes.shape[2] < self.shape[2]
         with open(self.path, "r+b") as file:
             for channel, plane in enumerate(np.ascontiguousarray(planes, self.dtype)):
-                file.seek(self.offset + (first + channel * self.steps[0]) * plane.itemsize)
-                file.write(plane.data)
+                stretches = plane if is_narrow else [plane]
+                for row, stretch in enumerate(stretches):
+                    file.seek(self.offset + (first + channel * self.steps[0] + row * self.steps[1]) * plane.itemsize)
+                    file.write(stretch.data)
 
 
 @dataclass(frozen=True, eq=False)

@@ -99,11 +99,6 @@ class MapFiles:
 
     def write(self, tile: Tile, stack: Array) -> None:
         """Store a tile's stack."""
-        if tile.shape[0] > 1 and tile.shape[1] < self.provenance.shape[1]:
-            # A file is written in unbroken stretches.
-            for index, y in enumerate(range(tile.top, tile.bottom)):
-                self.write(Tile(y, y + 1, tile.left, tile.right), stack[:, index : index + 1])
-            return
         start = 0
         for name, source in self.sources.items():
             stop = start + source.shape[0]

@@ -125,7 +125,7 @@ class TermReader:
         is_detected = np.where(np.isnan(all_noise), detected_share > _DETECTED_SHARE, value > LIMIT_SIGMAS * all_noise)
         bits[~is_detected] = flags.UNDETECTED
         bits[np.isnan(value)] = flags.UNOBSERVED
-        return Term(value, noise, systematic, shared, np.vectorize(upper_limit)(value, all_noise, 1.0), bits)
+        return Term(value, noise, systematic, shared, upper_limit(value, all_noise, 1.0), bits)
 
 
 def _measured(term: Term) -> Array:

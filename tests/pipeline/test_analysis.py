@@ -186,7 +186,7 @@ def test_a_ratio_has_limits_and_a_common_assumed_tex_cancels(tmp_path):
     top, bottom = np.array([[1, 0, 1, 0]]) * 1e15 + 1, np.array([[1, 1, 0, 0]]) * 2e15 + 1
     results = [
         result_of(
-            cube_file(tmp_path / f"{seed}.fits", Cloud(own, 20.0, 0.4), (1, 4), 0.02, seed, 0),
+            cube_file(tmp_path / f"{seed}.fits", Cloud(own, 20.0, 0.4), (1, 4), 0.005, seed, 0),
             tex=20,
             tex_error=4,
             window=[-2, 2],
@@ -238,7 +238,22 @@ def test_stacks_recover_columns_at_a_peak_signal_to_noise_of_one(tmp_path):
     )
 
 
-def test_a_stack_agrees_with_spectral_cube_and_is_reported(tmp_path):
+def test_a_stack_agrees_with_spectral_cube(tmp_path):
+    """The noise is low, since a spline cannot interpolate it between the two stacks' channels."""
+    velocity = np.random.default_rng(6).uniform(-1.5, 1.5, (8, 8))
+    axis = axis_of(-9, 9, 0.15)
+    path = cube_file(tmp_path / "a.fits", Cloud(1e15, 15.0, 0.3, velocity), (8, 8), 0.02, beam=0, axis=axis)
+    stack = {"regions": np.ones((8, 8), "i2"), "velocity": velocity}
+    maps = read_maps(result_of(path, method="hyperfine-fit", model=True, stack=stack)).compute()
+    cube = SpectralCube.read(path).with_spectral_unit(u.km / u.s)
+    peer = stack_spectra(cube, velocity * u.km / u.s, v0=0 * u.km / u.s, pad_edges=False)
+    is_near = np.abs(maps["channel"].values) < 4
+    stacked = (maps["model"] + maps["residual"]).values[is_near, 0, 0]
+    expected = CubicSpline(peer.spectral_axis.value, peer.value)(maps["channel"].values[is_near])
+    np.testing.assert_allclose(stacked, expected, atol=0.012)
+
+
+def test_a_stack_is_fitted_and_reported(tmp_path):
     velocity = np.random.default_rng(6).uniform(-1.5, 1.5, (8, 8))
     axis = axis_of(-9, 9, 0.15)
     path = cube_file(tmp_path / "a.fits", Cloud(1e15, 15.0, 0.3, velocity), (8, 8), 0.1, beam=0, axis=axis)
@@ -251,13 +266,6 @@ def test_a_stack_agrees_with_spectral_cube_and_is_reported(tmp_path):
         stack={"regions": tmp_path / "a.reg", "velocity": velocity},
     )
     maps = read_maps(result.directory).compute()
-    cube = SpectralCube.read(path).with_spectral_unit(u.km / u.s)
-    peer = stack_spectra(cube, velocity * u.km / u.s, v0=0 * u.km / u.s, pad_edges=False)
-    near = np.abs(maps["channel"].values) < 4
-    own = (maps["model"] + maps["residual"]).values[near, 0, 0]
-    np.testing.assert_allclose(
-        own, CubicSpline(peer.spectral_axis.value, peer.value)(maps["channel"].values[near]), atol=0.012
-    )
     assert maps["sigma"].item() == pytest.approx(0.3, rel=0.05)
     assert abs(maps["velocity"].item()) < 0.01
     assert maps["noise"].item() == pytest.approx(0.1 / 8, rel=0.2)

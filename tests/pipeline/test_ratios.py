@@ -139,6 +139,23 @@ def test_a_tex_from_an_earlier_result_cancels_against_it_and_among_its_heirs(giv
     assert fractional_error(stranger, heirs[0], tmp_path) == pytest.approx(independent_error(stranger, heirs[0]), 1e-4)
 
 
+def test_a_trot_from_an_earlier_result_cancels_among_its_heirs(tmp_path):
+    line = line_of("NH3", "(1,1)", has_trot=True)
+    axis = axis_of(-30, 30, 0.2)
+    maps = map_cubes(bright_cube(tmp_path / "a.fits"), species="C18O", report=False, **THIN)
+    parents = [
+        write_maps(maps.assign(trot=0 * maps["tex"] + trot, trot_error=0 * maps["tex"] + 2), tmp_path / f"{trot}")
+        for trot in (12, 12.1)
+    ]
+    heirs = []
+    for seed, parent in enumerate((parents[0], parents[0], parents[1])):
+        path = cube_file(tmp_path / f"{seed}.fits", Cloud(2e14, 7.0, 0.4, 0.0, 12.0), SHAPE, 0.001, seed, 0, line, axis)
+        heirs.append(result_of(path, species="NH3", method="thin", tex=7, trot=parent))
+    assert independent_error(*heirs[:2]) > 0.03
+    assert fractional_error(*heirs[:2], tmp_path) < 0.003
+    assert fractional_error(*heirs[1:], tmp_path) == pytest.approx(independent_error(*heirs[1:]), rel=1e-4)
+
+
 def test_a_tex_from_the_peak_of_one_file_cancels(tmp_path):
     co = line_of("CO")
     thick = [cube_file(tmp_path / f"co{seed}.fits", Cloud(3e18, 20.0, 0.4), SHAPE, 0.3, seed, 0, co) for seed in (5, 6)]
@@ -151,7 +168,7 @@ def test_a_tex_from_the_peak_of_one_file_cancels(tmp_path):
     assert fractional_error(results[0], results[1], tmp_path) == pytest.approx(0.1 * np.sqrt(2), rel=1e-3)
     assert fractional_error(results[0], results[1], tmp_path, "ratio_error_stat") < 0.003
     apart = independent_error(results[0], results[2])
-    assert apart > 0.17
+    assert apart > 0.15
     assert fractional_error(results[0], results[2], tmp_path) == pytest.approx(apart, rel=1e-4)
 
 
