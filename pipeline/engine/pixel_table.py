@@ -27,11 +27,7 @@ class PixelTable:
             source.array[: len(planes), tile.rows, tile.columns] = planes
             return
         assert isinstance(source, FileSource)
-        # A file is written in unbroken stretches: the whole tile if it spans the map, and otherwise row by row.
-        spans_the_map = tile.shape[1] == source.shape[2]
-        height = tile.shape[0] if spans_the_map else 1
-        for y in range(0, tile.shape[0], height):
-            source.write((0, tile.top + y, tile.left), planes[:, y : y + height])
+        source.write((0, tile.top, tile.left), planes)
 
     def read(self, tile: Tile, rows: slice = EVERYTHING) -> Array:
         """Return a tile's values, of shape (row, pixel)."""

@@ -301,11 +301,6 @@ def parse_name(name: str) -> MapKey:
     )
 
 
-def line_of(name: str) -> int:
-    """Return the line that a map of this name belongs to, counted from 0."""
-    return parse_name(name).line
-
-
 def describe(name: str) -> Entry | None:
     """Return the entry of the map of this name, or None if coldens writes no such map."""
     return parse_name(name).entry
