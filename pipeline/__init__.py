@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 from .errors import InputError
 
 if TYPE_CHECKING:
+    from .api.columns import column_density
     from .api.maps import map_cubes, open_cube, run
     from .api.results import Result, column_ratio, read_maps, region_table, write_maps
-    from .api.stages import column_density, hyperfine_optical_depth, measure_moments, measure_noise
+    from .api.stages import find_windows, fit_spectra, hyperfine_optical_depth, measure_moments, measure_noise
     from .species.library import get_species
     from .views.plot_map import plot_map, wcs_of
 
@@ -20,6 +21,8 @@ __all__ = [
     "Result",
     "column_density",
     "column_ratio",
+    "find_windows",
+    "fit_spectra",
     "get_species",
     "hyperfine_optical_depth",
     "map_cubes",
@@ -33,19 +36,32 @@ __all__ = [
     "wcs_of",
     "write_maps",
 ]
+# The module of each name.
 _HOMES = {
-    ".api.results": ("Result", "column_ratio", "read_maps", "region_table", "write_maps"),
-    ".species.library": ("get_species",),
-    ".views.plot_map": ("plot_map", "wcs_of"),
-    ".api.stages": ("column_density", "hyperfine_optical_depth", "measure_moments", "measure_noise"),
+    "Result": ".api.results",
+    "column_density": ".api.columns",
+    "column_ratio": ".api.results",
+    "find_windows": ".api.stages",
+    "fit_spectra": ".api.stages",
+    "get_species": ".species.library",
+    "hyperfine_optical_depth": ".api.stages",
+    "map_cubes": ".api.maps",
+    "measure_moments": ".api.stages",
+    "measure_noise": ".api.stages",
+    "open_cube": ".api.maps",
+    "plot_map": ".views.plot_map",
+    "read_maps": ".api.results",
+    "region_table": ".api.results",
+    "run": ".api.maps",
+    "wcs_of": ".views.plot_map",
+    "write_maps": ".api.results",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in __all__:
+    if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    home = next((module for module, names in _HOMES.items() if name in names), ".api.maps")
-    return getattr(importlib.import_module(home, __name__), name)
+    return getattr(importlib.import_module(_HOMES[name], __name__), name)
 
 
 def __dir__() -> list[str]:

@@ -10,7 +10,7 @@ from ..jit import formula
 
 # The degrees of freedom for which the approximation of Student's t is used, and the limit of its exponent.
 _LEAST_FREEDOM = 3.0
-_MOST_FREEDOM = 1e12
+MOST_FREEDOM = 1e12
 _LARGEST_EXPONENT = 80.0
 # A fit is poor if its chi-square is as unlikely as this many standard deviations.
 _POOR_FIT_SIGMAS = 4.0
@@ -28,7 +28,7 @@ def student_threshold(sigmas: float, freedom: Any) -> Any:
 
     It approximates the quantile of Student's t, for an estimate with these degrees of freedom.
     """
-    freedom = np.clip(freedom, _LEAST_FREEDOM, _MOST_FREEDOM)
+    freedom = np.clip(freedom, _LEAST_FREEDOM, MOST_FREEDOM)
     exponent = sigmas**2 * (freedom - 1.5) / (freedom - 1) ** 2
     return np.sqrt(freedom * np.expm1(np.minimum(exponent, _LARGEST_EXPONENT)))
 

@@ -1,26 +1,17 @@
-"""The functions that `coldens.pipeline` exports."""
+"""The public functions that open cubes and map them."""
 
-import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..config.input_files import input_paths
-from ..config.keys import all_keys, set_key
-from ..config.loading import load_config, read_toml, validate
+from ..config.loading import load_config, read_toml
 from ..engine.schedulers import local_workspace, session_workspace
-from ..engine.scratch import temporary_folder
 from ..errors import InputError
 from ..io.opening import in_kelvins, lacks_efficiency, normalise, open_stored
-from ..methods.planning.checking import check_run
-from ..methods.planning.plan import plan_maps, plan_run_data
 from ..notes import Notes
-from ..results.dataset import as_dataset
-from ..results.fingerprint import fingerprint
-from ..runs.recording import make_provenance
-from ..runs.saving import IN_MEMORY
 from ..runs.single import load_run, run_config
-from .arrays import is_data, is_lazy, with_files
+from .arrays import is_lazy, with_files
+from .request import Request, config_for, dotted_keys
 from .results import PathLike, Result, absolute_path
 
 if TYPE_CHECKING:
@@ -42,6 +33,17 @@ _OPENING_KEYS = (
 )
 
 
+def _output_directory(config: PathLike | Mapping[str, Any], changes: Mapping[str, Any]) -> Path:
+    """Return where a config will write. Its arrays must be saved there before it can be validated."""
+    if given := changes.get("output.directory") or changes.get("directory"):
+        return absolute_path(given)
+    if isinstance(config, Mapping):
+        base, tables = Path.cwd(), config
+    else:
+        base, tables = absolute_path(config).parent, read_toml(absolute_path(config))
+    return absolute_path(base / tables.get("output", {}).get("directory", "out"))
+
+
 def run(
     config: PathLike | Mapping[str, Any],
     *,
@@ -49,59 +51,77 @@ def run(
     settings: Mapping[str, Any] | None = None,
     overwrite: bool = False,
 ) -> Result:
-    """Run a config, given as a TOML file or as its tables, and write the result.
+    """Run a config and write its result, as `coldens run` does.
 
-    `settings` overrides keys as `--set` does, and `output` the directory. Arrays that stand for files are saved in its
-    folder `inputs`, so that the run can be repeated.
+    Parameters
+    ----------
+    config : path or mapping
+        A TOML file, or its tables. Arrays may stand for files; they are saved in the result's folder `inputs`, so
+        that the run can be repeated.
+    output : path, optional
+        The output directory, in place of the config's.
+    settings : mapping, optional
+        Keys that override the config's, as `--set` does, such as ``{"tex": 20, "fit.components": 2}``.
+    overwrite : bool
+        Whether to replace a result that is in the directory already.
+
+    Returns
+    -------
+    Result
+        The directory, and a summary of the maps.
+
+    Raises
+    ------
+    InputError
+        If the config or a file cannot be used. The message names the cause and the remedy.
     """
-    changes = dict(_dotted(settings or {})) | ({} if output is None else {"output.directory": absolute_path(output)})
-    tables = config if isinstance(config, Mapping) else None
+    changes = dict(dotted_keys(settings or {}))
+    if output is not None:
+        changes["output.directory"] = absolute_path(output)
 
-    def inputs() -> Path:
-        base, own = (Path.cwd(), tables) if tables else (absolute_path(config).parent, read_toml(absolute_path(config)))  # type: ignore[arg-type]
-        given = changes.get("output.directory") or changes.get("directory")
-        return (
-            absolute_path(given) if given else absolute_path(base / own.get("output", {}).get("directory", "out"))
-        ) / "inputs"
+    def inputs_folder() -> Path:
+        return _output_directory(config, changes) / "inputs"
 
-    changes, config = with_files(changes, inputs), with_files(tables, inputs) if tables else config
-    loaded = load_config(config, changes) if isinstance(config, Mapping) else load_run(Path(config), changes)
-    record = run_config(loaded, overwrite, None if isinstance(config, Mapping) else absolute_path(config))
-    return Result(Path(record.config["output"]["directory"]), record.summary)
-
-
-def _place_of(source: Any) -> Any:
-    return source if isinstance(source, str | os.PathLike) else IN_MEMORY
+    stored_changes = with_files(changes, inputs_folder)
+    if isinstance(config, Mapping):
+        provenance = run_config(load_config(with_files(config, inputs_folder), stored_changes), overwrite)
+    else:
+        provenance = run_config(load_run(Path(config), stored_changes), overwrite, absolute_path(config))
+    return Result(Path(provenance.config["output"]["directory"]), provenance.summary)
 
 
 def open_cube(source: "Source", *, memory: str = "1 GB", **overrides: Any) -> "xr.DataArray":
-    """A file, or an object in memory, as a lazy DataArray (velocity, y, x) in K, on rising radio velocities.
+    """Open a cube, a spectrum or a moment-0 map as a lazy DataArray.
 
-    The overrides are the keys of [[lines]] that describe a file: `unit`, `rest_frequency`, `beam`,
-    `efficiency`, `spectral_unit`, `velocity_convention`, `frame`, `hdu` and `columns`.
+    Parameters
+    ----------
+    source : path, DataArray, HDU or one of spectral-cube's objects
+        The data, in any unit of brightness and with any kind of spectral axis.
+    memory : str
+        The memory that all tasks together may use, which sets the size of the chunks.
+    **overrides
+        The keys of ``[[lines]]`` that describe a file: `unit`, `rest_frequency` (MHz), `beam` (arcsec), `efficiency`,
+        `spectral_unit`, `velocity_convention`, `frame`, `hdu` and `columns`.
+
+    Returns
+    -------
+    xarray.DataArray
+        The brightness in K, with dimensions (velocity, y, x), on rising radio velocities in km/s. A moment-0 map is
+        in K km/s, with dimensions (y, x). Among the attributes are `wcs`, `beam` (arcsec, arcsec, degrees),
+        `rest_frequency` (Hz) and `assumptions`.
     """
     if unknown := set(overrides) - set(_OPENING_KEYS):
         raise InputError(f"open_cube: '{unknown.pop()}' is not one of {', '.join(_OPENING_KEYS)}.")
-    config = validate(
-        {"species": "", "lines": [{"file": _place_of(source), **overrides}], "compute": {"memory": memory}},
-        Path.cwd(),
-        "open_cube",
-    )
-    settings, workspace, notes = config.lines[0], local_workspace(config.compute, None), Notes()
+    config = config_for("open_cube", [source], {"species": "", "memory": memory, "lines": [overrides]})
+    settings = config.lines[0]
+    workspace = local_workspace(config.compute, None)
     cube = in_kelvins(normalise(open_stored(source, settings, workspace), settings), settings)
+    notes = Notes()
     for assumption in cube.assumptions:
         notes.assume(f"{cube.name}: {assumption}.")
     if warning := lacks_efficiency(cube, settings):
         notes.warn(warning)
     return cube.to_xarray(workspace)
-
-
-def _dotted(tables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in tables.items():
-        if isinstance(value, Mapping) and not is_data(value) and prefix + key not in all_keys():
-            yield from _dotted(value, f"{prefix}{key}.")
-        else:
-            yield prefix + key, value
 
 
 def map_cubes(
@@ -114,31 +134,44 @@ def map_cubes(
     catalogue: PathLike | None = None,
     **settings: Any,
 ) -> "xr.Dataset":
-    """Map files, or objects in memory, to a lazy Dataset with one variable for each map.
+    """Map the column density of a species, and return the maps as a lazy Dataset.
 
-    A setting is a config key, such as `tex=20 * u.K`, `window=(6, 13)` or `fit={"components": 2}`. A key
-    of [[lines]] applies to every cube; `lines=[{...}, {...}]` gives each its own. Windows are found and
-    cubes are aligned at once, on threads; the maps wait for `compute`.
+    The steps that decide which maps there are run at once, on Dask's current scheduler: aligning the cubes, finding
+    the windows and the noise, and a fit's passes over the neighbours. A Dask input is computed once for all of them.
+    The maps themselves wait for `compute`.
+
+    Parameters
+    ----------
+    *cubes : path, DataArray, HDU or one of spectral-cube's objects
+        One cube, spectrum or moment-0 map for each observed line.
+    species : str or sequence of str
+        A built-in name such as "C18O", or any name together with `catalogue`. Method "lte" takes several.
+    tex : float, Quantity, map, Dataset or Result, optional
+        The excitation temperature, in K. An earlier result or its Dataset brings its errors and flags along.
+    method : str, optional
+        How N is found. By default it is picked from the species and the inputs.
+    window : (low, high), a list of such ranges, or Quantity, optional
+        The velocities of the line, in km/s. By default they are found, for each pixel.
+    transition : str or sequence of str, optional
+        Such as "1-0". By default it is the species' line in the band.
+    catalogue : path, optional
+        A JPL, CDMS or LAMDA file, or a folder of them.
+    **settings
+        Any other config key, such as ``calibration_error=0.1`` or ``fit={"components": 2}``. A key of ``[[lines]]``
+        applies to every cube; ``lines=[{...}, {...}]`` gives each cube its own.
+
+    Returns
+    -------
+    xarray.Dataset
+        One variable for each map, such as `ntot` (cm^-2), `ntot_error`, `tau`, `tex` (K) and `flags`.
+
+    Raises
+    ------
+    InputError
+        If a cube or a setting cannot be used. The message names the cause and the remedy.
     """
     named = {"tex": tex, "method": method, "window": window, "transition": transition, "catalogue": catalogue}
-    settings = {key: value for key, value in named.items() if value is not None} | settings
-    settings = with_files(settings, lambda: temporary_folder() / IN_MEMORY, cubes[0] if cubes else None)
-    each = settings.pop("lines", [{}] * len(cubes))
-    if not cubes or len(each) != len(cubes) or not all(isinstance(own, Mapping) for own in each):
-        raise InputError("map_cubes needs one or more cubes, and `lines` as a list with one dict for each.")
-    raw: dict[str, Any] = {"species": species, "lines": [{"file": _place_of(cube)} for cube in cubes]}
-    for key, value in _dotted(settings):
-        set_key(raw, key, value)
-    raw["lines"] = [line | dict(own) for line, own in zip(raw["lines"], each, strict=True)]
-    config, notes = validate(raw, Path.cwd(), "map_cubes"), Notes()
-    inputs = [fingerprint(path) for path in input_paths(config) if path.name != IN_MEMORY]
-    # Cubes in memory are different files, each with its own calibration error.
-    lines = [
-        line.model_copy(update={"file": Path(f"{IN_MEMORY} {i}")}) if _place_of(cubes[i]) is IN_MEMORY else line
-        for i, line in enumerate(config.lines)
-    ]
+    given = {key: value for key, value in named.items() if value is not None}
+    config = config_for("map_cubes", cubes, given | settings, {"species": species})
     workspace = session_workspace(config.compute, has_dask_input=any(map(is_lazy, cubes)))
-    checked = check_run(config.model_copy(update={"lines": tuple(lines)}), cubes, workspace, notes)
-    maps = plan_maps(checked, plan_run_data(checked, workspace, notes), notes)
-    arrays = {line.file: cube for line, cube in zip(lines, cubes, strict=True)}
-    return as_dataset(maps.arrays(), make_provenance(maps, inputs, arrays))
+    return Request(config, cubes, workspace, Notes()).maps()

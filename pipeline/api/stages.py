@@ -1,195 +1,299 @@
-"""A run's stages as lazy functions, from DataArrays to Datasets. Each chunk is one task on Dask's current scheduler."""
+"""The public stages that read spectra. Each makes some of the passes of a run, and has no arithmetic of its own."""
 
 import dataclasses
 import functools
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...kernels.integrals import opacity
 from ...kernels.jit import Array
-from ...kernels.measure import moments as moment_rows
-from ...kernels.measure.line_free import FREEDOM, RMS
-from ...kernels.numerics.statistics import student_threshold
-from ...kernels.physics import flags
-from ...kernels.physics.column import EXACT, Conditions, column_per_opacity
-from ...kernels.physics.constants import CMB_TEMPERATURE, ROOT_TWO_PI
-from ...kernels.physics.error_budget import TEX_NOISE, InputErrors
-from ...kernels.physics.radiative import doppler_stretch
-from ..config.fit import Fit
-from ..config.schema import LineSettings
+from ...kernels.physics.constants import CMB_TEMPERATURE
+from ..config.loading import stated_keys
+from ..config.schema import Config, LineSettings
 from ..config.values import to_number
-from ..engine.samples import Samples
+from ..engine.dask_source import dask_region
+from ..engine.lazy import lazy_array
+from ..engine.passes import Pass
+from ..engine.schedulers import session_workspace
 from ..engine.tiles import Tile
+from ..engine.workspace import Workspace
 from ..errors import InputError
 from ..io.cube import Cube
-from ..io.sky import Sky
-from ..methods.common.assumed_tex import COLUMN_KEYS, thick_tau
-from ..methods.common.base import TileData
-from ..methods.fitting.profiles.maps import ProfileMaps
-from ..methods.fitting.profiles.problem import ProfileProblem
-from ..methods.fitting.profiles.ratios import Ratios
-from ..notes import SilentNotes
-from ..results.registry import describe
-from ..species.library import get_species
-from ..species.model import Species
-from ..species.selection import SpectralLine, select_line
-from ..stages.identify.matching import named_line
+from ..io.opening import in_kelvins, normalise, open_stored
+from ..methods.common.method import load_method
+from ..methods.planning.checking import open_run
+from ..methods.planning.plan import prepare_lines
+from ..species.model import Levels, Species, Transition
 from ..stages.line_data import LineData
+from ..stages.measured_noise import MeasuredNoise
 from ..stages.moments import TileLine
-from ..stages.noise.characterising import Characterised, characterise
-from ..stages.noise.model import NoiseModel
-from ..stages.noise.sampling import strip_of
-from .blocks import as_dataset, channels_in, holding, lazy_cube, lazy_map, map_blocks
+from ..stages.run_data import RunData
+from ..stages.stored_moments import stored_names, stored_planes
+from .columns import AS_FITTED
+from .request import Request, config_for
+from .stage_data import Carried, chunk_pixels, measured_noise, noise_arrays, stage_dataset, stated_arguments
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from .blocks import Value, Window
+    from .stage_data import Value, Window
 
-_LAGS = 32
-_MEASURED = ("tau", "tau_total", "tex", "velocity", "sigma")
-_OF_HYPERFINE = (*(name + end for name in _MEASURED for end in ("", "_error")), "column_uncertainty", "flags")
-
-
-@np.errstate(all="ignore")
-def _characterised(cube: Cube, window: Array, free: Array, pixels: int, sample: Array) -> Array:
-    """The one `Characterised` that all blocks share, in an array."""
-    cube = holding(cube, sample)
-    found = characterise(cube, LineSettings(file=Path("cube")), window, free, None, 1.0, SilentNotes())
-    line_free = found.line_free and dataclasses.replace(found.line_free, pixels=pixels)
-    return np.fromiter([found._replace(line_free=line_free, sample=found.sample._replace(planes=np.zeros(0)))], object)
+_UNIDENTIFIED = "unidentified line"
+# Hz: for a cube in K that has no rest frequency. No measurement depends on it.
+_ANY_FREQUENCY = 1e11
+_HYPERFINE_QUANTITIES = ("tau", "tau_total", "tex", "velocity", "sigma")
+# The working memory of the moments, for one pixel and for each of its channels.
+_BYTES_PER_PIXEL = 400
+_BYTES_PER_CHANNEL = 24
 
 
-@np.errstate(all="ignore")
-def _noise_block(block: Array, shared: Array) -> Array:
-    found: Characterised = shared[0]
-    samples = Samples.in_memory(np.ascontiguousarray(block))
-    if found.line_free is None:
-        rms = found.model.measure(samples)
-        return np.array([rms, np.full(rms.size, found.model.freedom)], np.float32).reshape(2, *block.shape[1:])
-    return found.line_free.measure(samples).table[[RMS, FREEDOM]].reshape(2, *block.shape[1:])
+def _axes_of(array: "xr.DataArray") -> Cube:
+    """Return a stage's cube, opened but not read."""
+    if set(getattr(array, "dims", ())) != {"velocity", "y", "x"} or hasattr(array, "data_vars"):
+        raise InputError("a stage takes a DataArray with the dimensions velocity, y and x, as `open_cube` returns.")
+    settings = LineSettings(file=Path("cube"))
+    return in_kelvins(normalise(open_stored(array, settings, Workspace()), settings), settings)
 
 
-def _along_band(shared: Array) -> Array:
-    found: Characterised = shared[0]
-    return np.concatenate(
-        [np.pad(found.model.correlation, (0, _LAGS - found.model.correlation.size)), found.model.profile]
-    )
+def _whole_band(cube: Cube) -> Any:
+    return cube.ranges_of(np.ones(cube.axis.size, bool))
+
+
+def _unidentified(cube: Cube) -> Species:
+    """Return a species whose one line is at the cube's rest frequency, for stages that need no molecular data."""
+    line = Transition("1-0", cube.rest_frequency or _ANY_FREQUENCY, einstein_a=1.0, upper_energy=1.0, upper_weight=1.0)
+    return Species(_UNIDENTIFIED, "none", (line,), {None: Levels(functools.partial(np.zeros, 1))})
+
+
+def _given_noise(level: Any, sky_shape: tuple[int, int]) -> dict[str, Any]:
+    """Return the settings for white noise of this level, which is in K unless it has a unit."""
+    from astropy.units import K
+
+    if not np.ndim(level):
+        try:
+            kelvins = to_number(level.item() if hasattr(level, "dims") else level, "K")
+        except ValueError as error:
+            raise InputError(f"noise: {error}.") from None
+        # A simulation without noise has moments, but no errors.
+        level = f"{kelvins!r} K" if kelvins else np.full(sky_shape, np.nan) * K
+    elif hasattr(level, "dims"):
+        level = level.assign_attrs(units=level.attrs.get("units", "K"))
+    elif not hasattr(level, "unit"):
+        level = np.asarray(level) * K
+    return {"noise": level, "correlation": False, "noise_profile": False}
+
+
+def _request(
+    caller: str,
+    cubes: Sequence["xr.DataArray"],
+    noise: "xr.Dataset | Value | None",
+    settings: Mapping[str, Any],
+    species: Species | None = None,
+) -> Request:
+    """Return a stage's run: the settings that `noise` carries, overridden by these."""
+    opened = [_axes_of(cube) for cube in cubes]
+    carried = Carried.of(noise)
+    measured: list[MeasuredNoise] = []
+    if hasattr(noise, "data_vars"):
+        measured = measured_noise(noise, len(cubes))  # type: ignore[arg-type]
+    elif noise is not None:
+        settings = _given_noise(noise, opened[0].sky.shape) | dict(settings)
+    if "window" in settings:
+        # As in a run, a given window is that of every pixel.
+        measured = [dataclasses.replace(each, pixel_windows=None) for each in measured]
+        for line in carried.tables.get("lines", ()):
+            for key in ("pixel_windows", "flag_window", "fit_window"):
+                line.pop(key, None)
+    if species:
+        settings = {**settings, "species": species.name}
+    config = config_for(caller, cubes, settings, carried.tables)
+    if config.sky.region or config.stack.is_wanted:
+        raise InputError(f"{caller}: a stage keeps its cube's pixels. Cut it with `isel`, or stack with `map_cubes`.")
+    has_dask_input = any(dask_region(cube.samples) for cube in opened)
+    workspace = session_workspace(config.compute, has_dask_input=has_dask_input, most_pixels=chunk_pixels(cubes[0]))
+    return Request(config, cubes, workspace, carried.notes, species, measured)
+
+
+def _unidentified_request(
+    caller: str, cube: "xr.DataArray", noise: "xr.Dataset | Value | None", settings: Mapping[str, Any]
+) -> Request:
+    """Return the run of a stage that has no species. Without a window, it takes all channels."""
+    axes = _axes_of(cube)
+    settings = {"method": "thin", "transition": "1-0", "window": _whole_band(axes)} | dict(settings)
+    return _request(caller, [cube], noise, settings, _unidentified(axes))
+
+
+def _prepare(request: Request) -> RunData:
+    """Open the cubes, and find whatever the request does not give of their windows and noise."""
+    run = open_run(request.config, request.cubes, request.workspace, request.notes, request.species)
+    return prepare_lines(run, request.workspace, request.notes, request.measured)
+
+
+def _settled_tables(given: Config, run_data: RunData) -> dict[str, Any]:
+    """Return the config tables with which a later stage has nothing left to find."""
+    settled = run_data.config
+    # A run sorts its lines, but the user's cubes keep their order.
+    remaining = list(settled.lines)
+    lines = []
+    for line in given.lines:
+        index = [other.file for other in remaining].index(line.file)
+        lines.append(remaining.pop(index))
+    # Whether `auto` ends on "thin" or on "thick" is decided with the T_ex, when the maps are made.
+    method = given.method if settled.method == "thin" else settled.method
+    return stated_keys(settled.model_copy(update={"lines": tuple(lines), "method": method, "fit": given.fit}))
+
+
+def _noise_dataset(request: Request, run_data: RunData, tables: dict[str, Any]) -> "xr.Dataset":
+    # The lines of one file share their noise, which the first of them stands for.
+    first_lines: dict[int, LineData] = {}
+    for line in run_data.observations:
+        first_lines.setdefault(id(line.noise), line)
+    arrays = [noise_arrays(MeasuredNoise.of(line, request.workspace)) for line in first_lines.values()]
+    like = request.cubes[[line.file for line in request.config.lines].index(run_data.settings[0].file)]
+    return stage_dataset(arrays, like, settings=Carried(tables, request.notes).as_attribute())
+
+
+def find_windows(*cubes: "xr.DataArray", species: str | Sequence[str], **settings: Any) -> "xr.Dataset":
+    """Find a species' line, each pixel's window, any continuum, and the noise, as a run does first.
+
+    Windows and noise are found together, since each needs the other. This reads the cubes at once.
+
+    Parameters
+    ----------
+    *cubes : xarray.DataArray
+        One cube for each observed line, as `open_cube` returns it.
+    species : str or sequence of str
+        As for `map_cubes`.
+    **settings
+        Any config key, as for `map_cubes`. The later stages inherit them. Give here those that decide the method,
+        such as `tex` for a line with hyperfine structure, because the method decides what the windows must contain.
+
+    Returns
+    -------
+    xarray.Dataset
+        The variables of `measure_noise`, with `pixel_windows` and `window_reach` in km/s unless a `window` was given.
+        Those of a second file end in `_2`. The attribute `settings` has the windows of the whole map.
+    """
+    request = _request("find_windows", cubes, None, {"species": species} | settings)
+    run_data = _prepare(request)
+    return _noise_dataset(request, run_data, _settled_tables(request.config, run_data))
 
 
 def measure_noise(
     cube: "xr.DataArray", *, window: "Window | None" = None, noise_window: "Window | None" = None
 ) -> "xr.Dataset":
-    """Each pixel's `noise` and degrees of `freedom`; the channels' `correlation`, and their relative noise, `profile`.
+    """Measure the noise and any continuum of a cube whose line need not be named. This reads the cube at once.
 
-    It uses the channels of `noise_window`, or else those outside `window`, less any that hold a line in the pixel.
+    Parameters
+    ----------
+    cube : xarray.DataArray
+        As `open_cube` returns it.
+    window : (low, high), a list of such ranges, or Quantity, optional
+        The velocities of the line, in km/s. The noise comes from the other channels.
+    noise_window : the same, optional
+        The velocities that give the noise, in km/s. Channels with a line in a given pixel are left out in any case.
+
+    Returns
+    -------
+    xarray.Dataset
+        Each pixel's `noise` in K, with its degrees of `freedom`; the `correlation` between channels at lags of 1, 2
+        and so on; and each channel's relative noise, `profile`. If some pixels have a continuum, `baseline` describes
+        it, and later stages subtract it.
     """
-    import dask.array as da
-
-    axes, data = lazy_cube(cube)
-    inside = channels_in(axes, "window", window)
-    free = channels_in(axes, "noise_window", noise_window) & (
-        ~inside if window is not None and noise_window is None else True
-    )
-    sample = data[(slice(None), *strip_of(data.shape))]
-    characterised = functools.partial(_characterised, axes, inside, free, data[0].size)
-    found = da.blockwise(
-        characterised, "d", sample, "cyx", new_axes={"d": 1}, concatenate=True, meta=np.empty(0, object)
-    )
-    along = found.map_blocks(_along_band, chunks=(_LAGS + axes.axis.size,), meta=np.empty(0))
-    maps = as_dataset(map_blocks(_noise_block, ("noise", "freedom"), [data], [found]), cube)
-    return maps.assign(correlation=("lag", along[:_LAGS]), profile=("channel", along[_LAGS:]))
+    given = {"window": window, "noise_window": noise_window}
+    if window is None and noise_window is None:
+        given["noise_window"] = _whole_band(_axes_of(cube))
+    settings = {key: value for key, value in given.items() if value is not None}
+    request = _unidentified_request("measure_noise", cube, None, settings)
+    run_data = _prepare(request)
+    line = _settled_tables(request.config, run_data)["lines"][0]
+    return _noise_dataset(request, run_data, {"lines": [{"noise_window": line.get("noise_window", [])}]})
 
 
-def _observation(
-    cube: Cube, line: Any, window: Array, block: Array, rms: Array, correlation: Array, profile: Array
-) -> LineData:
-    level = Samples.in_memory(np.ascontiguousarray(rms[None], np.float32))
-    noise = NoiseModel(
-        ~window, np.array(np.trim_zeros(correlation, "b"), float), np.array(profile, float), level, noisy=True
-    )
-    return LineData(line, holding(cube, block), window, window, noise, 0)
+@dataclasses.dataclass(frozen=True, eq=False)
+class _MomentPlanes:
+    observation: LineData
+    sign: float
+    detection: float
+    names: tuple[str, ...]
 
-
-def _noise_parts(noise: Any, cube: Any) -> tuple[Any, Any, list[Any]]:
-    """Its level and freedom as maps, and its correlation and profile."""
-    if not hasattr(noise, "data_vars"):
-        return (
-            lazy_map(noise, cube, "K", "noise"),
-            lazy_map(1e9, cube, "", "noise"),
-            [np.zeros(0), np.ones(cube.sizes["velocity"])],
-        )
-    if {"noise", "freedom", "correlation", "profile"} - set(noise) or noise["profile"].size != cube.sizes["velocity"]:
-        raise InputError("noise: give what `measure_noise` returned for a cube with these channels, or a level in K.")
-    return (
-        lazy_map(noise["noise"], cube, "K", "noise"),
-        lazy_map(noise["freedom"], cube, "", "noise"),
-        [noise[name].data for name in ("correlation", "profile")],
-    )
-
-
-@np.errstate(all="ignore")
-def _moments_block(cube: Cube, window: Array, *parts: Array) -> Array:
-    shape = parts[0].shape[1:]
-    tile_line = TileLine.of(_observation(cube, None, window, *parts), Tile(0, shape[0], 0, shape[1]), 1.0)
-    return np.vstack([tile_line.moments, tile_line.flags()], dtype=np.float32).reshape(-1, *shape)
+    @np.errstate(all="ignore")
+    def __call__(self, tile: Tile) -> Array:
+        planes = stored_planes(TileLine.of(self.observation, tile, self.sign), self.detection)
+        return np.array([planes[name] for name in self.names], np.float32)
 
 
 def measure_moments(
     cube: "xr.DataArray", noise: "xr.Dataset | Value", *, window: "Window | None" = None
 ) -> "xr.Dataset":
-    """`moment0` with its error, `moment1`, `moment2`, `peak`, `noise` and `flags`, over `window` or all channels."""
-    (axes, data), (rms, freedom, along) = lazy_cube(cube), _noise_parts(noise, cube)
-    inside = channels_in(axes, "window", window)
-    maps = map_blocks(
-        functools.partial(_moments_block, axes, inside), (*moment_rows.MOMENT_MAPS, "flags"), [data, rms], along
+    """Return the moments of a line as a lazy Dataset.
+
+    Parameters
+    ----------
+    cube : xarray.DataArray
+        As `open_cube` returns it.
+    noise : xarray.Dataset, float, Quantity or map
+        What `find_windows` or `measure_noise` returned for this cube, or the level of white noise in K.
+    window : (low, high), a list of such ranges, or Quantity, optional
+        The velocities to sum over, in km/s. By default they are those of `find_windows`, or else all channels.
+
+    Returns
+    -------
+    xarray.Dataset
+        `moment0` and `moment0_error` in K km/s; `moment1` and `moment2` in km/s, where the line is detected; `peak`,
+        `noise` and any `continuum` in K; and `flags`. The other variables are there for `column_density`. Velocities
+        refer to the line of `find_windows`, or else to the cube's rest frequency.
+    """
+    settings = {} if window is None else {"window": window}
+    knows_line = Carried.of(noise).knows_line
+    if knows_line:
+        request = _request("measure_moments", [cube], noise, settings)
+    else:
+        request = _unidentified_request("measure_moments", cube, noise, settings)
+    run_data = _prepare(request)
+    needs = load_method(run_data.config.method).needs
+    if needs.whole_band:
+        raise InputError(f"measure_moments: method {run_data.config.method} has no window. Use `fit_spectra`.")
+    observation = run_data.observations[0]
+    names = stored_names(observation)
+    step = Pass(
+        label="Summing moments",
+        function=_MomentPlanes(observation, needs.sign, run_data.config.physics.detection, names),
+        shape=observation.cube.sky.shape,
+        pixel_bytes=_BYTES_PER_PIXEL + _BYTES_PER_CHANNEL * observation.window.size,
+        inputs=[observation.cube.samples],
+        planes=len(names),
     )
-    return as_dataset(maps | {"freedom": freedom}, cube, middle=float(axes.axis[inside][[0, -1]].mean()))
+    arrays = dict(zip(names, lazy_array(step, request.workspace), strict=True))
+    if not knows_line:
+        return stage_dataset([arrays], cube, middle=observation.middle)
+    carried = Carried(_settled_tables(request.config, run_data), request.notes)
+    line = observation.line.species, observation.line.transition
+    return stage_dataset([arrays], cube, middle=observation.middle, line=line, settings=carried.as_attribute())
 
 
-def _line_for(species: str | Species, transition: str | None, group: str, frequency: Any) -> SpectralLine:
-    molecule = get_species(species) if isinstance(species, str) else species
-    if transition is not None:
-        return select_line(molecule, molecule.transition(transition), group)
-    hertz = None if frequency is None else to_number(frequency, "Hz")
-    blank = Cube("", Samples.in_memory(np.zeros((1, 1, 1), "f4")), Sky((1, 1), {}), None, hertz, hertz)
-    if not (line := named_line(blank, molecule.transitions)):
-        raise InputError(f"transition: the rest frequency is that of no line of {molecule.name}. Name the line.")
-    return select_line(molecule, line, group)
+def fit_spectra(*cubes: "xr.DataArray", noise: "xr.Dataset | Value", **settings: Any) -> "xr.Dataset":
+    """Map cubes by any method, with the windows and the noise of an earlier stage.
 
+    A fit makes its passes over the neighbours at once. The maps themselves wait for `compute`.
 
-def _conditions(tex: Any, tex_noise: Any, background: float, filling: Any) -> Array:
-    values = Conditions(tex, 0.0, tex_noise, np.nan, background, 0.0, filling, 0.0, np.nan, np.nan)
-    return np.array(np.broadcast_arrays(*map(np.ravel, values)), float)
+    Parameters
+    ----------
+    *cubes : xarray.DataArray
+        The cubes that the earlier stage was given, in the same order.
+    noise : xarray.Dataset, float, Quantity or map
+        What `find_windows` or `measure_noise` returned, or the level of white noise in K.
+    **settings
+        Any config key, as for `map_cubes`, in addition to those that `find_windows` was given.
 
-
-@np.errstate(all="ignore")
-def _hyperfine_block(
-    cube: Cube,
-    line: SpectralLine,
-    window: Array,
-    background: float,
-    block: Array,
-    rms: Array,
-    filling: Array,
-    *along: Array,
-) -> Array:
-    observation, tile = _observation(cube, line, window, block, rms, *along), Tile(0, rms.shape[0], 0, rms.shape[1])
-    tile_line = TileLine.of(observation, tile, 1.0)
-    tile_data = TileData(
-        tile,
-        [tile_line],
-        _conditions(np.nan, 0.0, background, filling / doppler_stretch(observation.middle)),
-        tile_line.flags(),
-        3.0,
-    )
-    solver = Ratios(ProfileProblem.of([observation], [0], Fit(components=1, estimate="best-fit"), 3.0, 1.0))
-    maps = {key.name: values for key, values in ProfileMaps(solver, None, None)(tile_data).items()}
-    maps |= {"flags": tile_data.bits}
-    maps["column_uncertainty"] = maps["ntot_error"] / maps["ntot"]
-    return np.array([maps[name] for name in _OF_HYPERFINE], np.float32).reshape(-1, *tile.shape)
+    Returns
+    -------
+    xarray.Dataset
+        The maps of `map_cubes`.
+    """
+    return _request("fit_spectra", cubes, noise, settings).maps()
 
 
 def hyperfine_optical_depth(
@@ -202,108 +306,43 @@ def hyperfine_optical_depth(
     background: float = CMB_TEMPERATURE,
     filling_factor: "Value" = 1.0,
 ) -> "xr.Dataset":
-    """`tau`, `tau_total`, `tex`, `velocity` and `sigma` with errors: the best fit of `hyperfine-ratio`.
+    """Return the optical depth from the ratio of hyperfine groups, as the best fit of method "hyperfine-ratio".
 
-    `column_uncertainty` is the relative error that they leave in N, with their correlations.
+    Parameters
+    ----------
+    cube : xarray.DataArray
+        As `open_cube` returns it.
+    noise : xarray.Dataset, float, Quantity or map
+        What `find_windows` or `measure_noise` returned for this cube, or the level of white noise in K.
+    species : str or Species
+        A built-in name, or what `get_species` returned.
+    transition : str, optional
+        Such as "1-0". By default it is the species' line in the band.
+    window : (low, high), a list of such ranges, or Quantity, optional
+        The velocities of all groups, in km/s. By default they are those of `find_windows`, or else all channels.
+    background : float
+        The Planck temperature of the background, in K.
+    filling_factor : float or map
+        The fraction of the beam that the source fills.
+
+    Returns
+    -------
+    xarray.Dataset
+        Lazy maps of `tau`, `tau_total`, `tex` (K), `velocity` and `sigma` (km/s), with their errors, and `flags`.
+        `column_uncertainty` is the relative error that they leave in N. `as_fitted` is there for `column_density`.
     """
-    (axes, data), (rms, _, along) = lazy_cube(cube), _noise_parts(noise, cube)
-    line = _line_for(species, transition, "all", axes.rest_frequency)
-    if len(line.groups) < 2:
-        raise InputError(f"hyperfine_optical_depth: {line.label} has no separate hyperfine groups.")
-    axes = axes.referred_to(line.reference)
-    function = functools.partial(
-        _hyperfine_block, axes, line, channels_in(axes, "window", window), to_number(background, "K")
+    settings: dict[str, Any] = {"method": "hyperfine-ratio", "estimate": "best-fit"}
+    settings |= stated_arguments(
+        transition=transition, window=window, background=background, filling_factor=filling_factor
     )
-    return as_dataset(
-        map_blocks(function, _OF_HYPERFINE, [data, rms, lazy_map(filling_factor, cube, "", "filling_factor")], along),
-        cube,
-    )
-
-
-@np.errstate(all="ignore")
-def _thin_block(line: SpectralLine, middle: float, background: float, detection: float, *planes: Array) -> Array:
-    area, error, peak, rms, velocity, freedom, marks, tex, tex_error, filling = (plane.ravel() for plane in planes)
-    is_weak = (area <= student_threshold(detection, freedom).astype(np.float32) * error) & (detection > 0)
-    bits = (marks.astype(np.int16) | flags.UNDETECTED * is_weak | flags.UNOBSERVED * np.isnan(area)).astype(np.int16)
-    maps, measured = (
-        np.full((opacity.ROWS, area.size), np.nan, np.float32),
-        opacity.Measured(*np.array([area, error, peak, rms], "f4")),
-    )
-    opacity.thin_columns(
-        line.constants,
-        _conditions(tex, tex_error, background, filling / doppler_stretch(middle)),
-        measured,
-        1.0,
-        EXACT,
-        maps,
-        bits,
-    )
-    errors = InputErrors(tex={TEX_NOISE: tex_error})
-    ntot, tau = (errors.propagate_terms(maps[row:], []) for row in (opacity.NTOT, opacity.TAU))
-    tex, limit = maps[opacity.TEX], maps[opacity.NTOT_LIMIT]
-    maps = np.array([ntot.value, ntot.error, ntot.error, limit, tau.value, tau.error, tex, tex_error + 0 * tex], "f4")
-    is_low = tau.value * (1 - np.nan_to_num(1.5 * rms / np.abs(peak))) > thick_tau(line)
-    maps[:4] *= doppler_stretch(np.where(np.isnan(velocity), middle, velocity)) ** 2 / doppler_stretch(middle)
-    return np.vstack([maps, bits | flags.LOWER_LIMIT * is_low], dtype=np.float32).reshape(-1, *planes[0].shape)
-
-
-@np.errstate(all="ignore")
-def _opaque_block(
-    line: SpectralLine, tau: Array, sigma: Array, tex: Array, velocity: Array, uncertainty: Array, bits: Array
-) -> Array:
-    known = np.isfinite(tex)
-    per_opacity = np.where(
-        known, column_per_opacity(line.constants, np.where(known, tex, 10.0).astype(float), np.nan), np.nan
-    )
-    column = per_opacity * ROOT_TWO_PI * sigma * tau * line.constants.fraction * doppler_stretch(velocity)
-    return np.array([column, column * uncertainty, bits], np.float32)
-
-
-def column_density(
-    measured: "xr.Dataset",
-    *,
-    species: str | Species,
-    transition: str | None = None,
-    group: str = "all",
-    tex: "Value | None" = None,
-    tex_error: "Value" = 0.0,
-    background: float = CMB_TEMPERATURE,
-    filling_factor: "Value" = 1.0,
-    detection: float = 3.0,
-) -> "xr.Dataset":
-    """`ntot`, its error and `flags`: thin, from moments and a `tex`; or from a hyperfine optical depth."""
-    line, names = (
-        _line_for(species, transition, group, measured.attrs.get("rest_frequency")),
-        set(getattr(measured, "data_vars", ())),
-    )
-
-    def planes(*wanted: str) -> list[Any]:
-        if lacking := set(wanted) - names:
-            raise InputError(
-                f"column_density: the Dataset lacks {', '.join(sorted(lacking))}. Give one that a stage returned."
-            )
-        return [
-            lazy_map(measured[name], measured, entry.unit if (entry := describe(name)) else "", name) for name in wanted
-        ]
-
-    if "tau_total" in names:
-        if tex is not None:
-            raise InputError(
-                "tex: these optical depths came with their own. Assign another to the Dataset, if you must."
-            )
-        blocks = planes("tau_total", "sigma", "tex", "velocity", "column_uncertainty", "flags")
-        return as_dataset(
-            map_blocks(functools.partial(_opaque_block, line), ("ntot", "ntot_error", "flags"), blocks, []), measured
-        )
-    if tex is None:
-        raise InputError("tex: a column from moments needs an excitation temperature, in K.")
-    blocks = planes("moment0", "moment0_error", "peak", "noise", "moment1", "freedom", "flags")
-    blocks += [
-        lazy_map(tex, measured, "K", "tex"),
-        lazy_map(tex_error, measured, "K", "tex_error"),
-        lazy_map(filling_factor, measured, "", "filling_factor"),
-    ]
-    function = functools.partial(
-        _thin_block, line, measured.attrs.get("middle", 0.0), to_number(background, "K"), detection
-    )
-    return as_dataset(map_blocks(function, (*(key.name for key in COLUMN_KEYS), "flags"), blocks, []), measured)
+    carried = Carried.of(noise)
+    if not carried.knows_line:
+        settings = {"window": _whole_band(_axes_of(cube)), "group": "all"} | settings
+    molecule = species if isinstance(species, Species) else None
+    maps = _request("hyperfine_optical_depth", [cube], noise, {"species": species} | settings, molecule).maps()
+    arrays = {name + ending: maps[name + ending].data for name in _HYPERFINE_QUANTITIES for ending in ("", "_error")}
+    arrays["column_uncertainty"] = (maps["ntot_error"] / maps["ntot"]).data
+    arrays["flags"] = maps["flags"].data
+    arrays["as_fitted"] = np.stack([maps[name].data for name in AS_FITTED])
+    line = maps.attrs["species"], maps.attrs["transition"]
+    return stage_dataset([arrays], cube, line=line, settings=carried.as_attribute())

@@ -161,7 +161,8 @@ def _start_processes(workers: int, stack: contextlib.ExitStack) -> Any:
             n_workers=workers,
             threads_per_worker=1,
             memory_limit=0,
-            silence_logs=logging.ERROR,
+            # A worker that is shut down in mid-heartbeat logs a traceback. A task's own errors are raised here.
+            silence_logs=logging.CRITICAL,
             host=LOOPBACK,
             dashboard_address=f"{LOOPBACK}:0",
             scheduler_kwargs={"dashboard": False},

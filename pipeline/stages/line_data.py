@@ -82,6 +82,11 @@ class LineData:
         return self.noise.sum_error(self.window * self.cube.widths)
 
     @property
+    def has_baseline(self) -> bool:
+        """Whether a baseline or continuum is subtracted from any pixel."""
+        return bool(self.noise.levels and self.noise.levels.terms)
+
+    @property
     def baseline_factor(self) -> float:
         """The factor by which a fitted baseline raises the error of W in a typical pixel."""
         basis_sums, coupling_sums = self.window * self.cube.widths @ self.baseline_noise_terms

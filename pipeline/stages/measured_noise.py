@@ -6,6 +6,7 @@ import numpy as np
 
 from ...kernels.jit import Array
 from ...kernels.measure.line_free import COEFFICIENTS, FREEDOM, HIDDEN, RMS
+from ...kernels.numerics.statistics import MOST_FREEDOM
 from ..engine.passes import Pass
 from ..engine.pixel_table import PixelTable
 from ..engine.samples import Samples
@@ -29,7 +30,7 @@ class _NoisePlanes:
 
     def __call__(self, tile: Tile) -> Array:
         rms, freedom = self.model.rms(self.samples.tile(tile), tile)
-        return np.array(np.broadcast_arrays(rms, freedom), np.float32)
+        return np.array(np.broadcast_arrays(rms, np.minimum(freedom, MOST_FREEDOM)), np.float32)
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,7 +18,7 @@ from ..engine.tiles import Tile
 from .line_data import LineData
 
 
-class _Integrals(NamedTuple):
+class Integrals(NamedTuple):
     moments: Array  # (MOMENT_MAPS, pixel)
     blanks: Array  # (pixel,): whether some of its window is blank
     baseline_factor: Array  # (pixel,): by how much its baseline raises the error of W
@@ -48,10 +48,10 @@ class TileLine:
         return cls(observation, tile, samples, sign, rms, freedom, chosen, empty)
 
     @functools.cached_property
-    def _integrals(self) -> _Integrals:
+    def _integrals(self) -> Integrals:
         pixels = self.tile.size
         maps = np.full((len(moments.MOMENT_MAPS), pixels), np.nan, np.float32)
-        integrals = _Integrals(maps, np.zeros(pixels, bool), np.ones(pixels))
+        integrals = Integrals(maps, np.zeros(pixels, bool), np.ones(pixels))
         if self.observation.cube.is_map:
             area = self.samples.planes()[0]
             maps[moments.MOMENT0] = np.where(area != 0, area, np.nan)
@@ -94,7 +94,7 @@ class TileLine:
         relative = np.mean(noise.profile[noise.free] ** 2) if noise.free.any() else 1.0
         return relative * baseline_variance(loads, noise.levels.covariance(self.tile))
 
-    def _integrate(self, integrals: _Integrals) -> None:
+    def _integrate(self, integrals: Integrals) -> None:
         """Sum the moments over each pixel's channels, decoding the samples as they are read."""
         observation = self.observation
         span = observation.span
@@ -187,6 +187,13 @@ class TileLine:
             absorbs = self.moments[moments.MOMENT0] < -LIMIT_SIGMAS * self.moments[moments.MOMENT0_ERROR]
             left_out |= levels.hides_continuum(self.tile) | (absorbs & (self.sign > 0) & (self.continuum() > self.rms))
         return self.observed & left_out
+
+    def shown_moments(self, is_undetected: Array) -> Array:
+        """Return the rows of `MOMENT_MAPS` as they are written: an undetected line has no mean velocity or width."""
+        shown = self.moments.copy()
+        shown[moments.MOMENT1, is_undetected] = np.nan
+        shown[moments.MOMENT2, is_undetected] = np.nan
+        return shown
 
     def continuum(self) -> Array:
         """Return the baseline that was subtracted, in K, in the middle of the window."""

@@ -112,7 +112,10 @@ def test_a_map_plots_on_sky_axes(tmp_path):
     maps = map_cubes(c18o_cube(tmp_path / "cube.fits"), species="C18O", tex=12)
     axes = plot_map(maps["ntot"].isel(x=slice(2, None)), cmap="magma")
     axes.figure.savefig(tmp_path / "map.png")
-    assert axes.wcs.wcs.ctype[0] == "RA---SIN" and axes.images[0].get_array().shape == (12, 8) and axes.patches
+    assert axes.wcs.wcs.ctype[0] == "RA---SIN"
+    assert axes.wcs.pixel_to_world(0, 0).separation(wcs_of(maps).pixel_to_world(2, 0)).arcsec < 1e-6
+    np.testing.assert_array_equal(axes.images[0].get_array().filled(np.nan), maps["ntot"].values[:, 2:])
+    assert axes.patches
 
 
 def test_the_stages_are_lazy_and_give_the_maps_of_a_run(tmp_path):

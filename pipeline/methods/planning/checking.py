@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from ....kernels.jit import ahead
+from ...config.lte import LteSpecies
 from ...config.schema import Config
 from ...engine.workspace import Workspace
 from ...errors import InputError
 from ...notes import Notes, SilentNotes
 from ...species.mixtures import Ingredient, mixture_of, with_mixture
+from ...species.model import Species
 from ...stages.identify.bands import open_bands
 from ...stages.identify.lines import OpenedLine, open_lines
 from ...stages.identify.redshift import with_redshift_resolved
@@ -84,8 +86,11 @@ class _Opener:
         return CheckedRun(self._resolved(choice.method, self.mixture), lines, choice.reason)
 
 
-def _open(config: Config, sources: Sequence[Any], workspace: Workspace, notes: Notes) -> CheckedRun:
-    opener = _Opener(config, mixture_of(config), sources, workspace, notes)
+def _open(
+    config: Config, sources: Sequence[Any], workspace: Workspace, notes: Notes, species: Species | None
+) -> CheckedRun:
+    mixture = [Ingredient(species.name, species, LteSpecies())] if species else mixture_of(config)
+    opener = _Opener(config, mixture, sources, workspace, notes)
     reason = auto.asks_for_whole_bands(config)
     if config.method == "auto":
         return opener.whole_bands(auto.WHOLE_BAND_METHOD, reason) if reason else opener.for_picked_method()
@@ -130,11 +135,22 @@ def _check_against_method(config: Config, method: Method, lines: Sequence[Opened
         notes.assume(f"method {config.method} measures T_ex; `tex` is used only where it cannot.")
 
 
-def check_run(config: Config, sources: Sequence[Any] | None, workspace: Workspace, notes: Notes) -> CheckedRun:
-    """Open the sources, or else the config's files, and check the run. This reads no more data than a sample."""
-    run = _open(config, sources or [line.file for line in config.lines], workspace, notes)
+def open_run(
+    config: Config, sources: Sequence[Any] | None, workspace: Workspace, notes: Notes, species: Species | None = None
+) -> CheckedRun:
+    """Open the sources, or else the config's files, and settle the method. This reads no more data than a sample.
+
+    A `species` that is loaded already takes the place of the one that the config names.
+    """
+    run = _open(config, sources or [line.file for line in config.lines], workspace, notes, species)
     ahead.expect(run.config.method, workspace.workers)
-    method = load_method(run.config.method)
-    config = _with_fit_resolved(run.config, method, run.lines, notes)
-    _check_against_method(config, method, run.lines, notes)
-    return run._replace(config=with_redshift_resolved(config, notes))
+    return run._replace(config=_with_fit_resolved(run.config, load_method(run.config.method), run.lines, notes))
+
+
+def check_run(
+    config: Config, sources: Sequence[Any] | None, workspace: Workspace, notes: Notes, species: Species | None = None
+) -> CheckedRun:
+    """Open a run, and refuse it if its method cannot map it."""
+    run = open_run(config, sources, workspace, notes, species)
+    _check_against_method(run.config, load_method(run.config.method), run.lines, notes)
+    return run._replace(config=with_redshift_resolved(run.config, notes))

@@ -137,15 +137,13 @@ class Job:
         return parts
 
     def _measured_maps(self, tile_data: TileData) -> Maps:
-        """Return each line's moments and continuum. A line that is not detected has no mean velocity or width."""
+        """Return each line's moments and continuum."""
         maps = Maps()
         for index, line in enumerate(tile_data.lines):
             is_undetected = ~line.detected(self.detection) if index else tile_data.marked(flags.UNDETECTED)
+            shown = line.shown_moments(is_undetected)
             for key, row in MOMENT_ROWS.items():
-                values = line.moments[row]
-                if row in (moments.MOMENT1, moments.MOMENT2):
-                    values = np.where(is_undetected, np.float32(np.nan), values)
-                maps[replace(key, line=index)] = values
+                maps[replace(key, line=index)] = shown[row]
             continuum = MapKey("continuum", line=index)
             if continuum in self.map_keys:
                 maps[continuum] = line.continuum()

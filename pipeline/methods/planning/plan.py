@@ -119,17 +119,25 @@ def _window_needs(run: CheckedRun, needs: WindowNeeds) -> WindowNeeds:
     return needs
 
 
-def plan_run_data(
+def prepare_lines(
     run: CheckedRun, workspace: Workspace, notes: Notes, measured: Sequence[MeasuredNoise] = ()
 ) -> RunData:
-    """Align the files, find their windows and noise, and return all that the method starts from."""
+    """Align the files and find their windows and noise, as the run's method needs them."""
     method = load_method(run.config.method)
     needs = _window_needs(run, method.needs)
     run_data = prepare_run_data(
         run.config, run.lines, needs, workspace, notes, measured, measures_trot=method.measures_trot
     )
-    run_data = replace(run_data, mixture=run.mixture)
-    return method.adjust(run_data) if method.adjust else run_data
+    return replace(run_data, mixture=run.mixture)
+
+
+def plan_run_data(
+    run: CheckedRun, workspace: Workspace, notes: Notes, measured: Sequence[MeasuredNoise] = ()
+) -> RunData:
+    """Return all that the method starts from: the prepared lines, with any change that it makes to them."""
+    adjust = load_method(run.config.method).adjust
+    run_data = prepare_lines(run, workspace, notes, measured)
+    return adjust(run_data) if adjust else run_data
 
 
 def _note_detection_threshold(run_data: RunData, notes: Notes) -> None:

@@ -1,0 +1,86 @@
+"""Moments as a stage hands them to the user, and a tile's line rebuilt from them without its spectra."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ...kernels.integrals.opacity import Measured
+from ...kernels.jit import Array
+from ...kernels.measure import moments
+from ...kernels.numerics.statistics import MOST_FREEDOM
+from ...kernels.physics import flags
+from ..engine.tiles import Tile
+from .line_data import LineData
+from .moments import Integrals, TileLine
+
+REQUIRED_PLANES = ("moment0", "moment0_error", "peak", "noise", "moment1", "freedom", "flags")
+OPTIONAL_PLANES = ("moment2", "centroid", "peak_error")
+
+
+def stored_names(observation: LineData) -> tuple[str, ...]:
+    """Return the names of the planes that `stored_planes` gives for this line."""
+    of_baseline = ("continuum", "peak_error") if observation.has_baseline else ()
+    return (*moments.MOMENT_MAPS, "flags", "freedom", "centroid", *of_baseline)
+
+
+def stored_planes(line: TileLine, detection: float) -> dict[str, Array]:
+    """Return all that method `thin` needs to know of a line, by name, each (pixel,)."""
+    planes = dict(zip(moments.MOMENT_MAPS, line.shown_moments(~line.detected(detection)), strict=True))
+    planes["flags"] = np.where(line.leaves_out_signal, line.flags() | flags.SIGNAL_LEFT_OUT, line.flags())
+    planes["freedom"] = np.broadcast_to(np.minimum(line.freedom, MOST_FREEDOM), line.tile.size)
+    planes["centroid"] = line.moments[moments.MOMENT1]
+    if line.observation.has_baseline:
+        planes["continuum"] = line.continuum()
+        planes["peak_error"] = line.measured(fit_peak=False).peak_error
+    return planes
+
+
+def flag_bits(values: Array) -> Array:
+    """Return flags that were stored as floats. Where the user has masked them, the pixel counts as unobserved."""
+    return np.nan_to_num(values, nan=flags.UNOBSERVED).astype(np.int16)
+
+
+@dataclass(frozen=True, eq=False)
+class StoredLine(TileLine):
+    """A tile's line whose moments are given, perhaps after a user has edited them."""
+
+    planes: Mapping[str, Array] = field(kw_only=True)
+
+    @classmethod
+    def from_planes(cls, observation: LineData, tile: Tile, planes: Mapping[str, Array]) -> "StoredLine":
+        return cls(
+            observation=observation,
+            tile=tile,
+            samples=observation.cube.samples.tile(tile),
+            sign=1.0,
+            given_rms=planes["noise"],
+            freedom=planes["freedom"].astype(float),
+            chosen=None,
+            empty=flag_bits(planes["flags"]) & flags.UNDETECTED != 0,
+            planes=planes,
+        )
+
+    @functools.cached_property
+    def _integrals(self) -> Integrals:
+        missing = np.full(self.tile.size, np.nan, np.float32)
+        rows = np.array([self.planes.get(name, missing) for name in moments.MOMENT_MAPS])
+        # An upper limit allows for the line's motion too, although no velocity is shown for it.
+        np.copyto(rows[moments.MOMENT1], self.planes.get("centroid", missing), where=np.isnan(rows[moments.MOMENT1]))
+        return Integrals(rows, self.flags_given(flags.BLANK_CHANNELS), np.ones(self.tile.size))
+
+    def flags_given(self, flag: int) -> Array:
+        """Return where the stored flags have this one."""
+        return flag_bits(self.planes["flags"]) & flag != 0
+
+    @property
+    def leaves_out_signal(self) -> Array:
+        return self.observed & self.flags_given(flags.SIGNAL_LEFT_OUT)
+
+    def flags(self) -> Array:
+        return np.where(self.observed, flag_bits(self.planes["flags"]), np.int16(flags.UNOBSERVED))
+
+    def measured(self, fit_peak: bool, spectra: Array | None = None) -> Measured:
+        area, area_error, peak = self.moments[[moments.MOMENT0, moments.MOMENT0_ERROR, moments.PEAK]]
+        return Measured(area, area_error, peak, self.planes.get("peak_error", self.rms))
