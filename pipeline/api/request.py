@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ..config.input_files import input_paths
 from ..config.keys import all_keys, set_key
-from ..config.loading import input_paths, validate
+from ..config.loading import validate
 from ..config.schema import Config
 from ..engine.scratch import temporary_folder
 from ..engine.workspace import Workspace

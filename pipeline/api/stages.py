@@ -10,9 +10,10 @@ import numpy as np
 
 from ...kernels.jit import Array
 from ...kernels.physics.constants import CMB_TEMPERATURE
-from ..config.loading import stated_keys
+from ...kernels.physics.radiative import radio_velocity
 from ..config.schema import Config, LineSettings
-from ..config.values import to_number
+from ..config.values import Ranges, to_number
+from ..config.writing import stated_keys
 from ..engine.dask_source import dask_region
 from ..engine.lazy import lazy_array
 from ..engine.passes import Pass
@@ -25,7 +26,9 @@ from ..io.opening import in_kelvins, normalise, open_stored
 from ..methods.common.method import load_method
 from ..methods.planning.checking import open_run
 from ..methods.planning.plan import prepare_lines
+from ..notes import SilentNotes
 from ..species.model import Levels, Species, Transition
+from ..stages.identify.matching import named_known_line
 from ..stages.line_data import LineData
 from ..stages.measured_noise import MeasuredNoise
 from ..stages.moments import TileLine
@@ -40,7 +43,8 @@ if TYPE_CHECKING:
 
     from .stage_data import Value, Window
 
-_UNIDENTIFIED = "unidentified line"
+# A header's rest frequency that is this near to a built-in line's, in km/s, is taken for that line's.
+_ROUNDING_KMS = 0.1
 # Hz: for a cube in K that has no rest frequency. No measurement depends on it.
 _ANY_FREQUENCY = 1e11
 _HYPERFINE_QUANTITIES = ("tau", "tau_total", "tex", "velocity", "sigma")
@@ -49,7 +53,7 @@ _BYTES_PER_PIXEL = 400
 _BYTES_PER_CHANNEL = 24
 
 
-def _axes_of(array: "xr.DataArray") -> Cube:
+def _open(array: "xr.DataArray") -> Cube:
     """Return a stage's cube, opened but not read."""
     if set(getattr(array, "dims", ())) != {"velocity", "y", "x"} or hasattr(array, "data_vars"):
         raise InputError("a stage takes a DataArray with the dimensions velocity, y and x, as `open_cube` returns.")
@@ -57,14 +61,25 @@ def _axes_of(array: "xr.DataArray") -> Cube:
     return in_kelvins(normalise(open_stored(array, settings, Workspace()), settings), settings)
 
 
-def _whole_band(cube: Cube) -> Any:
+def _open_unidentified(array: "xr.DataArray") -> Cube:
+    """Return a stage's cube with the velocities that a run would most likely give it, though no species is named."""
+    cube = _open(array)
+    named = named_known_line(cube)
+    # Headers round the frequency of their line. A run's velocities refer to the exact one.
+    if named and abs(radio_velocity(cube.rest_frequency, named[1].frequency)) < _ROUNDING_KMS:
+        return cube.referred_to(named[1].frequency)
+    return cube.referred_to(cube.rest_frequency or _ANY_FREQUENCY)
+
+
+def _whole_band(cube: Cube) -> Ranges:
     return cube.ranges_of(np.ones(cube.axis.size, bool))
 
 
-def _unidentified(cube: Cube) -> Species:
+def _unidentified_species(cube: Cube) -> Species:
     """Return a species whose one line is at the cube's rest frequency, for stages that need no molecular data."""
-    line = Transition("1-0", cube.rest_frequency or _ANY_FREQUENCY, einstein_a=1.0, upper_energy=1.0, upper_weight=1.0)
-    return Species(_UNIDENTIFIED, "none", (line,), {None: Levels(functools.partial(np.zeros, 1))})
+    assert cube.rest_frequency
+    line = Transition("1-0", cube.rest_frequency, einstein_a=1.0, upper_energy=1.0, upper_weight=1.0)
+    return Species("unidentified line", "none", (line,), {None: Levels(functools.partial(np.zeros, 1))})
 
 
 def _given_noise(level: Any, sky_shape: tuple[int, int]) -> dict[str, Any]:
@@ -93,7 +108,7 @@ def _request(
     species: Species | None = None,
 ) -> Request:
     """Return a stage's run: the settings that `noise` carries, overridden by these."""
-    opened = [_axes_of(cube) for cube in cubes]
+    opened = [_open(cube) for cube in cubes]
     carried = Carried.of(noise)
     measured: list[MeasuredNoise] = []
     if hasattr(noise, "data_vars"):
@@ -120,9 +135,18 @@ def _unidentified_request(
     caller: str, cube: "xr.DataArray", noise: "xr.Dataset | Value | None", settings: Mapping[str, Any]
 ) -> Request:
     """Return the run of a stage that has no species. Without a window, it takes all channels."""
-    axes = _axes_of(cube)
-    settings = {"method": "thin", "transition": "1-0", "window": _whole_band(axes)} | dict(settings)
-    return _request(caller, [cube], noise, settings, _unidentified(axes))
+    opened = _open_unidentified(cube)
+    settings = {"method": "thin", "transition": "1-0", "window": _whole_band(opened)} | dict(settings)
+    return _request(caller, [cube], noise, settings, _unidentified_species(opened))
+
+
+def _in_line_frame(request: Request) -> dict[str, Any]:
+    """Return the whole band as a window, and the `noise_window` of `measure_noise`, in the named line's velocities."""
+    (line,) = open_run(request.config, request.cubes, request.workspace, SilentNotes(), request.species).lines
+    settings: dict[str, Any] = {"window": _whole_band(line.cube), "group": "all"}
+    if noise_window := line.settings.noise_window:
+        settings["noise_window"] = line.cube.ranges_of(_open_unidentified(request.cubes[0]).select(noise_window))
+    return settings
 
 
 def _prepare(request: Request) -> RunData:
@@ -204,7 +228,7 @@ def measure_noise(
     """
     given = {"window": window, "noise_window": noise_window}
     if window is None and noise_window is None:
-        given["noise_window"] = _whole_band(_axes_of(cube))
+        given["noise_window"] = _whole_band(_open_unidentified(cube))
     settings = {key: value for key, value in given.items() if value is not None}
     request = _unidentified_request("measure_noise", cube, None, settings)
     run_data = _prepare(request)
@@ -244,7 +268,7 @@ def measure_moments(
     xarray.Dataset
         `moment0` and `moment0_error` in K km/s; `moment1` and `moment2` in km/s, where the line is detected; `peak`,
         `noise` and any `continuum` in K; and `flags`. The other variables are there for `column_density`. Velocities
-        refer to the line of `find_windows`, or else to the cube's rest frequency.
+        refer to the line of `find_windows`, or else to the line at the cube's rest frequency.
     """
     settings = {} if window is None else {"window": window}
     knows_line = Carried.of(noise).knows_line
@@ -274,17 +298,17 @@ def measure_moments(
     return stage_dataset([arrays], cube, middle=observation.middle, line=line, settings=carried.as_attribute())
 
 
-def fit_spectra(*cubes: "xr.DataArray", noise: "xr.Dataset | Value", **settings: Any) -> "xr.Dataset":
-    """Map cubes by any method, with the windows and the noise of an earlier stage.
+def fit_spectra(*cubes: "xr.DataArray", noise: "xr.Dataset", **settings: Any) -> "xr.Dataset":
+    """Map cubes by any method, with the windows and the noise that `find_windows` has found.
 
     A fit makes its passes over the neighbours at once. The maps themselves wait for `compute`.
 
     Parameters
     ----------
     *cubes : xarray.DataArray
-        The cubes that the earlier stage was given, in the same order.
-    noise : xarray.Dataset, float, Quantity or map
-        What `find_windows` or `measure_noise` returned, or the level of white noise in K.
+        The cubes that `find_windows` was given, in the same order.
+    noise : xarray.Dataset
+        What `find_windows` returned, with any edits of your own.
     **settings
         Any config key, as for `map_cubes`, in addition to those that `find_windows` was given.
 
@@ -293,6 +317,8 @@ def fit_spectra(*cubes: "xr.DataArray", noise: "xr.Dataset | Value", **settings:
     xarray.Dataset
         The maps of `map_cubes`.
     """
+    if not Carried.of(noise).knows_line:
+        raise InputError("noise: `fit_spectra` takes what `find_windows` returned, with its attributes.")
     return _request("fit_spectra", cubes, noise, settings).maps()
 
 
@@ -331,15 +357,16 @@ def hyperfine_optical_depth(
         Lazy maps of `tau`, `tau_total`, `tex` (K), `velocity` and `sigma` (km/s), with their errors, and `flags`.
         `column_uncertainty` is the relative error that they leave in N. `as_fitted` is there for `column_density`.
     """
-    settings: dict[str, Any] = {"method": "hyperfine-ratio", "estimate": "best-fit"}
+    settings: dict[str, Any] = {"species": species, "method": "hyperfine-ratio", "estimate": "best-fit"}
     settings |= stated_arguments(
         transition=transition, window=window, background=background, filling_factor=filling_factor
     )
+    molecule = species if isinstance(species, Species) else None
+    request_with = functools.partial(_request, "hyperfine_optical_depth", [cube], noise, species=molecule)
     carried = Carried.of(noise)
     if not carried.knows_line:
-        settings = {"window": _whole_band(_axes_of(cube)), "group": "all"} | settings
-    molecule = species if isinstance(species, Species) else None
-    maps = _request("hyperfine_optical_depth", [cube], noise, {"species": species} | settings, molecule).maps()
+        settings = _in_line_frame(request_with(settings)) | settings
+    maps = request_with(settings).maps()
     arrays = {name + ending: maps[name + ending].data for name in _HYPERFINE_QUANTITIES for ending in ("", "_error")}
     arrays["column_uncertainty"] = (maps["ntot_error"] / maps["ntot"]).data
     arrays["flags"] = maps["flags"].data

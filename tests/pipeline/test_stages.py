@@ -24,6 +24,7 @@ from support.sky import as_array
 
 AXIS = np.arange(-30, 30, 0.2)
 GAS = Gas(tex=15)
+N2HP = get_species("N2H+").transition("1-0")
 
 
 def untidy_cube(seed=0):
@@ -203,6 +204,7 @@ def test_what_does_not_fit_together_is_refused():
         "measured on a cube of shape": lambda: measure_moments(cube.isel(x=slice(5)), noise),
         "lacks profile": lambda: measure_moments(cube, noise.drop_vars("profile")),
         "lacks correlation_2": lambda: fit_spectra(cube, cube, noise=noise, tex=15),
+        "takes what `find_windows`": lambda: fit_spectra(cube, noise=measure_noise(cube), species="C18O", tex=15),
         "lacks peak": lambda: column_density(moments.drop_vars("peak"), species="C18O", tex=15),
         "needs an excitation temperature": lambda: column_density(moments, species="C18O"),
         "takes a DataArray": lambda: measure_noise(cube.values),
@@ -213,3 +215,20 @@ def test_what_does_not_fit_together_is_refused():
     for message, call in refusals.items():
         with pytest.raises(InputError, match=message):
             call()
+
+
+def test_a_rounded_rest_frequency_gives_the_channels_and_velocities_of_a_run():
+    cube = untidy_cube().assign_attrs(rest_frequency=109782.17e6)
+    moments = measure_moments(cube, measure_noise(cube, window=(-6, 6)), window=(-6, 6))
+    column = column_density(moments, species="C18O", tex=15)
+    assert_all_maps_equal(map_cubes(cube, species="C18O", tex=15, method="thin", window=(-6, 6)), moments, column)
+
+
+def test_a_rest_frequency_on_one_hyperfine_group_loses_no_channel():
+    cube = open_cube(real("cubes/oph_n2hp_10.fits"))
+    centred = cube["velocity"].values + 299792.458 * (1 - cube.rest_frequency / N2HP.frequency)
+    moved = cube.assign_coords(velocity=("velocity", centred, {"units": "km/s"}))
+    moved.attrs = cube.attrs | {"rest_frequency": N2HP.frequency}
+    first, second = (hyperfine_optical_depth(each, measure_noise(each), species="N2H+") for each in (cube, moved))
+    assert first["tau_total"].count() > 0
+    np.testing.assert_allclose(first["tau_total"], second["tau_total"], rtol=1e-2)
