@@ -193,16 +193,14 @@ class InputErrors:
         return self.propagate(terms[VALUE], terms[NOISE], per_gain=per_gain, per_tex=terms[PER_TEX], per_trot=per_trot)
 
 
-def split_error(value: Array, error: Array, noise_share: Array, directions: Parts) -> Estimate:
+def split_error(value: Array, error: Array, linear_error: Array, linear_parts: Parts) -> Estimate:
     """Return the estimate of a quantity whose total error is known already, as that of a profile likelihood is.
 
-    `noise_share` of the variance is noise. The rest is shared among the sources in proportion to `directions`, which
-    are their signed parts up to a common factor.
+    The error is shared between the sources and the noise as it is in the linearised fit, whose total error and
+    parts are given.
     """
-    if not directions:
+    if not linear_parts:
         return Estimate(value, error)
-    length = in_quadrature(directions.values())
-    systematic = error * np.sqrt(np.maximum(1 - noise_share, 0.0))
-    scale = np.where(length > 0, systematic / length, 0.0)
-    parts = {source: scale * direction for source, direction in directions.items()}
-    return Estimate(value, error * np.sqrt(noise_share), parts)
+    systematic_share = np.square(in_quadrature(linear_parts.values()) / linear_error)
+    noise = error * np.sqrt(np.maximum(1 - systematic_share, 0.0))
+    return Estimate(value, noise, {source: part * (error / linear_error) for source, part in linear_parts.items()})

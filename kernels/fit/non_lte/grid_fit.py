@@ -56,8 +56,7 @@ class GridFits(Record):
 
     best: Array  # (pixel, parameter)
     ends: Array  # (pixel, parameter, 2) of the 68% intervals from COLUMN on; NaN where the grid ends first
-    covariance: Array  # (pixel, parameter, parameter), with unconstrained parameters fixed at their best values
-    noise_share: Array  # (pixel,) of the variance of N; the rest is from calibration
+    covariance: Array  # (pixel, parameter, parameter) from noise and calibration, with unconstrained parameters fixed
     per_gain: Array  # (pixel, component, file): d ln N / d ln gain
     chi2: Array  # (pixel,) reduced
     lines: Array  # (pixel, component, line, LINE_TAU ... LINE_TEX_ERROR)
@@ -70,7 +69,6 @@ def new_grid_fits(pixels: int, components: int, lines: int, files: int) -> GridF
         best=np.full((pixels, size), np.nan),
         ends=np.full((pixels, size, 2), np.nan),
         covariance=np.full((pixels, size, size), np.nan),
-        noise_share=np.full(pixels, np.nan),
         per_gain=np.full((pixels, components, files), np.nan),
         chi2=np.full(pixels, np.nan),
         lines=np.full((pixels, components, lines, _LINE_COLUMNS), np.nan),
@@ -345,19 +343,13 @@ def _store_profile_gains(model: Model, calibration: float, descent: Descent, per
 
 
 @inner
-def _store_calibration_terms(pixel: Pixel, profiles: Profiles | None, descent: Descent, out: GridFits) -> None:
-    """Store the slopes of N with the gains, and the share of noise in the variance of the first component's N."""
-    index = pixel.number
-    variance = descent.inverse[COLUMN, COLUMN]
+def _store_gains(pixel: Pixel, profiles: Profiles | None, descent: Descent, per_gain: Array) -> None:
+    """Fill per_gain (component, file) with d ln N / d ln gain."""
     if profiles is None:
         select_parameter(pixel.system, COLUMN, 1.0)
-        noise_variance = propagate_errors(pixel.data, pixel.system, descent, out.per_gain[index, 0])
+        propagate_errors(pixel.data, pixel.system, descent, per_gain[0])
     else:
-        _store_profile_gains(profiles.fitter.model, pixel.at.calibration, descent, out.per_gain[index])
-        of_profiles(pixel, profiles.fitter, 0.0, descent)
-        invert_hessian(descent, descent.hessian)
-        noise_variance = descent.inverse[COLUMN, COLUMN]
-    out.noise_share[index] = noise_variance / variance
+        _store_profile_gains(profiles.fitter.model, pixel.at.calibration, descent, per_gain)
 
 
 @inner
@@ -380,9 +372,8 @@ def _describe(
     for first in range(0, descent.size[0], SIZE):
         if descent.low[first + COLUMN] < descent.high[first + COLUMN]:
             bits |= _store_lines(pixel, descent, first, out.lines[index, first // SIZE])
-    out.noise_share[index] = 1.0
     if pixel.at.calibration > 0:
-        _store_calibration_terms(pixel, profiles, descent, out)
+        _store_gains(pixel, profiles, descent, out.per_gain[index])
     return bits
 
 

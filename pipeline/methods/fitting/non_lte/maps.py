@@ -7,6 +7,7 @@ import numpy as np
 from .....kernels.fit.non_lte import grid_fit
 from .....kernels.fit.non_lte.grid_fit import GridFits, fit_grid, new_grid_fits
 from .....kernels.fit.non_lte.likelihood import COLUMN, DENSITY, FILLING, SIZE, TEMPERATURE
+from .....kernels.fit.profiles.quantities import variance_of
 from .....kernels.integrals import opacity
 from .....kernels.integrals.intensities import Intensities, new_system
 from .....kernels.jit import Array
@@ -184,10 +185,11 @@ class GridFit:
 
     def _column_estimate(self, tile_data: TileData, maps: Maps, fits: GridFits, files: list[int]) -> Estimate:
         """Return N with the error of its interval, which includes calibration, split among the sources."""
-        columns = np.exp(fits.best[:, COLUMN::SIZE, None])
-        per_gain = dict(zip(files, np.nansum(columns * fits.per_gain, axis=1).T, strict=True))
-        linear = tile_data.input_errors.propagate(maps[NTOT], maps[NTOT_ERROR], per_gain=per_gain)
-        return split_error(maps[NTOT], maps[NTOT_ERROR], fits.noise_share, linear.parts)
+        columns = np.nan_to_num(np.exp(fits.best[:, COLUMN::SIZE]))
+        linear_error = np.sqrt(variance_of(columns, fits.covariance[:, COLUMN::SIZE, COLUMN::SIZE]))
+        per_gain = dict(zip(files, np.nansum(columns[..., None] * fits.per_gain, axis=1).T, strict=True))
+        linear_parts = tile_data.input_errors.propagate(maps[NTOT], linear_error, per_gain=per_gain).parts
+        return split_error(maps[NTOT], maps[NTOT_ERROR], linear_error, linear_parts)
 
     def _lte_column(self, tile_data: TileData, fits: GridFits) -> Array:
         """Return N from the first line with its opacity, at the config's T_ex or else at T_kin; NaN if saturated."""
