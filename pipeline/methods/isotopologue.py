@@ -74,7 +74,7 @@ class IsotopeRatios(Ratios):
 
     # At a given tau, a faint rare line leaves its height and width on a curve, which the profile likelihood would
     # take for straight.
-    has_ridges = False
+    traces_profile_likelihood = False
 
     def match(self, tile_data: TileData, spectra: Spectra) -> Solutions:
         rare, common = (tile_data.lines[index] for index in self.problem.order)

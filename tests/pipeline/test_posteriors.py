@@ -304,11 +304,11 @@ def test_tiles_do_not_change_a_bit(filaments, tmp_path):
     assert_same_files(run(filaments).directory, small.directory)
 
 
-@pytest.mark.parametrize(("owner", "method"), [(passes._Pass, "__call__"), (MapFiles, "write")])
+@pytest.mark.parametrize(("owner", "method"), [(passes._TileFit, "__call__"), (MapFiles, "write")])
 def test_a_stopped_run_does_not_repeat_its_passes(owner, method, filaments, tmp_path, monkeypatch):
     settings, done = {"memory": "8 MB"}, []
-    pass_once, stop_in = passes._Pass.__call__, getattr(owner, method)
-    monkeypatch.setattr(passes._Pass, "__call__", lambda *given: done.append(1) or pass_once(*given))
+    pass_once, stop_in = passes._TileFit.__call__, getattr(owner, method)
+    monkeypatch.setattr(passes._TileFit, "__call__", lambda *given: done.append(1) or pass_once(*given))
     whole, needed = run(filaments, output=tmp_path / "whole", settings=settings).directory, len(done)
     done.clear()
 

@@ -19,17 +19,30 @@ from ...integrals.intensities import (
 from ...jit import Array, Record, inner, kernel
 from ...measure import cores
 from ...model.emitters import SIGMA, VELOCITY
-from ...model.non_lte_grid import ModelGrid, look_up, near_failure
+from ...model.non_lte_grid import BY_COLUMN, BY_DENSITY, BY_TEMPERATURE, VALUE, ModelGrid, look_up, near_failure
 from ...model.products import calibration_pull
-from ...model.spectrum import FILE_MODEL, Model, load_spectrum
+from ...model.spectrum import FILE_MODEL, load_spectrum
 from ...numerics.algebra import copy_into, copy_values, dot, quadratic_form, weighted_sum
 from ...numerics.descent import Descent, at_limit, invert_hessian
 from ...numerics.statistics import is_poor_fit
 from ...physics import flags
 from ...physics.column import conditions_at
 from ...physics.constants import FWHM_PER_SIGMA
+from ..profiles.least_squares import Fitter
 from ..profiles.residuals import judge_residual
-from .likelihood import COLUMN, DENSITY, FILLING, SIZE, TEMPERATURE, Pixel, Profiles, descend, of_profiles, per_width
+from .likelihood import (
+    COLUMN,
+    DENSITY,
+    FILLING,
+    SIZE,
+    TEMPERATURE,
+    Pixel,
+    Profiles,
+    by_log_sigma,
+    descend,
+    of_profiles,
+    per_width,
+)
 from .searching import best_fit, interval_end, restart, scan
 
 # What is stored of each line: its optical depth and its T_ex (K), each with its error.
@@ -285,16 +298,16 @@ def _store_covariance(descent: Descent, covariance: Array) -> None:
 
 
 @inner
-def _table_error(looked_up: Array, by_column: float, descent: Descent, first: int) -> float:
+def _table_error(looked_up: Array, by_column: float, covariance: Array, system: System) -> float:
     """Return the error of a table's value, given `look_up`'s slopes and the slope with ln(N / FWHM)."""
-    slopes = descent.step[:SIZE]
+    slopes = system.quantity_gradient
     slopes[VELOCITY] = 0.0
     slopes[SIGMA] = -by_column
     slopes[COLUMN] = by_column
-    slopes[DENSITY] = looked_up[1]
-    slopes[TEMPERATURE] = looked_up[2]
+    slopes[DENSITY] = looked_up[BY_DENSITY]
+    slopes[TEMPERATURE] = looked_up[BY_TEMPERATURE]
     slopes[FILLING] = 0.0
-    return np.sqrt(quadratic_form(slopes, descent.inverse[first:, first:]))
+    return np.sqrt(quadratic_form(slopes, covariance))
 
 
 @inner
@@ -304,6 +317,7 @@ def _store_lines(pixel: Pixel, descent: Descent, first: int, out: Array) -> int:
     The last two tables of each line contain tau over N / FWHM, and 1 / T_ex.
     """
     parameters = descent.trial[first:]
+    covariance = descent.inverse[first:, first:]
     values = pixel.values
     tables = values.shape[1]
     lines = out.shape[0]
@@ -312,32 +326,34 @@ def _store_lines(pixel: Pixel, descent: Descent, first: int, out: Array) -> int:
     bits = 0
     for line in range(lines):
         opacity = values[:, tables - 2 * lines + line]
-        out[line, LINE_TAU] = column_per_width * opacity[0]
-        out[line, LINE_TAU_ERROR] = column_per_width * _table_error(opacity, opacity[3] + opacity[0], descent, first)
+        opacity_error = _table_error(opacity, opacity[BY_COLUMN] + opacity[VALUE], covariance, pixel.system)
+        out[line, LINE_TAU] = column_per_width * opacity[VALUE]
+        out[line, LINE_TAU_ERROR] = column_per_width * opacity_error
         inverse_tex = values[:, tables - lines + line]
-        squared_tex = inverse_tex[0] ** -2.0
-        out[line, LINE_TEX] = squared_tex * inverse_tex[0]
-        out[line, LINE_TEX_ERROR] = squared_tex * _table_error(inverse_tex, inverse_tex[3], descent, first)
+        inverse_tex_error = _table_error(inverse_tex, inverse_tex[BY_COLUMN], covariance, pixel.system)
+        squared_tex = inverse_tex[VALUE] ** -2.0
+        out[line, LINE_TEX] = squared_tex * inverse_tex[VALUE]
+        out[line, LINE_TEX_ERROR] = squared_tex * inverse_tex_error
         if out[line, LINE_TAU] < 0:
             bits = flags.MASER
     return bits
 
 
 @inner
-def _store_profile_gains(model: Model, calibration: float, descent: Descent, per_gain: Array) -> None:
+def _store_profile_gains(fitter: Fitter, calibration: float, descent: Descent, per_gain: Array) -> None:
     """Fill per_gain (component, file) with d ln N / d ln gain = H^-1 J^T T / (1 + calibration^2 T^T T).
 
     The divisor is there because the fit takes up most of a change of gain in the gain that it solves for.
     """
     count = descent.size[0]
-    pull = descent.step[:count]
+    model = fitter.model
+    pull = fitter.projection[:count]
     for file in range(per_gain.shape[1]):
-        calibration_pull(model, count // SIZE, file, descent.step)
+        calibration_pull(model, count // SIZE, file, fitter.projection)
         divisor = 1 + calibration**2 * weighted_sum(model.rows[FILE_MODEL], model.rows[FILE_MODEL])
         for first in range(0, count, SIZE):
-            # At a fixed N, d/d(ln sigma) = sigma d/d(sigma) - d/d(ln N).
             sigma = np.exp(descent.trial[first + SIGMA])
-            pull[first + SIGMA] = sigma * pull[first + SIGMA] - pull[first + COLUMN]
+            pull[first + SIGMA] = by_log_sigma(sigma, pull[first + SIGMA], pull[first + COLUMN])
         for component in range(count // SIZE):
             per_gain[component, file] = dot(descent.inverse[component * SIZE + COLUMN, :count], pull) / divisor
 
@@ -349,7 +365,7 @@ def _store_gains(pixel: Pixel, profiles: Profiles | None, descent: Descent, per_
         select_parameter(pixel.system, COLUMN, 1.0)
         propagate_errors(pixel.data, pixel.system, descent, per_gain[0])
     else:
-        _store_profile_gains(profiles.fitter.model, pixel.at.calibration, descent, per_gain)
+        _store_profile_gains(profiles.fitter, pixel.at.calibration, descent, per_gain)
 
 
 @inner

@@ -151,18 +151,24 @@ def _free_gain(fitter: Fitter, file: int, calibration: float, descent: Descent) 
     return excess * excess * gain_variance
 
 
+@formula
+def by_log_sigma(sigma: float, by_sigma: float, by_log_column: float) -> float:
+    """Return a derivative at a fixed N, by the chain rule: d/d(ln sigma) = sigma d/d(sigma) - d/d(ln N)."""
+    return sigma * by_sigma - by_log_column
+
+
 @inner
 def _to_log_sigma(descent: Descent, first: int) -> None:
-    """Apply the chain rule to one component: at a fixed N, d/d(ln sigma) = sigma d/d(sigma) - d/d(ln N)."""
+    """Turn one component's derivatives by sigma into those by its logarithm."""
     hessian = descent.hessian
     width = first + SIGMA
     column = first + COLUMN
     sigma = np.exp(descent.trial[width])
-    descent.gradient[width] = sigma * descent.gradient[width] - descent.gradient[column]
+    descent.gradient[width] = by_log_sigma(sigma, descent.gradient[width], descent.gradient[column])
     for i in range(descent.size[0]):
-        hessian[width, i] = sigma * hessian[width, i] - hessian[column, i]
+        hessian[width, i] = by_log_sigma(sigma, hessian[width, i], hessian[column, i])
     for i in range(descent.size[0]):
-        hessian[i, width] = sigma * hessian[i, width] - hessian[i, column]
+        hessian[i, width] = by_log_sigma(sigma, hessian[i, width], hessian[i, column])
 
 
 @inner

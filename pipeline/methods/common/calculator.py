@@ -1,7 +1,6 @@
 """Single results from numbers, with the terms behind them."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,66 @@ from ...species.selection import SpectralLine
 from .assumed_tex import FORMS
 from .checks import is_cold_doublet
 
-Terms = dict[str, tuple[Any, str]]
+# The value and the unit of each term, by its name. The result is first.
+Terms = dict[str, tuple[float | str, str]]
+
+
+def _conditions(physics: Physics) -> column.Conditions:
+    return column.Conditions(
+        tex=0.0,
+        tex_error=0.0,
+        tex_noise=0.0,
+        trot=physics.trot or math.nan,
+        background=physics.background,
+        continuum=physics.continuum,
+        filling=physics.filling_factor,
+        calibration=0.0,
+        abundance_ratio=0.0,
+        sigma=0.0,
+    )
+
+
+def _tex(line: SpectralLine, physics: Physics, intensity: float | None) -> float:
+    if isinstance(physics.tex, float):
+        return physics.tex
+    if physics.tex != "minimum" or intensity is None:
+        raise InputError('--tex: give a temperature in K, or "minimum" with an intensity or flux.')
+    sign = math.copysign(1, intensity)
+    return float(column.minimising_tex(line.constants, _conditions(physics), sign, FORMS[physics.approximation]))
+
+
+def _check_without_trot(
+    species: Species, transition: Transition, line: SpectralLine, is_below_background: bool
+) -> None:
+    if is_cold_doublet(species, transition) and is_below_background:
+        raise InputError(
+            f"--trot: the T_ex of {line.label} in absorption describes its own two levels only. "
+            "Give T_rot for the others."
+        )
+    if species.metastable_levels:
+        Notes().warn("with no --trot, the T_ex of one NH3 doublet is taken for all levels, which can make N wrong.")
+
+
+def _from_intensity(
+    line: SpectralLine, physics: Physics, tex: float, intensity: float, tau: float | None
+) -> tuple[float, Terms]:
+    """Return N in cm^-2 from W in K km/s, and its terms. A peak `tau` corrects it as for one Gaussian."""
+    at = _conditions(physics)
+    contrast = column.opaque_brightness(line.constants, at, tex)
+    if not contrast * math.copysign(1, intensity) > 0:
+        raise InputError(
+            f"--tex: at {tex:g} K the line would not be in "
+            f"{'absorption' if intensity < 0 else 'emission'}. Change it, or the intensity's sign."
+        )
+    per_intensity = column.column_per_intensity(line.constants, at, tex, FORMS[physics.approximation])
+    correction = float(gaussian_opacity_correction(tau)) if tau else 1.0
+    terms: Terms = {
+        "W": (intensity, "K km/s"),
+        "f_dJ": (contrast, "K"),
+        "N_per_W": (per_intensity, "cm-2 / (K km/s)"),
+        "opacity_correction": (correction, ""),
+    }
+    return per_intensity * intensity * correction, terms
 
 
 @np.errstate(all="ignore")
@@ -32,65 +90,48 @@ def column_terms(
     opacity: float | None,
     tau: float | None,
 ) -> Terms:
-    constants, form, terms = line.constants, FORMS[physics.approximation], {}
-    given: list[Any] = [physics.trot or math.nan, physics.background, physics.continuum, physics.filling_factor]
-    at = column.Conditions._make([0.0] * 3 + given + [0.0] * 3)
+    """Return N and its terms, from one of three measurements.
+
+    These are an `intensity` in K km/s, a `flux` in Jy km/s of a Gaussian source of this `size` in arcsec, and an
+    `opacity`, the integral of tau in km/s.
+    """
+    constants = line.constants
+    at = _conditions(physics)
+    of_flux: Terms = {}
     if flux is not None and size:
         solid_angle = float(gaussian_solid_angle(*size))
         intensity = brightness_from_flux(flux, constants.frequency, solid_angle)
-        terms = {"solid_angle": (solid_angle, "sr")}
-    if physics.tex == "minimum" and intensity is not None:
-        tex = float(column.minimising_tex(constants, at, math.copysign(1, intensity), form))
-    elif isinstance(physics.tex, float):
-        tex = physics.tex
-    else:
-        raise InputError('--tex: give a temperature in K, or "minimum" with an intensity or flux.')
-    if physics.trot is None and is_cold_doublet(species, transition) and tex < at.background:
-        raise InputError(
-            f"--trot: the T_ex of {line.label} in absorption describes its own two levels only. "
-            "Give T_rot for the others."
-        )
-    if physics.trot is None and species.metastable_levels:
-        Notes().warn("with no --trot, the T_ex of one NH3 doublet is taken for all levels, which can make N wrong.")
+        of_flux = {"solid_angle": (solid_angle, "sr")}
+    tex = _tex(line, physics, intensity)
+    if physics.trot is None:
+        _check_without_trot(species, transition, line, tex < at.background)
+
     per_opacity = column.column_per_opacity(constants, tex, at.trot)
-    contrast = column.opaque_brightness(constants, at, tex)
+    of_intensity: Terms = {}
     if intensity is None:
-        total = per_opacity * (opacity or 0.0)
+        ntot = per_opacity * (opacity or 0.0)
     else:
-        if not contrast * math.copysign(1, intensity) > 0:
-            raise InputError(
-                f"--tex: at {tex:g} K the line would not be in "
-                f"{'absorption' if intensity < 0 else 'emission'}. Change it, or the intensity's sign."
-            )
-        per_intensity = column.column_per_intensity(constants, at, tex, form)
-        correction = float(gaussian_opacity_correction(tau)) if tau else 1.0
-        total = per_intensity * intensity * correction
-        terms |= {
-            "W": (intensity, "K km/s"),
-            "f_dJ": (contrast, "K"),
-            "N_per_W": (per_intensity, "cm-2 / (K km/s)"),
-            "opacity_correction": (correction, ""),
-        }
+        ntot, of_intensity = _from_intensity(line, physics, tex, intensity, tau)
+    partition = math.exp(log_partition(constants.log_q, at.trot if physics.trot else tex))
     return {
-        "ntot": (total, "cm-2"),
+        "ntot": (ntot, "cm-2"),
         "frequency": (constants.frequency / 1e6, "MHz"),
         "A_ul": (constants.einstein_a, "1/s"),
         "E_u": (constants.energy, "K"),
         "g_u": (constants.weight, ""),
         "R": (constants.fraction, ""),
         "T_ex": (tex, "K"),
-        "Q": (
-            math.exp(log_partition(constants.log_q, at.trot if physics.trot else tex)),
-            "of the metastable doublets" if constants.paired else "",
-        ),
+        "Q": (partition, "of the metastable doublets" if constants.paired else ""),
         "spin_species": (line.counts, ""),
         "F": (per_opacity, "cm-2 / (km/s)"),
-        **terms,
+        **of_flux,
+        **of_intensity,
     }
 
 
 @np.errstate(all="ignore")
 def excitation_terms(frequency: float, peak: float, tau: float | None, background: float, filling: float) -> Terms:
+    """Return T_ex and its terms from a line's peak in K. The line is opaque unless it has a `tau`."""
     opaque = peak / (tau * radiative.escape_probability(tau)) if tau else peak
     tex = radiative.excitation_temperature(frequency, opaque, background, 0.0, filling)
     if not tex > 0:

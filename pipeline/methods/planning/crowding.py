@@ -1,12 +1,14 @@
-"""Whether one species' band needs method `lte`: a trial fit of its brightest spectra shows it."""
+"""Whether one species' band needs a fit of whole bands, as a trial fit of its brightest spectra shows."""
 
 import contextlib
 import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ....kernels.fit.lte import results
+from ....kernels.jit import Array
 from ....kernels.model.emitters import SIGMA, VELOCITY
 from ....kernels.physics.radiative import radio_velocity
 from ...config.schema import Config, LineSettings, SourceSettings
@@ -25,62 +27,94 @@ from .. import lte
 from ..common.base import TileData
 from ..fitting.lte.problem import BandProblem
 
-_BRIGHTEST = 8
-# Of the species' own peak: another line that is as high as this crowds it.
-_CROWDING = 0.15
-# In sigmas: lines closer than this are blended.
-_BLENDED = 4.0
+_BRIGHTEST_SPECTRA = 8
+_FEWEST_CHANNELS = 32
+_DETECTION_SIGMAS = 3.0
+# Another line crowds the species if it has this share of the species' peak, and is this many times the noise.
+_CROWDING_SHARE = 0.15
+_CROWDING_SIGMAS = 5
+# The species' own lines count if they have this share of its peak, and are blended if closer than this many sigmas.
+_VISIBLE_SHARE = 0.05
+_BLENDED_SIGMAS = 4.0
 
 
-def _brightest(line: OpenedLine) -> OpenedLine:
-    planes = take_sample(line.cube.samples).planes.reshape(line.cube.axis.size, -1)
-    levelled = np.nan_to_num(planes - np.median(np.nan_to_num(planes), axis=0))
-    chosen = np.argsort(np.abs(levelled).max(axis=0), kind="stable")[-_BRIGHTEST:]
-    known = np.isfinite(planes[:, chosen]).sum(axis=0)
-    spectrum = planes[:, chosen[known == known.max()]].mean(axis=1)
-    cube = dataclasses.replace(
-        line.cube, samples=Samples.in_memory(spectrum[:, None, None]), sky=Sky((1, 1), {}), channel_beams=None
-    )
+class _TrialFit(NamedTuple):
+    """The fit of one species to one spectrum."""
+
+    model: Array  # (channel,) K; NaN where it is not fitted
+    outliers: Array  # (channel,) K: the residual where the fit has masked it, and else 0
+    noise: float  # K
+    centres: Array  # km/s: the species' lines in the band
+    sigma: float  # km/s
+
+
+def _mean_of_brightest(line: OpenedLine) -> OpenedLine:
+    """Return the line with a cube of one pixel: the mean of the brightest spectra in a sample."""
+    spectra = take_sample(line.cube.samples).planes.reshape(line.cube.axis.size, -1)
+    without_continuum = np.nan_to_num(spectra - np.median(np.nan_to_num(spectra), axis=0))
+    brightest = np.argsort(np.abs(without_continuum).max(axis=0), kind="stable")[-_BRIGHTEST_SPECTRA:]
+    channels = np.isfinite(spectra[:, brightest]).sum(axis=0)
+    mean = spectra[:, brightest[channels == channels.max()]].mean(axis=1)
+    samples = Samples.in_memory(mean[:, None, None])
+    cube = dataclasses.replace(line.cube, samples=samples, sky=Sky((1, 1), {}), channel_beams=None)
     return line._replace(cube=cube, settings=LineSettings(file=line.settings.file), transitions=line.transitions[:1])
 
 
-@np.errstate(all="ignore")
-def _trouble(line: OpenedLine, config: Config, own: Ingredient) -> str | None:
-    line, velocity, tile = _brightest(line), config.source.velocity, Tile(0, 1, 0, 1)
+def _trial_fit(line: OpenedLine, config: Config, ingredient: Ingredient) -> _TrialFit | None:
+    """Return the fit of a cube of one pixel with default settings, or None if the species is not detected."""
+    velocity = config.source.velocity
     source = SourceSettings(velocity=velocity if isinstance(velocity, float) else None)
-    plain = Config(species=own.name, method="lte", lines=(line.settings,), source=source)
-    run_data = prepare_run_data(plain, [line], lte.METHOD.needs, Workspace(), SilentNotes())
-    problem = BandProblem.of(dataclasses.replace(run_data, mixture=(own,)))
-    tile_data = TileData.of(tile, run_data.observations, [0.0], problem.assumed, 3.0)
+    defaults = Config(species=ingredient.name, method="lte", lines=(line.settings,), source=source)
+    run_data = prepare_run_data(defaults, [line], lte.METHOD.needs, Workspace(), SilentNotes())
+    problem = BandProblem.of(dataclasses.replace(run_data, mixture=(ingredient,)))
+    tile_data = TileData.of(Tile(0, 1, 0, 1), run_data.observations, [0.0], problem.assumed, _DETECTION_SIGMAS)
     pixels = problem.pixels(tile_data)
-    found = problem.fit(tile_data, pixels, np.ones(1, bool)).table
-    if not found[0, 0, results.COUNT]:
+    table = problem.fit(tile_data, pixels, np.ones(1, bool)).table
+    if not table[0, 0, results.COUNT]:
         return None
-    (models, masked), (speed, log_sigma) = (
-        problem.drawn(tile_data, pixels, found)[0],
-        found[0, 0, results.EACH + np.array([VELOCITY, SIGMA])],
+    models, is_masked = problem.drawn(tile_data, pixels, table)[0]
+    model = models[0, :, 0]
+    parameters = table[0, 0, results.EACH :]
+    transitions = lines_in_band(line.cube, ingredient.species.transitions)
+    frequencies = np.array([transition.frequency for transition in transitions])
+    return _TrialFit(
+        model=model,
+        outliers=np.where(is_masked[:, 0], tile_data.lines[0].samples.planes()[:, 0] - model, 0.0),
+        noise=pixels.noise[0, 0],
+        centres=parameters[VELOCITY] + radio_velocity(frequencies, run_data.observations[0].line.reference),
+        sigma=np.exp(parameters[SIGMA]),
     )
-    model, axis, sigma = np.abs(models[0, :, 0]), line.cube.axis, np.exp(log_sigma)
-    frequencies = np.array([one.frequency for one in lines_in_band(line.cube, own.species.transitions)])
-    centres = speed + radio_velocity(frequencies, run_data.observations[0].line.reference)
-    heights = np.interp(centres, axis, np.nan_to_num(model), left=0, right=0)
-    centres = np.sort(centres[heights > 0.05 * np.nanmax(model)])
-    left = np.abs(tile_data.lines[0].samples.planes()[:, 0] - models[0, :, 0]) * masked[:, 0]
-    is_high = left > max(_CROWDING * np.nanmax(model), 5 * pixels.noise[0, 0])
-    if centres.size > 1 and (is_high[1:] & is_high[:-1]).any():
+
+
+@np.errstate(all="ignore")
+def _crowding_of_file(line: OpenedLine, config: Config, ingredient: Ingredient) -> str | None:
+    fit = _trial_fit(_mean_of_brightest(line), config, ingredient)
+    if fit is None:
+        return None
+    brightness = np.abs(fit.model)
+    peak = np.nanmax(brightness)
+    heights = np.interp(fit.centres, line.cube.axis, np.nan_to_num(brightness), left=0, right=0)
+    centres = np.sort(fit.centres[heights > _VISIBLE_SHARE * peak])
+    if centres.size < 2:
+        return None
+    is_high = np.abs(fit.outliers) > max(_CROWDING_SHARE * peak, _CROWDING_SIGMAS * fit.noise)
+    # A single high channel is a spike.
+    if (is_high[1:] & is_high[:-1]).any():
         return "other lines crowd its own"
-    blended = np.diff(centres) < _BLENDED * sigma
-    if blended.any() if config.physics.tex is not None else blended.size and blended.all():
-        return "its lines blend"
-    return None
+    # A rotation diagram can fit blends, as long as there are two; a method at a given T_ex cannot.
+    is_blended = np.diff(centres) < _BLENDED_SIGMAS * fit.sigma
+    is_too_blended = is_blended.all() if config.physics.tex is None else is_blended.any()
+    return "its lines blend" if is_too_blended else None
 
 
-def crowding(config: Config, lines: Sequence[OpenedLine], own: Ingredient) -> str | None:
-    """The reason for `lte`, or None. Only files with several lines of the species are tried."""
-    busy = [line for line in lines if len(lines_in_band(line.cube, own.species.transitions)) > 1]
-    for line in (line for line in busy if line.cube.axis.size >= 32):
+def crowding(config: Config, lines: Sequence[OpenedLine], ingredient: Ingredient) -> str | None:
+    """Return the reason for a fit of whole bands, or None. Only files with several lines of the species are tried."""
+    for line in lines:
+        has_several = len(lines_in_band(line.cube, ingredient.species.transitions)) > 1
+        if not has_several or line.cube.axis.size < _FEWEST_CHANNELS:
+            continue
         # What the trial cannot fit is left to the method that was picked.
         with contextlib.suppress(InputError):
-            if trouble := _trouble(line, config, own):
-                return trouble
+            if reason := _crowding_of_file(line, config, ingredient):
+                return reason
     return None

@@ -34,7 +34,7 @@ from ...common.maps import (
     with_errors,
 )
 from .limits import KEYS
-from .passes import FirstFits
+from .neighbours import FirstFits
 from .problem import BandFits, BandProblem
 
 _SOURCE_SIZE = MapKey("source_size")

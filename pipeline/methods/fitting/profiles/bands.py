@@ -1,4 +1,4 @@
-"""Observations as the spectral model takes them."""
+"""Laying out the channels of several observations as the bands of the spectral model."""
 
 import functools
 import math
@@ -17,13 +17,17 @@ from ....species.selection import SpectralLine
 from ....stages.line_data import LineData
 from ...common.input_errors import distinct_files
 
+# In channels: how far an axis may depart from a parabola, and the curvature below which it counts as straight.
+_LARGEST_DEPARTURE = 0.1
+_NEGLIGIBLE_CURVATURE = 1e-4
+
 
 @dataclass(frozen=True, eq=False)
 class BandLayout:
     """Where the used channels of each observation lie among the model's."""
 
     observations: Sequence[LineData]
-    used: Sequence[Array]  # (channel of the cube,) for each
+    used: Sequence[Array]  # for each observation, (channel of its cube,) bool
 
     @property
     def files(self) -> list[int]:
@@ -32,73 +36,86 @@ class BandLayout:
 
     @property
     def _filters(self) -> list[list[Array]]:
-        return [band_filters(one.response, one.noise.correlation) for one in self.observations]
+        return [band_filters(line.response, line.noise.correlation) for line in self.observations]
 
     @functools.cached_property
     def _margin(self) -> int:
-        """The spare channels on each side of a band."""
+        """The spare channels on each side of a band, which the longest filter needs."""
         return max(taps.size - 1 for filters in self._filters for taps in filters)
 
     @functools.cached_property
     def edges(self) -> Array:
-        sizes = [hull(used).stop - hull(used).start + 2 * self._margin for used in self.used]
+        """The first channel of each band, and the end of the last, (band + 1,). All are multiples of LANES."""
+        spans = [hull(used) for used in self.used]
+        sizes = [span.stop - span.start + 2 * self._margin for span in spans]
         return np.cumsum([0, *(LANES * math.ceil(size / LANES) for size in sizes)])
 
     def place(self, band: int) -> slice:
-        """Of the channels from the first used one to the last."""
-        start, span = int(self.edges[band]) + self._margin, hull(self.used[band])
+        """Return the model's channels from a band's first used channel to its last."""
+        start = int(self.edges[band]) + self._margin
+        span = hull(self.used[band])
         return slice(start, start + span.stop - span.start)
 
     def spread(self, band: int, values: Array) -> Array:
-        """Values (..., channel of the cube) on the model's channels; 0 on those that are not used."""
+        """Return values (..., channel of the cube) on the model's channels, with 0 on those that are not used."""
+        used = self.used[band]
         spread = np.zeros((*values.shape[:-1], self.edges[-1]), values.dtype)
-        spread[..., self.place(band)] = (values * self.used[band])[..., hull(self.used[band])]
+        spread[..., self.place(band)] = (values * used)[..., hull(used)]
         return spread
 
     def _axis(self, band: int) -> tuple[list[float], Array]:
-        """A row of `Bands.axis`, and the band's velocities."""
-        axis, place = self.observations[band].cube.axis[hull(self.used[band])], self.place(band)
+        """Return a row of `Bands.axis`, which is a parabola from velocity to channel, and the band's velocities."""
+        cube = self.observations[band].cube
+        axis = cube.axis[hull(self.used[band])]
+        place = self.place(band)
+        channels = np.arange(place.start, place.stop)
         middle = float(axis.mean())
-        at, slope, bend = np.polynomial.polynomial.polyfit(axis - middle, np.arange(place.start, place.stop), 2)
-        if (
-            np.abs(at + (slope + bend * (axis - middle)) * (axis - middle) - np.arange(place.start, place.stop)).max()
-            > 0.1
-        ):
+        offsets = axis - middle
+        middle_channel, slope, curvature = np.polynomial.polynomial.polyfit(offsets, channels, 2)
+        departures = middle_channel + (slope + curvature * offsets) * offsets - channels
+        if np.abs(departures).max() > _LARGEST_DEPARTURE:
             raise InputError(
-                f"{self.observations[band].cube.name}: the channels on the two sides of a gap do not lie on one grid, "
+                f"{cube.name}: the channels on the two sides of a gap do not lie on one grid, "
                 "which a fit needs. Keep `fit_window` to one side, or resample the spectrum."
             )
-        before, after = np.arange(-self._margin, 0), np.arange(1, self.edges[band + 1] - place.stop + 1)
-        velocities = np.concatenate([axis[0] + before / slope, axis, axis[-1] + after / slope])
-        return [middle, at, slope, bend if abs(bend) * (axis[-1] - middle) ** 2 > 1e-4 else 0.0], velocities
+        if abs(curvature) * offsets[-1] ** 2 <= _NEGLIGIBLE_CURVATURE:
+            curvature = 0.0
+        before = axis[0] + np.arange(-self._margin, 0) / slope
+        after = axis[-1] + np.arange(1, self.edges[band + 1] - place.stop + 1) / slope
+        return [middle, middle_channel, slope, curvature], np.concatenate([before, axis, after])
 
     def _baseline_rows(self) -> Array:
-        """`Bands.baseline` and `Bands.coupling`."""
-        rows = np.zeros((2, max(one.noise.baseline_terms for one in self.observations), self.edges[-1]), np.float32)
-        for band, (one, used) in enumerate(zip(self.observations, self.used, strict=True)):
-            basis, coupling = one.baseline_noise_terms[:, used] / one.noise.profile[used, None]
+        """Return `Bands.baseline` and `Bands.coupling`, (2, term, channel), with an orthonormal basis in each band."""
+        terms = max(line.noise.baseline_terms for line in self.observations)
+        rows = np.zeros((2, terms, self.edges[-1]), np.float32)
+        for band, (line, used) in enumerate(zip(self.observations, self.used, strict=True)):
+            basis, coupling = line.baseline_noise_terms[:, used] / line.noise.profile[used, None]
             orthonormal, triangle = np.linalg.qr(basis)
             channels = self.place(band).start + np.flatnonzero(used[hull(used)])
             rows[:, : len(triangle), channels] = orthonormal.T, triangle @ coupling.T
         return rows
 
     def bands(self) -> Bands:
-        observations, count, filters = self.observations, len(self.observations), self._filters
+        """Return the bands as the kernels take them."""
+        observations = self.observations
+        count = len(observations)
+        filters = self._filters
         axes, velocities = zip(*map(self._axis, range(count)), strict=True)
-        taps = [[np.pad(row, (0, self._margin + 1 - row.size)) for row in own] for own in filters]
-        weight = sum(self.spread(band, 1 / one.noise.profile) for band, one in enumerate(observations))
-        files, (baseline, coupling) = self.files, self._baseline_rows()
+        padded_taps = [[np.pad(taps, (0, self._margin + 1 - taps.size)) for taps in band] for band in filters]
+        weight = sum(self.spread(band, 1 / line.noise.profile) for band, line in enumerate(observations))
+        baseline, coupling = self._baseline_rows()
+        files = self.files
         return Bands(
             edges=self.edges,
             band_of_block=np.repeat(np.arange(count), np.diff(self.edges) // LANES),
             velocity=np.concatenate(velocities),
             weight=np.asarray(weight, np.float32),
             axis=np.array(axes),
-            taps=np.array(taps, np.float32),
-            reach=np.array([[row.size - 1 for row in own] for own in filters]),
+            taps=np.array(padded_taps, np.float32),
+            reach=np.array([[taps.size - 1 for taps in band] for band in filters]),
             sum_inflation=variance_inflation(observations[0].noise.correlation, 1),
             square_inflation=variance_inflation(observations[0].noise.correlation, 2),
-            file=np.array([files.index(one.file) for one in observations]),
+            file=np.array([files.index(line.file) for line in observations]),
             always=np.zeros(self.edges[-1] // LANES, bool),
             baseline=baseline,
             coupling=coupling,
@@ -106,8 +123,9 @@ class BandLayout:
 
 
 def model_lines(lines: Sequence[SpectralLine]) -> Lines:
-    """One multiplet in each band."""
-    sizes, strengths = [line.offsets.size for line in lines], np.concatenate([line.strengths for line in lines])
+    """Return the hyperfine components of these lines, with one multiplet in each band."""
+    sizes = [line.offsets.size for line in lines]
+    strengths = np.concatenate([line.strengths for line in lines])
     return Lines(
         first=np.cumsum([0, *sizes]),
         multiplet=np.repeat(np.arange(len(lines)), sizes),

@@ -172,8 +172,8 @@ def _prior_cards(posteriors: Posteriors, neighbours: Neighbours | None) -> list[
     cards = []
     for temperature, (name, text) in enumerate(ranges.items()):
         cards.append((f"PRI{name}", text, "68% of the weak prior"))
-        if neighbours and neighbours.borrowings[temperature].squared_radius:
-            spatial = neighbours.borrowings[temperature]
+        if neighbours and neighbours.poolings[temperature].squared_radius:
+            spatial = neighbours.poolings[temperature]
             radius = neighbours.lattice.stride * spatial.squared_radius**0.5
             text = f"within {radius:.1f} pixels (scatter {spatial.scatter:.0%}, trend {spatial.trend:g})"
             cards.append((f"NBR{name}", text, ""))

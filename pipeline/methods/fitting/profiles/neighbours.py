@@ -1,4 +1,4 @@
-"""The fits that a pass over the map has left, and what a pixel takes from them."""
+"""The fits that a pass over the map has stored, and what a pixel takes from them."""
 
 import math
 from dataclasses import dataclass
@@ -17,36 +17,44 @@ from ....engine.tiles import Tile
 
 @dataclass(frozen=True, eq=False)
 class Structures:
-    """The memory of `follow_structures`, on every `step`-th row and column."""
+    """The velocity and width of each structure, from `follow_structures`, on every `step`-th row and column."""
 
     table: PixelTable
     step: int
 
     @property
     def count(self) -> int:
+        """The number of structures."""
         return self.table.samples.shape[0] // 2
 
     def numbers(self, tile: Tile, parameters: Array) -> Array:
-        """(pixel, number) for parameters (pixel, component, parameter) that are 0 beyond a pixel's components."""
+        """Return the structure (pixel, component) of each component.
+
+        parameters: (pixel, component, parameter), which are 0 beyond a pixel's components.
+        """
         y, x = np.mgrid[tile.rows, tile.columns].reshape(2, -1) // self.step
         block = Tile(int(y[0]), int(y[-1]) + 1, int(x[0]), int(x[-1]) + 1)
-        memory = self.table.read(block).T.reshape(*block.shape, -1, 2)[y - block.top, x - block.left]
-        return numbers_of(parameters[:, : self.count, [VELOCITY, SIGMA]], memory)
+        coarse = self.table.read(block).T.reshape(*block.shape, -1, 2)
+        structures = coarse[y - block.top, x - block.left]
+        return numbers_of(parameters[:, : self.count, [VELOCITY, SIGMA]], structures)
 
 
 @dataclass(frozen=True, eq=False)
 class Neighbours:
+    """The stored fits of all pixels, with the spatial priors that have been chosen for them."""
+
     table: PixelTable
-    form: Fits  # of the table's rows
+    template: Fits  # has the shapes and types of the table's rows
     lattice: Lattice
-    borrowings: tuple[Pooling, ...] = ()  # for T_ex, and for any T_rot
-    lenders: int = 0  # the squared radius of all who lend, in strides
-    structures: Structures | None = None
+    poolings: tuple[Pooling, ...] = ()  # the spatial priors on T_ex, and on any T_rot
+    squared_reach: int = 0  # in strides: the squared radius of the neighbours that enter a spatial prior
+    structures: Structures | None = None  # None if no pixel has several components
 
     @property
     def margin(self) -> int:
-        squared = max(anomalies.SQUARED_RADIUS, self.lenders)
-        return max(self.lattice.stride * math.isqrt(squared), math.isqrt(starts.SQUARED_RADIUS))
+        """The distance, in pixels, of the furthest neighbour that is used."""
+        squared_strides = max(anomalies.SQUARED_RADIUS, self.squared_reach)
+        return max(self.lattice.stride * math.isqrt(squared_strides), math.isqrt(starts.SQUARED_RADIUS))
 
     @property
     def most_components(self) -> int:
@@ -54,17 +62,24 @@ class Neighbours:
         return self.structures.count if self.structures else 1
 
     def around(self, tile: Tile) -> Surroundings:
+        """Return the fits of a tile and of its margin."""
         block = tile.grown(self.margin, self.table.samples.shape[1:])
-        fits, inner = self.form.unpacked(np.pad(self.table.read(block), ((0, 0), (0, 1)))), tile.within(block)
+        # One more, empty pixel stands for all that lie beyond the map.
+        fits = self.template.unpacked(np.pad(self.table.read(block), ((0, 0), (0, 1))))
+        inner = tile.within(block)
         rows, columns = np.mgrid[inner.rows, inner.columns].reshape(2, -1)
         return Surroundings(fits=fits, shape=block.shape, rows=rows, columns=columns)
 
 
 def component_order(neighbours: Neighbours | None, tile: Tile, count: Array, parameters: Array, most: int) -> Array:
-    """(pixel, number): the component that has each. Without structures, the strongest is the first."""
-    plain = np.broadcast_to(np.arange(most), (count.size, most))
+    """Return the component (pixel, number) that is written under each number.
+
+    A number follows one structure across the sky. Without structures, the strongest component is the first.
+    """
+    by_strength = np.broadcast_to(np.arange(most), (count.size, most))
     if not (neighbours and neighbours.structures):
-        return plain
-    own = np.where((plain < count[:, None])[..., None], parameters.reshape(*plain.shape, -1), 0.0)
-    order = np.argsort(neighbours.structures.numbers(tile, own), axis=1)
-    return np.hstack([order, plain[:, order.shape[1] :]])
+        return by_strength
+    is_present = by_strength < count[:, None]
+    parameters = np.where(is_present[..., None], parameters.reshape(count.size, most, -1), 0.0)
+    order = np.argsort(neighbours.structures.numbers(tile, parameters), axis=1)
+    return np.hstack([order, by_strength[:, order.shape[1] :]])

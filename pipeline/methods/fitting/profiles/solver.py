@@ -19,27 +19,31 @@ from .problem import ProfileProblem
 
 @dataclass(frozen=True, eq=False)
 class ProfileSolver:
+    """A way to find the parameters of the spectral model. `around` are the fits of an earlier pass, if any."""
+
     problem: ProfileProblem
-    components: int = 1
-    has_ridges: ClassVar[bool] = True  # else a posterior is Gaussian about the settled fit, in the logarithms
+    components: int = 1  # the most in one pixel
+    # Whether a posterior follows the profile likelihood in tau. Otherwise it is log-normal about the MAP estimate.
+    traces_profile_likelihood: ClassVar[bool] = True
 
     @property
     def comparison(self) -> Comparison | None:
-        """The sums that count as data; None for the whole profile."""
+        """The sums over channels that count as the data, or None for the whole profile."""
         return None
 
     def best_fit(self, tile_data: TileData, around: Surroundings | None) -> Solutions:
-        """around: the fits of an earlier pass."""
+        """Return the solutions without priors."""
         raise NotImplementedError
 
     def search(self, tile_data: TileData, spectra: Spectra) -> Components:
+        """Return each pixel's velocity components, from its own spectra alone."""
         raise NotImplementedError
 
-    def refit(self, tile_data: TileData, spectra: Spectra, found: Components, starts: Starts) -> None:
-        """Try the neighbours' solutions."""
+    def refit(self, tile_data: TileData, spectra: Spectra, components: Components, starts: Starts) -> None:
+        """Improve the components with starting values from the neighbours, if the solver can use them."""
 
     def as_mapped(self, tile_data: TileData, out: Solutions) -> None:
-        """Turn the first band's parameters into those of the line that is mapped."""
+        """Turn the first band's parameters into those of the line that is mapped, if that is another."""
 
     def derivation(self, tile_data: TileData, solutions: Solutions) -> Derivation:
         """Return the solutions as those of the mapped line, ready for its quantities to be derived."""
@@ -51,34 +55,38 @@ class ProfileSolver:
         return Derivation(line, tile_data.conditions, solutions, tile_data.bits, tile_data.input_errors, files)
 
     def components_of(self, tile_data: TileData, spectra: Spectra, around: Surroundings | None) -> Components:
-        """By a search, or as an earlier pass left them."""
+        """Return the components from a search, or those of an earlier pass with its flags and without its spikes."""
         if around is None:
             return self.search(tile_data, spectra)
-        own = around.central()
-        spectra.bits[:] |= own.bits
-        spectra.spikes[:] = own.spikes
-        spectra.kelvins[np.nonzero(own.spikes)[0], own.spikes[own.spikes > 0] - 1] = np.nan
-        return Components(count=own.count, parameters=own.parameters.reshape(own.count.size, -1))
+        earlier = around.central()
+        spectra.bits[:] |= earlier.bits
+        spectra.spikes[:] = earlier.spikes
+        # A spike is stored as its channel plus 1, so that 0 means none.
+        pixels, slots = np.nonzero(earlier.spikes)
+        spectra.kelvins[pixels, earlier.spikes[pixels, slots] - 1] = np.nan
+        return Components(count=earlier.count, parameters=earlier.parameters.reshape(earlier.count.size, -1))
 
 
 class ProfileFit(ProfileSolver):
-    def search(self, tile_data: TileData, spectra: Spectra) -> Components:
-        problem, pixels = self.problem, tile_data.bits.size
-        parameters = np.zeros((pixels, self.components * problem.emitter.size))
-        found, fitter = (
-            Components(count=np.zeros(pixels, np.int64), parameters=parameters),
-            problem.fitter(max(self.components, 2)),
-        )
-        find_components(fitter, problem.finder_for(tile_data), spectra, no_starts(pixels), found)
-        return found
+    """The least-squares fit of whole profiles."""
 
-    def refit(self, tile_data: TileData, spectra: Spectra, found: Components, starts: Starts) -> None:
-        find_components(
-            self.problem.fitter(self.components), self.problem.finder_for(tile_data), spectra, starts, found
-        )
+    def search(self, tile_data: TileData, spectra: Spectra) -> Components:
+        problem = self.problem
+        pixels = tile_data.bits.size
+        parameters = np.zeros((pixels, self.components * problem.emitter.size))
+        components = Components(count=np.zeros(pixels, np.int64), parameters=parameters)
+        # Even a fit of one component tries a second, to flag the pixels that want it.
+        fitter = problem.fitter(max(self.components, 2))
+        find_components(fitter, problem.finder_for(tile_data), spectra, no_starts(pixels), components)
+        return components
+
+    def refit(self, tile_data: TileData, spectra: Spectra, components: Components, starts: Starts) -> None:
+        fitter = self.problem.fitter(self.components)
+        find_components(fitter, self.problem.finder_for(tile_data), spectra, starts, components)
 
     def best_fit(self, tile_data: TileData, around: Surroundings | None) -> Solutions:
-        spectra, out = self.problem.spectra(tile_data), self.problem.solutions(tile_data.bits.size, self.components)
-        found = self.components_of(tile_data, spectra, around)
-        finish_best_fits(self.problem.fitter(self.components), spectra, found, tile_data.significance, out)
-        return out
+        spectra = self.problem.spectra(tile_data)
+        components = self.components_of(tile_data, spectra, around)
+        solutions = self.problem.solutions(tile_data.bits.size, self.components)
+        finish_best_fits(self.problem.fitter(self.components), spectra, components, tile_data.significance, solutions)
+        return solutions
