@@ -38,13 +38,16 @@ if TYPE_CHECKING:
         | OneDSpectrum
     )
 
-_OF_RESULTS = ("tex", "trot", "tkin")
+Cards = list[tuple[str, Any]]
+# These keys take an earlier result, and so also its Dataset.
+_TEMPERATURE_KEYS = ("tex", "trot", "tkin")
 
 
 def is_data(value: Any) -> bool:
-    """Whether it is an image or a spectrum, and no number or pair of numbers."""
-    is_array = getattr(value, "ndim", 0) > 1 or (hasattr(value, "dims") and (hasattr(value, "data_vars") or value.ndim))
-    return bool(is_array) or hasattr(value, "writeto") or hasattr(type(value), "hdu")
+    """Return whether a setting's value is an image, a spectrum or a Dataset, and not a number or a pair of them."""
+    is_xarray = hasattr(value, "dims") and (hasattr(value, "data_vars") or value.ndim > 0)
+    is_fits = hasattr(value, "writeto") or hasattr(type(value), "hdu")
+    return bool(is_xarray or is_fits or getattr(value, "ndim", 0) > 1)
 
 
 def is_lazy(source: Any) -> bool:
@@ -52,27 +55,32 @@ def is_lazy(source: Any) -> bool:
     return hasattr(source, "use_dask_scheduler") or (hasattr(source, "dims") and bool(getattr(source, "chunks", None)))
 
 
-def _write_cube(cube: Cube, path: Path, further: list[tuple[str, Any]], workspace: Workspace) -> None:
+def _write_cube(cube: Cube, path: Path, further_cards: Cards, workspace: Workspace) -> None:
     cards = [
         ("BUNIT", cube.unit),
         *cube.sky.cards.items(),
         *beam_cards(cube.beam),
         ("SPECSYS", cube.frame),
         ("RESTFRQ", cube.rest_frequency),
-        *further,
+        *further_cards,
     ]
-    cards += [] if cube.is_map else velocity_cards(float(cube.axis[0]), float(cube.widths.mean()))
-    shape = cube.samples.shape[cube.is_map :]
-    store = create_image(path, shape, ">f4", card_images(card for card in cards if card[1] is not None))
+    shape: tuple[int, ...] = cube.sky.shape
+    if not cube.is_map:
+        cards += velocity_cards(float(cube.axis[0]), float(cube.widths.mean()))
+        shape = cube.samples.shape
+    image = create_image(path, shape, ">f4", card_images(card for card in cards if card[1] is not None))
     for tile in workspace.tiles(cube.sky.shape, 16 * cube.axis.size):
-        store.write((0, tile.top, tile.left), cube.samples.tile(tile).array())
+        image.write((0, tile.top, tile.left), cube.samples.tile(tile).array())
 
 
-def _write(value: Any, path: Path, further: list[tuple[str, Any]], like: Any) -> None:
-    """A plain cube takes the axes of `like`."""
-    if (hdu := as_hdu(value)) is not None:
-        return write_hdu(hdu, path)
-    settings, workspace = LineSettings(file=path), Workspace()
+def _write(value: Any, path: Path, further_cards: Cards, like: Any) -> None:
+    """Write an object in memory as a FITS file. A plain array with three axes takes those of the cube `like`."""
+    hdu = as_hdu(value)
+    if hdu is not None:
+        write_hdu(hdu, path)
+        return
+    settings = LineSettings(file=path)
+    workspace = Workspace()
     if isinstance(value, np.ndarray) and value.ndim == 3 and like is not None:
         stored = open_stored(like, settings, workspace)
         if stored.samples.shape != value.shape:
@@ -82,35 +90,43 @@ def _write(value: Any, path: Path, further: list[tuple[str, Any]], like: Any) ->
         stored = stored._replace(samples=Samples.in_memory(np.asarray(value, np.float32)))
     else:
         stored = open_stored(value, settings, workspace)
-    return _write_cube(normalise(stored, settings), path, further, workspace)
+    _write_cube(normalise(stored, settings), path, further_cards, workspace)
+
+
+def _temperature_maps(name: str, dataset: "xr.Dataset") -> dict[str, Any]:
+    """Return a Dataset's temperature with its error and flags, computed together."""
+    if name not in _TEMPERATURE_KEYS:
+        raise InputError("it takes one map, not a Dataset.")
+    if name not in dataset:
+        raise InputError(f"it takes one map, not a Dataset without `{name}`.")
+    present = [variable for variable in (name, f"{name}_error", "flags") if variable in dataset]
+    return {str(variable): values for variable, values in dataset[present].compute().items()}
 
 
 def stored_array(key: str, value: Any, folder: Path, like: Any = None) -> Path:
-    """A Dataset of maps gives a temperature with its errors and flags, as a result's directory does."""
-    name, parts, cards = key.rpartition(".")[2], {}, list[tuple[str, Any]]()
-    if hasattr(value, "data_vars"):
-        if name not in _OF_RESULTS or name not in value:
-            raise InputError(
-                f"{key}: it takes one map, not a Dataset" + f" without `{name}`" * (name in _OF_RESULTS) + "."
-            )
-        value, cards = (
-            value[[own for own in (name, f"{name}_error", "flags") if own in value]].compute(),
-            [("COLDFMT", OUTPUT_VERSION)],
-        )
-        parts = dict(value.data_vars)
-    (draft := folder / f".{uuid.uuid4().hex}").mkdir(parents=True)
+    """Write the array that a config key was given into `folder`, and return its file.
+
+    A Dataset of maps gives a temperature with its errors and flags, as a result's directory does.
+    """
+    name = key.rpartition(".")[2]
+    draft = folder / f".{uuid.uuid4().hex}"
     digest = hashlib.sha256()
     try:
-        for own, array in (parts or {name: value}).items():
-            _write(
-                array.compute() if hasattr(array, "compute") and array.ndim < 3 else array,
-                draft / f"{own}.fits",
-                cards,
-                like,
-            )
-            with (draft / f"{own}.fits").open("rb") as file:
+        arrays = {name: value}
+        cards: Cards = []
+        if hasattr(value, "data_vars"):
+            arrays = _temperature_maps(name, value)
+            # This card marks the files as a result's, whose error and flags are then looked for.
+            cards = [("COLDFMT", OUTPUT_VERSION)]
+        draft.mkdir(parents=True)
+        for stem, array in arrays.items():
+            path = draft / f"{stem}.fits"
+            is_lazy_map = hasattr(array, "compute") and array.ndim < 3
+            _write(array.compute() if is_lazy_map else array, path, cards, like)
+            with path.open("rb") as file:
                 digest.update(hashlib.file_digest(file, "sha256").digest())
-        if not (target := folder / f"{name}-{digest.hexdigest()[:12]}").exists():
+        target = folder / f"{name}-{digest.hexdigest()[:12]}"
+        if not target.exists():
             draft.rename(target)
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
@@ -120,7 +136,7 @@ def stored_array(key: str, value: Any, folder: Path, like: Any = None) -> Path:
 
 
 def with_files(tables: Any, folder: Callable[[], Path], like: Any = None, key: str = "") -> Any:
-    """A copy of a config's tables, or of settings, with a path for each array."""
+    """Return a copy of a config's tables, or of settings, with a path for each array."""
     if is_data(tables):
         return stored_array(key, tables, folder(), like)
     if isinstance(tables, Mapping):

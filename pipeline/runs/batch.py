@@ -26,7 +26,8 @@ from ..notes import log
 from ..results.directory import is_at_work, is_complete
 from ..results.ownership import holds, set_aside
 from ..results.provenance import to_json
-from .single import lacking, matching_record, run_config
+from .matching import lacking, matching_result
+from .single import run_config
 
 BATCH_VERSION = 1
 
@@ -233,7 +234,7 @@ def _map_if_needed(directory: Path, source: Source, overwrite: bool) -> str:
     config = config_of(directory, source)
     output = directory / source.folder
     if not overwrite:
-        provenance = matching_record(config)
+        provenance = matching_result(config)
         if provenance:
             missing = lacking(config, provenance)
             if not missing:

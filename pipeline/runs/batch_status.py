@@ -8,7 +8,7 @@ from ..atomic import replacing
 from ..results.directory import is_at_work, is_complete
 from ..results.provenance import Provenance
 from .batch import STATUS_TABLE, Source, config_of, failure_file, list_missing, set_aside_if_foreign
-from .single import lacking, matching_record
+from .matching import lacking, matching_result
 
 # A spreadsheet takes text that starts with one of these for a formula.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -46,7 +46,7 @@ def _state_of(directory: Path, source: Source) -> _State:
         return _State("failed", failure.read_text("utf-8"))
 
     config = config_of(directory, source)
-    provenance = matching_record(config)
+    provenance = matching_result(config)
     if provenance:
         missing = lacking(config, provenance)
         if missing:

@@ -19,12 +19,11 @@ from coldens import (
 )
 from support.data import real
 from support.runs import c18o_cube, n2hp_cube
-from support.skies import Gas, blob, noisy
+from support.skies import C, Gas, blob, noisy
 from support.sky import as_array
 
 AXIS = np.arange(-30, 30, 0.2)
 GAS = Gas(tex=15)
-N2HP = get_species("N2H+").transition("1-0")
 
 
 def untidy_cube(seed=0):
@@ -224,11 +223,12 @@ def test_a_rounded_rest_frequency_gives_the_channels_and_velocities_of_a_run():
     assert_all_maps_equal(map_cubes(cube, species="C18O", tex=15, method="thin", window=(-6, 6)), moments, column)
 
 
-def test_a_rest_frequency_on_one_hyperfine_group_loses_no_channel():
-    cube = open_cube(real("cubes/oph_n2hp_10.fits"))
-    centred = cube["velocity"].values + 299792.458 * (1 - cube.rest_frequency / N2HP.frequency)
-    moved = cube.assign_coords(velocity=("velocity", centred, {"units": "km/s"}))
-    moved.attrs = cube.attrs | {"rest_frequency": N2HP.frequency}
+def test_a_rest_frequency_on_one_hyperfine_group_loses_no_channel(tmp_path):
+    cube = open_cube(n2hp_cube(tmp_path / "cube.fits", (6, 5)))
+    isolated = cube.rest_frequency * (1 + 8.0064 / C)
+    velocity = C * (1 - cube.rest_frequency * (1 - cube["velocity"].values / C) / isolated)
+    moved = cube.assign_coords(velocity=("velocity", velocity, {"units": "km/s"})).assign_attrs(rest_frequency=isolated)
     first, second = (hyperfine_optical_depth(each, measure_noise(each), species="N2H+") for each in (cube, moved))
     assert first["tau_total"].count() > 0
-    np.testing.assert_allclose(first["tau_total"], second["tau_total"], rtol=1e-2)
+    for name in ("tau_total", "tau_total_error", "tex", "velocity"):
+        np.testing.assert_allclose(first[name], second[name], rtol=1e-3, atol=1e-5)
