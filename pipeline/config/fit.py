@@ -68,7 +68,7 @@ class Fit(Section):
     priors: Priors = Field(default_factory=Priors)
 
     @property
-    def holds_parameters(self) -> bool:
+    def constrains_parameters(self) -> bool:
         """Whether any parameter is fixed or bounded."""
         return self.fixed != Fixed() or self.bounds != Bounds()
 
@@ -77,4 +77,4 @@ class Fit(Section):
         """Whether any key is set that only a fit or a ratio could honour."""
         has_several_components = (self.components or 1) > 1
         has_priors = self.priors != Priors()
-        return has_several_components or has_priors or self.anomalies or self.textbook or self.holds_parameters
+        return has_several_components or has_priors or self.anomalies or self.textbook or self.constrains_parameters

@@ -7,7 +7,7 @@ from pydantic import Field
 from .values import FilePath, Ranges, Section, number, number_or_interval, ranges
 
 # A number fixes a parameter, (low, high) bounds it, and None leaves it free.
-Held = float | tuple[float, float] | None
+FixedOrBounded = float | tuple[float, float] | None
 
 
 class LteSpecies(Section):
@@ -22,15 +22,15 @@ class LteSpecies(Section):
     like the first one named."""
     ratio: Annotated[float | None, number(above=0)] = None
     """Its N over that of `like`."""
-    tex: Annotated[Held, number_or_interval("K", above=0)] = None
+    tex: Annotated[FixedOrBounded, number_or_interval("K", above=0)] = None
     """K. Here and below, a number fixes it and `[low, high]` bounds it. Default: `tex`, or as in `[fit]`."""
-    velocity: Annotated[Held, number_or_interval("km/s")] = None
+    velocity: Annotated[FixedOrBounded, number_or_interval("km/s")] = None
     """km/s."""
-    sigma: Annotated[Held, number_or_interval("km/s", above=0)] = None
+    sigma: Annotated[FixedOrBounded, number_or_interval("km/s", above=0)] = None
     """Velocity dispersion, km/s."""
-    ntot: Annotated[Held, number_or_interval("cm-2", above=0)] = None
+    ntot: Annotated[FixedOrBounded, number_or_interval("cm-2", above=0)] = None
     """Of each component, cm^-2."""
-    source_size: Annotated[Held, number_or_interval("arcsec", above=0)] = None
+    source_size: Annotated[FixedOrBounded, number_or_interval("arcsec", above=0)] = None
     """FWHM, arcsec. Default: `physics.source_size`."""
 
 

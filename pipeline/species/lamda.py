@@ -61,7 +61,7 @@ class Lamda(NamedTuple):
     levels: list[Level]
     lines: list[Radiative]
     partners: list[Partner]
-    doubt: str | None = None  # a warning that says which lines were left out
+    warning: str | None = None  # says which lines were left out
 
 
 class _DataLine(NamedTuple):

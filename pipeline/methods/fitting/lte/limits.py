@@ -8,7 +8,7 @@ import numpy as np
 from .....kernels.jit import Array
 from .....kernels.model.spectrum import NARROWEST_CHANNELS
 from .....kernels.physics.column import HOTTEST_TEX
-from ....config.lte import Held
+from ....config.lte import FixedOrBounded
 from ....engine.samples import Samples
 from ....engine.tiles import Tile
 from ....io.auxiliary import Field, values_in
@@ -32,7 +32,7 @@ _ABOUT_MAP = (-KNOWN_REACH, KNOWN_REACH)
 Range = tuple[Field, Field]
 
 
-def _as_range(value: Held) -> Range | None:
+def _as_range(value: FixedOrBounded) -> Range | None:
     return (value, value) if isinstance(value, float) else value
 
 

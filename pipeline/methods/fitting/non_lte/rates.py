@@ -97,8 +97,8 @@ class Rates:
             )
         text = read_text(path, LARGEST_CATALOGUE_MB, code_page="cp1252")
         data = parse_lamda(path, text)
-        if data.doubt:
-            notes.warn(data.doubt)
+        if data.warning:
+            notes.warn(data.warning)
         partners = _hydrogen_partners(path, data)
         listed = {partner.code: partner for partner in data.partners}
         others = _other_fractions(config, path, listed, notes)

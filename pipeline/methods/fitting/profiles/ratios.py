@@ -101,7 +101,7 @@ def _textbook_groups(lines: Sequence[SpectralLine]) -> textbook.Groups:
 
 def check_ratio_settings(fit: Fit) -> None:
     """Refuse the settings of [fit] that a ratio cannot honour."""
-    constrains_too_much = fit.holds_parameters if fit.textbook else fit.fixed.tex or fit.bounds.tex
+    constrains_too_much = fit.constrains_parameters if fit.textbook else fit.fixed.tex or fit.bounds.tex
     if (fit.components or 1) > 1 or fit.anomalies or constrains_too_much:
         of_peaks = ", and peak ratios fix or bound nothing" if fit.textbook else ""
         raise InputError(
