@@ -72,7 +72,7 @@ def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
             'For one line, use "hyperfine-fit".'
         )
     _check_pair(config, transitions[0], transitions[_partner(transitions)], notes)
-    checks.require_spectra(config.method, [line for line in lines if line.own], "rotation-diagram")
+    checks.require_spectra(config.method, [line for line in lines if line.is_run_species], "rotation-diagram")
     if config.physics.trot is None and config.fit.estimate == "best-fit":
         notes.assume("with no `trot`, pixels without a detection of the second line get a limit on T_rot, but no N.")
     if config.fit.textbook:

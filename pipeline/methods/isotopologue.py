@@ -128,7 +128,7 @@ def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
     uses_peak = config.physics.abundance_ratio is None
     if uses_peak and len(lines) > 1:
         thick_line(lines, uses_every_line=False)
-    if len(lines) != 2 or lines[_OTHER].own or len(checks.own_lines(lines)) != 1:
+    if len(lines) != 2 or lines[_OTHER].is_run_species or len(checks.own_lines(lines)) != 1:
         raise InputError(
             "lines: method isotopologue needs one line of the run's species and one of another. "
             "Give the other its `species`."

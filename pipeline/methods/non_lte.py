@@ -68,7 +68,7 @@ def _note_limits(config: Config, line_count: int, split: Sequence[Transition], r
 
 
 def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
-    own_lines = [line for line in lines if line.own]
+    own_lines = [line for line in lines if line.is_run_species]
     transitions = [transition for _, transition in checks.own_lines(lines)]
     # Of the [fit] table, this method honours only the number of components.
     without_components = config.model_copy(update={"fit": config.fit.model_copy(update={"components": 1})})

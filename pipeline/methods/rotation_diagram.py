@@ -111,7 +111,7 @@ def check(config: Config, lines: Sequence[OpenedLine], notes: Notes) -> None:
     spins = {transition.spin for _, transition in checks.own_lines(lines)}
     if len(spins) > 1 and (lines[0].species.metastable_levels or config.physics.ortho_para_ratio):
         raise InputError("lines: no one temperature relates ortho and para lines here. Keep the lines of one kind.")
-    if all(line.cube.is_map and line.settings.line_width is None for line in lines if line.own):
+    if all(line.cube.is_map and line.settings.line_width is None for line in lines if line.is_run_species):
         notes.assume("no `line_width` is given for the maps, so the lines are taken to be thin.")
 
 

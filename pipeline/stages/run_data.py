@@ -107,7 +107,7 @@ def _with_defaults(line: OpenedLine, defaults: Defaults, grid: Grid) -> OpenedLi
 def _spectral_lines(line: OpenedLine, config: Config, measures_trot: bool) -> list[SpectralLine]:
     """Return the constants of each of the file's transitions, for the hyperfine group in its window."""
     has_trot = config.physics.trot is not None or measures_trot
-    ratio = config.physics.ortho_para_ratio if line.own else None
+    ratio = config.physics.ortho_para_ratio if line.is_run_species else None
     group = line.settings.group or "all"
     return [
         select_line(line.species, transition, group, has_trot=has_trot, ortho_para_ratio=ratio)
@@ -205,12 +205,12 @@ def prepare_run_data(
             file=files.index(line.settings.file),
             centre=centres[index],
             drift=hints[index].drift,
-            guide=observations[0].pixel_windows if observations and line.own else None,
+            guide=observations[0].pixel_windows if observations and line.is_run_species else None,
             measured=measured[index] if measured else None,
         )
         recorded.append(_recorded_settings(settings, cut_lines[index].settings, opened[index].settings, needs, grid))
         observations += prepared
-        if line.own and line.settings.line_width and assumed.fields["sigma"] is np.nan:
+        if line.is_run_species and line.settings.line_width and assumed.fields["sigma"] is np.nan:
             assumed = replace(assumed, fields=assumed.fields | {"sigma": prepared[0].line_width})
 
     shift = grid.velocity if isinstance(grid, StackedGrid) else 0.0

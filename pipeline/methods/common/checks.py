@@ -12,7 +12,7 @@ from ...stages.identify.lines import OpenedLine
 
 def own_lines(lines: Sequence[OpenedLine]) -> list[tuple[OpenedLine, Transition]]:
     """Return each transition of the run's species, with the file that contains it."""
-    return [(line, transition) for line in lines if line.own for transition in line.transitions]
+    return [(line, transition) for line in lines if line.is_run_species for transition in line.transitions]
 
 
 def assumed_contrast(physics: Physics, frequency: float) -> float | None:

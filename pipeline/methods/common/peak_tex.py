@@ -33,7 +33,7 @@ def thick_line(lines: Sequence[OpenedLine], uses_every_line: bool) -> int:
     """Return the observation that gives `tex = "peak"`: the first of another species, or else the second."""
     observed = [line for line in lines for _ in line.transitions]
     first_unused = len(observed) if uses_every_line else 1
-    index = next((index for index, line in enumerate(observed) if not line.own), first_unused)
+    index = next((index for index, line in enumerate(observed) if not line.is_run_species), first_unused)
     if (
         index >= len(observed)
         or observed[index].cube.is_map

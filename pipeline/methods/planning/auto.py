@@ -43,7 +43,7 @@ def may_fit_whole_bands(config: Config) -> bool:
 
 
 def _has_ammonia_pair(config: Config, lines: Sequence[OpenedLine]) -> bool:
-    if not lines[0].species.metastable_levels or any(line.cube.is_map for line in lines if line.own):
+    if not lines[0].species.metastable_levels or any(line.cube.is_map for line in lines if line.is_run_species):
         return False
     transitions = [transition for _, transition in checks.own_lines(lines)]
     if [transition.name for transition in transitions[:2]] == ["(1,1)", "(2,2)"]:
@@ -68,7 +68,7 @@ def _is_in_absorption(config: Config, line: OpenedLine) -> bool:
 def _pick_for_single_lines(config: Config, lines: Sequence[OpenedLine]) -> Choice:
     physics = config.physics
     names = [transition.name for _, transition in checks.own_lines(lines)]
-    has_other_species = not lines[-1].own
+    has_other_species = not lines[-1].is_run_species
     if _has_ammonia_pair(config, lines):
         return Choice("ammonia", f"it has NH3 {' and '.join(names[:2])}")
     if config.non_lte.rates is not None:
@@ -94,7 +94,7 @@ def pick_method(config: Config, lines: Sequence[OpenedLine], ingredient: Ingredi
     choice = _pick_for_single_lines(config, lines)
     if not may_fit_whole_bands(config):
         return choice
-    other_species = tuple(dict.fromkeys(line.species.name for line in lines if not line.own))
+    other_species = tuple(dict.fromkeys(line.species.name for line in lines if not line.is_run_species))
     if choice.method == "isotopologue" and len(lines) > 2 and not any(line.cube.is_map for line in lines):
         return Choice(WHOLE_BAND_METHOD, "it has several species", other_species)
     is_plain = not other_species and not ingredient.species.metastable_levels

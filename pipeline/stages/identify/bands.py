@@ -116,7 +116,7 @@ def _open_band(
         notes.warn("method lte fits every line in the band, whatever `transition` says. [lte] has the cuts.")
     species, line = _reference_line(cube, settings, config, mixture)
     cube = ready_cube(cube, settings, notes).referred_to(line.frequency)
-    return OpenedLine(settings, cube, species, (line,), own=species is mixture[0].species)
+    return OpenedLine(settings, cube, species, (line,), is_run_species=species is mixture[0].species)
 
 
 def open_bands(

@@ -37,7 +37,7 @@ class OpenedLine(NamedTuple):
     cube: Cube
     species: Species
     transitions: tuple[Transition, ...]
-    own: bool  # its species is the run's, and not one that only gives T_ex or an opacity
+    is_run_species: bool  # and not one that only gives T_ex or an opacity
 
 
 class _Identified(NamedTuple):
@@ -159,7 +159,7 @@ def open_line(
         notes.warn(warning)
     note_species(species, notes)
     cube = ready_cube(cube, settings, notes).referred_to(first.frequency)
-    return OpenedLine(settings, cube, species, tuple(transitions), own=species is run_species)
+    return OpenedLine(settings, cube, species, tuple(transitions), is_run_species=species is run_species)
 
 
 def _binned(line: OpenedLine, notes: Notes) -> Cube:
@@ -192,7 +192,7 @@ def open_lines(
     ]
     if species.metastable_levels:
         opened.sort(key=lambda line: line.transitions[0].upper_energy)
-    opened.sort(key=lambda line: not line.own)
-    if not opened[0].own:
+    opened.sort(key=lambda line: not line.is_run_species)
+    if not opened[0].is_run_species:
         raise InputError(f"lines: none holds the run's species, {species.name}. Check `species`.")
     return brought_together(opened, notes)

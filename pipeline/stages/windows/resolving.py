@@ -190,7 +190,9 @@ def _window_at(search: Search, location: Location, group: str, notes: Notes) -> 
 def _with_transitions_in_band(search: Search, covered: Ranges, needs: WindowNeeds, notes: Notes) -> OpenedLine:
     """Return the line with the transitions that its band contains at the source's velocity, if it may have several."""
     line = search.line
-    takes_siblings = needs.every_line and line.own and not (line.settings.hyperfine or line.species.metastable_levels)
+    takes_siblings = (
+        needs.every_line and line.is_run_species and not (line.settings.hyperfine or line.species.metastable_levels)
+    )
     siblings = search.siblings if takes_siblings else ()
     if len(line.transitions) == 1 and not siblings:
         return line
