@@ -22,7 +22,7 @@ MAPS = {
         "cm-2", "calibration error of N", "Signed change of N for one standard deviation of a file's calibration"
     ),
     "ntot_error_tex": Entry(
-        "cm-2", "error of N from T_ex", "Signed change of N for one standard deviation of a given T_ex"
+        "cm-2", "error of N from T_ex", "Signed change of N for one standard deviation of a given or peak T_ex"
     ),
     "ntot_error_trot": Entry(
         "cm-2", "error of N from T_rot", "Signed change of N for one standard deviation of a given T_rot"

@@ -12,7 +12,7 @@ from astropy.io import fits
 from coldens import kernels, pipeline
 from coldens.pipeline.config.loading import load_config
 from coldens.pipeline.methods.common.method import METHOD_NAMES
-from coldens.pipeline.results.registry import describe
+from coldens.pipeline.results.provenance import Provenance
 from support.data import ROOT, real
 from support.sky import read_all
 
@@ -53,12 +53,14 @@ def test_example_config_recovers_its_cloud(name, cli, tmp_path):
         run_command(cli, line)
     maps, truth = read_all(tmp_path / "out"), fits.getdata(tmp_path / commands[0].split()[2], "NTOT")
     assert np.nanmedian(maps["ntot"] / truth) == pytest.approx(1, abs=0.05), "its median N over the simulated one"
-    assert all(describe(name) for name in maps)
+    keys = Provenance.read(tmp_path / "out").keys
+    assert all(keys[name].entry for name in maps)
 
 
 def test_the_architecture_pages_method_works(cli, tmp_path, monkeypatch):
     code, names = re.search(r"```py\n(.*?)```", (ROOT / "docs/architecture.md").read_text(), re.DOTALL)[1], {}
-    exec(code.replace("from ...", "from coldens.").replace("from ..", "from coldens.pipeline."), names)
+    names["__package__"] = "coldens.pipeline.methods"
+    exec(code, names)
     monkeypatch.setattr("coldens.pipeline.methods.thick.METHOD", names["METHOD"])
     run_command(cli, "coldens simulate a.fits --ntot 3e14 --tex 20 --noise 0.03 --uniform")
     run_command(

@@ -89,8 +89,3 @@ class TileData(NamedTuple):
         """Flag the pixels in which the integrated intensity of the first line is not significant."""
         first = self.lines[0]
         self.mark(first.observed & ~first.detected(self.detection), flags.UNDETECTED)
-
-
-def line_suffix(index: int) -> str:
-    """Return the ending of the names of a line's maps."""
-    return f"_{index + 1}" if index else ""
