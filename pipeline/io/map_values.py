@@ -125,6 +125,20 @@ def _stated_unit(cube: Cube, unit: str) -> MapUnit | None:
     return read_map_unit(cube.unit, pure_number_factor)
 
 
+def _is_stray_unit(text: str) -> bool:
+    """Return whether a BUNIT is likely to say nothing of a map's values: a cube's, left in its header, or a label."""
+    import astropy.units as u
+
+    if logarithm_base(text):
+        return False
+    if parse_brightness(text):
+        return True
+    is_unknown = all(
+        isinstance(u.Unit(each, parse_strict="silent"), u.UnrecognizedUnit) for each in (text, text.lower())
+    )
+    return is_unknown and re.fullmatch(r"[A-Za-z_ ]+", text) is not None
+
+
 def _unit_of_map(key: str, cube: Cube, unit: str, notes: Notes) -> MapUnit:
     """Return how the map's values become `unit`, noting any assumption. Raise InputError if they cannot."""
     if not names_a_unit(cube.unit):
@@ -133,6 +147,12 @@ def _unit_of_map(key: str, cube: Cube, unit: str, notes: Notes) -> MapUnit:
         return MapUnit(1.0)
     if stated := _stated_unit(cube, unit):
         return stated
+    if unit and _is_stray_unit(cube.unit):
+        notes.warn(
+            f"{cube.name}: its unit '{cube.unit}' does not convert, so its values are taken as {unit}. "
+            "Correct its BUNIT."
+        )
+        return MapUnit(1.0)
     if unit:
         raise InputError(
             f"{key}: the unit '{cube.unit}' of {cube.name} does not convert to {unit}. Convert the map, or correct its "
@@ -179,11 +199,13 @@ def converted_map(key: str, cube: Cube, unit: str, notes: Notes) -> Cube:
     return dataclasses.replace(cube, samples=_linear_samples(cube, stated, possible))
 
 
-def noise_samples(noise_map: Cube, cube: Cube, window: Array, file_factor: float, efficiency: float) -> Samples:
+def noise_samples(
+    noise_map: Cube, cube: Cube, window: Array, file_factor: float, efficiency: float, notes: Notes
+) -> Samples:
     """Return a map of the noise of `cube` in K, or in K km/s if that is a moment-0 map.
 
     Flux is converted as that of the cube's channels in `window`. A map without a BUNIT, or with the cube's own where
-    that does not convert, is in the cube's unit, which is `file_factor` K. Any other unit raises InputError.
+    that does not convert, is in the cube's unit, which is `file_factor` K. So is one with a stray unit, with a warning.
     """
 
     def to_kelvins(plain: str) -> float | None:
@@ -196,6 +218,11 @@ def noise_samples(noise_map: Cube, cube: Cube, window: Array, file_factor: float
     if stated and stated.base is None:
         return _linear_samples(noise_map, stated)
     if not names_a_unit(noise_map.unit) or noise_map.header_unit.lower() == cube.header_unit.lower():
+        return _linear_samples(noise_map, MapUnit(file_factor))
+    if _is_stray_unit(noise_map.unit) and not re.search("(?i)weight|variance", noise_map.unit):
+        notes.warn(
+            f"{noise_map.name}: its unit '{noise_map.unit}' does not convert, so it is taken as that of {cube.name}."
+        )
         return _linear_samples(noise_map, MapUnit(file_factor))
     raise InputError(
         f"noise: the unit '{noise_map.unit}' of {noise_map.name} does not convert to that of {cube.name}, "

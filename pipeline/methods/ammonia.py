@@ -147,7 +147,7 @@ def _relation_cards(config: Config, thermometer: Thermometer | None) -> tuple[Ca
 def set_up(run_data: RunData) -> TileSolver:
     config = run_data.config
     fit = config.fit
-    count = 2 if fit.textbook else run_data.own
+    count = 2 if fit.textbook else run_data.main_lines
     problem = ProfileProblem.of(run_data.observations, range(count), fit, config.physics.detection, line_sign(run_data))
     problem = _with_tied_doublets(problem, run_data.transitions[:count], config, run_data.grid.notes)
     if fit.textbook:

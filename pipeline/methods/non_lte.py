@@ -99,7 +99,7 @@ def _lines_of_rates_file(run_data: RunData, rates: Rates) -> list[SpectralLine]:
     """Return the observed lines, with the constants and the levels of the rates file."""
     species = read_lamda(run_data.species[0].name, rates.path, rates.text)
     lines = []
-    for observed in run_data.transitions[: run_data.own]:
+    for observed in run_data.transitions[: run_data.main_lines]:
         distances = [
             abs(line.nearest_frequency(observed.frequency) - observed.frequency) for line in species.transitions
         ]
@@ -111,7 +111,7 @@ def _solve_grid(run_data: RunData, rates: Rates, lines: Sequence[SpectralLine], 
     config = run_data.config
     background = config.physics.background
     assert isinstance(background, float)
-    makeups = [rates.makeup(transition) for transition in run_data.transitions[: run_data.own]]
+    makeups = [rates.makeup(transition) for transition in run_data.transitions[: run_data.main_lines]]
     axes = grid_axes(config, rates, [line.constants for line in lines])
     splittings = None
     if is_split and not any(makeup.is_resolved for makeup in makeups):
@@ -125,9 +125,9 @@ def _solve_grid(run_data: RunData, rates: Rates, lines: Sequence[SpectralLine], 
 def set_up(run_data: RunData) -> TileSolver:
     config = run_data.config
     settings = config.non_lte
-    _refuse_blends(run_data.observations[: run_data.own])
+    _refuse_blends(run_data.observations[: run_data.main_lines])
     rates = Rates.of(config, run_data.grid.notes)
-    is_split = any(_is_split(transition, rates) for transition in run_data.transitions[: run_data.own])
+    is_split = any(_is_split(transition, rates) for transition in run_data.transitions[: run_data.main_lines])
     lines = _lines_of_rates_file(run_data, rates)
     solved = _solve_grid(run_data, rates, lines, is_split)
     intensity_grid = solved.for_intensities()
@@ -135,7 +135,7 @@ def set_up(run_data: RunData) -> TileSolver:
     sign = 1.0 if intensity_grid.logarithmic.all() else 0.0
     whole_profiles = WholeProfiles.if_needed(run_data, solved, sign, is_split)
     solve = GridFit(
-        line_count=run_data.own,
+        line_count=run_data.main_lines,
         intensity_grid=None if is_split else intensity_grid,
         whole_profiles=whole_profiles,
         density=run_data.grid.field("non_lte.density", settings.density or np.inf, "cm-3"),

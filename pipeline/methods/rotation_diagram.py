@@ -76,7 +76,7 @@ def _blends(run_data: RunData) -> list[list[int]]:
     """Return the observations in groups whose windows share channels of one file, and so one measurement."""
     observations = run_data.observations
     blends: list[list[int]] = []
-    for index in range(run_data.own):
+    for index in range(run_data.main_lines):
         merged = [index]
         separate = []
         for members in blends:
@@ -143,7 +143,7 @@ def _ladder(lines: Sequence[SpectralLine], blends: Sequence[Sequence[int]]) -> p
 
 
 def set_up(run_data: RunData) -> TileSolver:
-    lines = [observation.line for observation in run_data.observations[: run_data.own]]
+    lines = [observation.line for observation in run_data.observations[: run_data.main_lines]]
     blends = _blends(run_data)
     if len(blends) < 2:
         raise InputError(

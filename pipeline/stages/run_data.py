@@ -55,7 +55,7 @@ class RunData:
         return [observation.cube.samples for observation in self.observations]
 
     @property
-    def own(self) -> int:
+    def main_lines(self) -> int:
         """How many of the observations are of the run's species."""
         return sum(species is self.species[0] for species in self.species)
 

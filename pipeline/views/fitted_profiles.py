@@ -54,7 +54,7 @@ def _fitted_components(values: Values, folder: str = "") -> list[_Component]:
 def _has_fitted_profile(run_data: RunData, values: Values, line_index: int) -> bool:
     if "tau_total" not in values or "velocity" not in values or run_data.observations[line_index].cube.is_map:
         return False
-    return line_index == 0 or (load_method(run_data.config.method).uses_every_line and line_index < run_data.own)
+    return line_index == 0 or (load_method(run_data.config.method).uses_every_line and line_index < run_data.main_lines)
 
 
 def _total_depth(run_data: RunData, line_index: int, component: _Component, assumed_trot: float) -> float:

@@ -111,7 +111,7 @@ def _rotation_diagram(run_data: RunData, values: Mapping[str, float]) -> Diagram
     """Return a pixel's diagram. Each line lies off the model by the ratio of its measured to its modelled area."""
     trot = values["trot"]
     points = []
-    for index, observation in enumerate(run_data.observations[: run_data.own]):
+    for index, observation in enumerate(run_data.observations[: run_data.main_lines]):
         line = observation.line.constants
         partition = line.scale * np.exp(log_partition(line.log_q, trot))
         model = values["ntot"] / total_column(1.0, 1.0, line.energy, partition, trot)

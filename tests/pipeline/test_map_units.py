@@ -175,7 +175,7 @@ def test_the_error_of_the_h2_column_is_converted(unit, stored, is_map, cube, as_
 
 @pytest.mark.parametrize(
     ("stored", "unit", "message"),
-    [(0.1, None, "'dex'"), (0.1, "cm-2", "'dex'"), (21.0, "log(cm-2)", "that of the logarithm"), (1, "K", "convert")],
+    [(0.1, None, "'dex'"), (0.1, "cm-2", "'dex'"), (21.0, "log(cm-2)", "that of the logarithm"), (1, "mag", "convert")],
 )
 def test_an_error_that_cannot_be_right_is_refused(stored, unit, message, cube, as_map):
     with pytest.raises(InputError, match=f"source.h2_column_error: .*{message}"):
@@ -209,7 +209,6 @@ def test_a_pure_number_is_converted(unit, stored, cube, as_map):
 @pytest.mark.parametrize(
     ("key", "stored", "unit", "message"),
     [
-        ("tex", TEX, "K km/s", "does not convert"),
         ("tex", -258, "deg_C", "does not convert"),
         ("tex", 1e3 * TEX, None, "such as 'mK'"),
         ("trot", np.log10(TEX), "K", r"'log\(K\)'"),
@@ -222,7 +221,7 @@ def test_a_pure_number_is_converted(unit, stored, cube, as_map):
         ("window_center", 1e11, "Hz", "does not convert"),
         ("noise", 0.01, "K2", "not a variance"),
         ("noise", -1, "log(K)", "not a variance"),
-        ("noise", 0.1, "K km/s", "not a variance"),
+        ("noise", 100, "weight", "not a variance"),
     ],
 )
 def test_other_maps_that_cannot_be_right_are_refused(key, stored, unit, message, cube, as_map):
@@ -264,6 +263,17 @@ def test_logarithms_of_the_density_are_refused(as_map):
     opened = normalise(open_stored(settings.file, settings, Workspace()), settings)
     with pytest.raises(InputError, match=r"'log\(cm-3\)'"):
         converted_map("non_lte.density", opened, "cm-3", SilentNotes())
+
+
+@pytest.mark.parametrize("unit", ["K km/s", "Jy/beam km/s", "see history"])
+def test_a_stray_unit_gets_a_warning_and_the_values_count_as_they_are(unit, cube, as_map, notes):
+    given = {"tex": as_map(TEX, unit), "h2_column": as_map(H2, unit), "noise": as_map(0.02, unit)}
+    maps = mapped(cube, **SETTINGS | given)
+    np.testing.assert_allclose(maps["abundance"], COLUMN / H2, rtol=1e-3)
+    np.testing.assert_allclose(maps["noise"], 0.02, rtol=1e-6)
+    assert notes.text.count("does not convert") == 3
+    with pytest.raises(InputError, match="outside the possible"):
+        map_cubes(cube, **SETTINGS, h2_column=as_map(np.log10(H2), unit))
 
 
 def test_a_noise_map_is_converted(cube, as_map):

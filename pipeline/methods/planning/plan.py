@@ -92,7 +92,7 @@ def make_job(run_data: RunData, lines: Sequence[OpenedLine]) -> Job:
         method=method,
         solver=solver,
         observations=run_data.observations,
-        used_lines=run_data.own if method.uses_every_line else 1,
+        used_lines=run_data.main_lines if method.uses_every_line else 1,
         assumed=run_data.assumed,
         error_sources=sources,
         detection=physics.detection,

@@ -36,7 +36,7 @@ def given_level(cube: Cube, settings: LineSettings, window: Array, grid: Grid) -
         return _level_from_text(noise, cube, window, efficiency)
     if isinstance(noise, Path):
         noise_map = grid.open_map("noise", noise)
-        samples = noise_samples(noise_map, cube, window, file_factor, efficiency)
+        samples = noise_samples(noise_map, cube, window, file_factor, efficiency, grid.notes)
     elif cube.error:
         noise_map = cube.error
         samples = noise_map.samples.scaled(file_factor)

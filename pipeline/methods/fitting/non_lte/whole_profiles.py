@@ -44,7 +44,7 @@ def _searches(run_data: RunData, sign: float, is_split: bool) -> list[ProfileFit
     """Return an LTE fit of the first line, or of each line if they have hyperfine structure."""
     config = run_data.config
     searches = []
-    for index in range(run_data.own if is_split else 1):
+    for index in range(run_data.main_lines if is_split else 1):
         problem = ProfileProblem.of(run_data.observations, [index], config.fit, config.physics.detection, sign)
         if len(run_data.observations[index].line.groups) > 1:
             # Out of LTE, the strengths of the groups are what the fit has yet to explain.
@@ -68,7 +68,7 @@ class WholeProfiles:
     def if_needed(cls, run_data: RunData, solved: SolvedGrid, sign: float, is_split: bool) -> "WholeProfiles | None":
         """Return the fit for a run, or None if integrated intensities serve every pixel."""
         config = run_data.config
-        observations = run_data.observations[: run_data.own]
+        observations = run_data.observations[: run_data.main_lines]
         allows_components = (config.fit.components or 1) > 1
         has_profiles = min(observation.fitted.sum() for observation in observations) >= FEWEST_CHANNELS
         if not (is_split or (allows_components and has_profiles)):
@@ -79,7 +79,7 @@ class WholeProfiles:
             neighbours = fit_neighbourhoods(run_data, searches[0], None)
             if not (is_split or neighbours.structures):
                 return None
-        order = range(run_data.own)
+        order = range(run_data.main_lines)
         return cls(
             grid=solved.for_profiles(),
             problem=ProfileProblem.of(run_data.observations, order, config.fit, config.physics.detection, sign),
