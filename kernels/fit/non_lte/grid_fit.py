@@ -120,12 +120,12 @@ def _prepare_intensities(pixel: Pixel, fixed: Array, limits: Array, best: Array)
         limits[0, SIGMA] = log_sigma - _CORE_SIGMA_RANGE[0]
         limits[1, SIGMA] = log_sigma + _CORE_SIGMA_RANGE[1]
     else:
-        log_sigma = np.log(pixel.at.sigma)
+        log_sigma = np.log(pixel.conditions.sigma)
         limits[0, SIGMA] = log_sigma
         limits[1, SIGMA] = log_sigma
     if not _set_grid_limits(pixel.grid, fixed, log_sigma, limits[0], limits[1], best):
         return False
-    return set_weights(data, index, data.area[:, index], pixel.at.calibration, pixel.system)
+    return set_weights(data, index, data.area[:, index], pixel.conditions.calibration, pixel.system)
 
 
 @inner
@@ -165,7 +165,7 @@ def _prepare(
             descent.max_step[i] = np.exp(best[i + SIGMA])
         else:
             descent.max_step[i] = _LONGEST_STEPS[i % SIZE]
-    return is_usable and np.isfinite(pixel.at.filling)
+    return is_usable and np.isfinite(pixel.conditions.filling)
 
 
 @inner
@@ -198,9 +198,9 @@ def _refine(pixel: Pixel, profiles: Profiles | None, limits: Array, best: Array,
     """Fit all parameters together from the best of the search, and return chi-square."""
     restart(limits, best, descent)
     chi2 = descend(pixel, profiles, descent, _CHI2_TOLERANCE)
-    if profiles is None and pixel.at.calibration > 0:
+    if profiles is None and pixel.conditions.calibration > 0:
         # Calibration errors that scale with the noisy data would pull the fit low (Peelle's puzzle).
-        set_weights(pixel.data, pixel.number, pixel.system.model, pixel.at.calibration, pixel.system)
+        set_weights(pixel.data, pixel.number, pixel.system.model, pixel.conditions.calibration, pixel.system)
         restart(limits, best, descent)
         chi2 = descend(pixel, profiles, descent, _CHI2_TOLERANCE)
     return chi2
@@ -365,7 +365,7 @@ def _store_gains(pixel: Pixel, profiles: Profiles | None, descent: Descent, per_
         select_parameter(pixel.system, COLUMN, 1.0)
         propagate_errors(pixel.data, pixel.system, descent, per_gain[0])
     else:
-        _store_profile_gains(profiles.fitter, pixel.at.calibration, descent, per_gain)
+        _store_profile_gains(profiles.fitter, pixel.conditions.calibration, descent, per_gain)
 
 
 @inner
@@ -388,7 +388,7 @@ def _describe(
     for first in range(0, descent.size[0], SIZE):
         if descent.low[first + COLUMN] < descent.high[first + COLUMN]:
             bits |= _store_lines(pixel, descent, first, out.lines[index, first // SIZE])
-    if pixel.at.calibration > 0:
+    if pixel.conditions.calibration > 0:
         _store_gains(pixel, profiles, descent, out.per_gain[index])
     return bits
 

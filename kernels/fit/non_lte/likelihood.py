@@ -42,7 +42,7 @@ class Pixel(NamedTuple):
     grid: ModelGrid
     data: Intensities  # of the whole tile
     number: int  # of the pixel in it
-    at: Conditions
+    conditions: Conditions
     system: System  # scratch space for its equations
     values: Array  # (4, table) scratch space for `look_up`
 
@@ -84,7 +84,7 @@ def _of_intensities(pixel: Pixel, descent: Descent) -> float:
     lines = data.file.size
     look_up(pixel.grid, trial[DENSITY], trial[TEMPERATURE], per_width(trial), 2 * lines, pixel.values)
     sigma = np.exp(trial[SIGMA])
-    filling = pixel.at.filling * np.exp(trial[FILLING])
+    filling = pixel.conditions.filling * np.exp(trial[FILLING])
     for line in range(lines):
         measured = data.area[line, pixel.number]
         area = _set_equation(pixel, line, line, sigma * filling, pixel.grid.logarithmic[line], measured)
@@ -106,7 +106,7 @@ def _excite(pixel: Pixel, parameters: Array, terms: Array) -> None:
     values = pixel.values
     log_column = per_width(parameters)
     look_up(pixel.grid, parameters[DENSITY], parameters[TEMPERATURE], log_column, 2 * lines, values)
-    filling = pixel.at.filling * np.exp(parameters[FILLING])
+    filling = pixel.conditions.filling * np.exp(parameters[FILLING])
     column = np.exp(log_column)
     for line in range(lines):
         if pixel.grid.logarithmic[line]:
@@ -202,6 +202,6 @@ def descend(pixel: Pixel, profiles: Profiles | None, descent: Descent, tolerance
         if profiles is None:
             chi2 = _of_intensities(pixel, descent)
         else:
-            chi2 = of_profiles(pixel, profiles.fitter, pixel.at.calibration, descent)
+            chi2 = of_profiles(pixel, profiles.fitter, pixel.conditions.calibration, descent)
         if not advance(descent, chi2, tolerance):
             return least_chi2(descent)

@@ -98,7 +98,7 @@ class PosteriorInputs(NamedTuple):
     typical_tau: Array  # of `Ranges`
     tau: Array  # of the MAP estimate
     tau_error: Array
-    at: Conditions
+    conditions: Conditions
     tex: Prior
     tex_slope: Array  # of its centre with the logarithm of the line's brightness
     brightness: Array  # the logarithm at which that centre applies
@@ -145,7 +145,7 @@ def _tau_grid(inputs: PosteriorInputs, excitation: Excitation, thinnest: Array, 
     At the thin end, the grid stops where the line would need more than the highest possible T_ex.
     """
     hottest = excitation.of_contrast(np.full(len(thinnest), BOUNDLESS_CONTRAST))
-    highest_contrast = inputs.at.filling * excitation.contrast(hottest)
+    highest_contrast = inputs.conditions.filling * excitation.contrast(hottest)
     least_tau = np.maximum(thinnest[:, NODE_TAU], 0.5 * np.abs(thinnest[:, BEST_AMPLITUDE]) / highest_contrast)
     low = np.log(np.minimum(least_tau, inputs.tau))
     high = np.log(thickest[:, NODE_TAU])
@@ -264,7 +264,7 @@ def _amplitude_changes(excitation: Excitation, best: Array, first: Array, last: 
 def _sum_tex(profile: _Profile, inputs: PosteriorInputs, excitation: Excitation) -> _GivenTau:
     """Integrate the likelihood of a times the prior over T_ex, at each tau."""
     tau = np.exp(profile.log_tau)
-    best_contrast = profile.amplitude / (tau * inputs.at.filling[:, None])
+    best_contrast = profile.amplitude / (tau * inputs.conditions.filling[:, None])
     reach = _AMPLITUDE_SIGMAS * profile.amplitude_error
     first = excitation.of_contrast(best_contrast * np.maximum(1 - reach, 0.1))
     last = excitation.of_contrast(best_contrast * np.maximum(1 + reach, 0.1))
@@ -308,7 +308,7 @@ def _sum_trot(
     """Return the joint density on a grid of T_rot. tex: (component, tau node) K, and its relative variance."""
     assert line.thermometer
     rotation = Rotation(line.thermometer.gap)
-    evidence = evidence_of(inputs.middle_node, inputs.at.filling)[1]
+    evidence = evidence_of(inputs.middle_node, inputs.conditions.filling)[1]
     roughly = updated(rotation, inputs.trot, evidence)
     low, high = likely_range(rotation, evidence, _FACTOR_SIGMAS)
     logs, cells = stretched_grid(roughly.centre, roughly.width, low, high, _TROT_NODES)
@@ -396,7 +396,7 @@ def _opacity_percentiles(line: MappedLine, profile: _Profile, given: _GivenTau, 
 
 def _integrate(line: MappedLine, inputs: PosteriorInputs) -> Posterior:
     """Return the posterior of components that all have a profile."""
-    conditions = inputs.at
+    conditions = inputs.conditions
     middle = inputs.middle_node
     sign = np.sign(middle[:, BEST_AMPLITUDE])
     excitation = Excitation(line.constants.frequency, conditions.background, conditions.continuum, sign)

@@ -227,7 +227,7 @@ class Posteriors:
             typical_tau=np.full(components.pixel.size, self._typical_tau),
             tau=values[:, TAU],
             tau_error=np.sqrt(variances[:, TAU]),
-            at=components.at,
+            conditions=components.at,
             tex=priors[TEX],
             tex_slope=-trend * trend_share(components.parameters, self._typical_tau) * spatial_share,
             brightness=log_brightness(components.parameters, self._typical_tau),
@@ -242,7 +242,7 @@ class Posteriors:
         solutions, components, inputs = traced
         temperatures = 2 if self.line.thermometer else 1
         evidence = np.zeros((*solutions.thin.shape, temperatures, 2))
-        measurements = evidence_of(inputs.nodes[:, 0], inputs.at.filling)[:temperatures]
+        measurements = evidence_of(inputs.nodes[:, 0], inputs.conditions.filling)[:temperatures]
         for temperature, (value, variance) in enumerate(measurements):
             is_usable = np.isfinite(value) & (variance > 0)
             if temperature == TEX:
