@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -171,7 +172,9 @@ def physical_factor(plain: str, wanted: str) -> float | None:
         return None
     for spelling in (plain, plain.lower(), plain.lower().removesuffix("s")):
         try:
-            unit = u.Unit(spelling)
+            # astropy warns of spellings that the FITS standard merely discourages.
+            with warnings.catch_warnings(action="ignore", category=u.UnitsWarning):
+                unit = u.Unit(spelling)
             # astropy's own logarithmic units, such as magnitudes, convert by no factor.
             if isinstance(unit, u.UnitBase):
                 return float(unit.to(wanted))

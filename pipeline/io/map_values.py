@@ -133,10 +133,10 @@ def _is_stray_unit(text: str) -> bool:
         return False
     if parse_brightness(text):
         return True
-    is_unknown = all(
-        isinstance(u.Unit(each, parse_strict="silent"), u.UnrecognizedUnit) for each in (text, text.lower())
-    )
-    return is_unknown and re.fullmatch(r"[A-Za-z_ ]+", text) is not None
+    if not re.fullmatch(r"[A-Za-z_ ]+", text):
+        return False
+    units = [u.Unit(spelling, parse_strict="silent") for spelling in (text, text.lower())]
+    return all(isinstance(unit, u.UnrecognizedUnit) for unit in units)
 
 
 def _unit_of_map(key: str, cube: Cube, unit: str, notes: Notes) -> MapUnit:
