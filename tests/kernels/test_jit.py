@@ -7,6 +7,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from coldens.kernels.jit import ahead
 from support.data import ROOT, real
 from support.runs import COLDENS, c18o_cube
@@ -32,6 +34,7 @@ def compiles(process):
     return "Compiling kernels" in err
 
 
+@pytest.mark.slow
 def test_many_processes_fill_a_cold_cache_at_once_and_damage_is_mended(tmp_path):
     processes = [start(tmp_path, dtype) for dtype in ("float", "np.float32") * 2]
     assert sum(map(compiles, processes)) >= 2
@@ -52,6 +55,7 @@ def test_importing_compiles_nothing(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_cache_that_others_can_write_to_is_not_used(tmp_path):
     assert compiles(start(tmp_path)) and not compiles(start(tmp_path))
     for place in (tmp_path, *tmp_path.glob("*"), *(path for path in tmp_path.glob("*/*") if not path.suffix)):
@@ -62,6 +66,7 @@ def test_a_cache_that_others_can_write_to_is_not_used(tmp_path):
         assert out.strip() == "2.0" and "Compiling kernels" in err and f"Another user can write to {place}" in err
 
 
+@pytest.mark.slow
 def test_kernels_still_compile_when_private_names_of_numba_are_gone(tmp_path):
     assert compiles(start(tmp_path))
     changes = (
@@ -74,6 +79,7 @@ def test_kernels_still_compile_when_private_names_of_numba_are_gone(tmp_path):
     assert done.stdout.strip() == "2.0", done.stderr
 
 
+@pytest.mark.slow
 def test_editing_a_step_recompiles_only_the_kernels_that_call_it(tmp_path):
     copy = shutil.copytree(ROOT / "kernels", tmp_path / "edited", ignore=shutil.ignore_patterns("__pycache__"))
     script = "from edited.jit import ahead; print(*ahead.cache_files(ahead.all_uses()))"
@@ -86,6 +92,7 @@ def test_editing_a_step_recompiles_only_the_kernels_that_call_it(tmp_path):
     assert {Path(path).name.split("-")[0] for path in files() - before} == {"_examine", "_find_windows"}
 
 
+@pytest.mark.slow
 def test_the_list_of_needs_is_current(tmp_path):
     real("catalogues/lamda")
     command = [sys.executable, ROOT / "tests/project/kernel_needs.py", tmp_path / "needs.json"]
@@ -93,6 +100,7 @@ def test_the_list_of_needs_is_current(tmp_path):
     assert (tmp_path / "needs.json").read_text() == ahead.NEEDS.read_text(), "run make references"
 
 
+@pytest.mark.slow
 def test_after_the_compile_command_a_run_compiles_nothing(tmp_path):
     shared, cache = ahead.cache_files(["thick"]), tmp_path / "cache"
     subprocess.run([*COLDENS, "compile", "thick"], check=True, capture_output=True)

@@ -209,6 +209,7 @@ def test_a_ratio_has_limits_and_a_common_assumed_tex_cancels(tmp_path):
     assert maps["ratio_error"][0, 0] / maps["ratio"][0, 0] < 0.2 * own[0]["ntot_error"][0, 0] / own[0]["ntot"][0, 0]
 
 
+@pytest.mark.slow
 def test_stacks_recover_columns_at_a_peak_signal_to_noise_of_one(tmp_path):
     size, random = 240, np.random.default_rng(5)
     cloud = Cloud(

@@ -29,6 +29,7 @@ def test_opening_and_mapping_are_lazy(tmp_path):
     np.testing.assert_array_equal(cube, fits.getdata(path))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["thin", "thick", "hyperfine-fit", "hyperfine-ratio"])
 def test_results_do_not_depend_on_chunks_or_threads(method, tmp_path):
     path = n2hp_cube(tmp_path / "cube.fits", (7, 130))

@@ -202,6 +202,7 @@ def test_a_terminal_gets_a_progress_bar(cli, tmp_path, monkeypatch):
     assert "Mapping" in cli(*MAP, "--tex", 10).err
 
 
+@pytest.mark.slow
 def test_report_keeps_text_as_text_and_opens_offline(cli, tmp_path):
     path = n2hp_cube(tmp_path / "<i>$x^$.fits")
     fits.setval(path, "OBJECT", value="<script>document.title='x'</script> $\\frac$")

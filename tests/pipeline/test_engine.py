@@ -48,6 +48,7 @@ def maximum_pass(samples, margin):
     )
 
 
+@pytest.mark.slow
 @given(
     chunks=st.tuples(st.integers(1, 5), st.integers(4, 23), st.integers(4, 31)),
     margin=st.integers(0, 3),
@@ -205,6 +206,7 @@ RESUMED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", RESUMED)
 def test_every_pass_carries_on_where_it_was_stopped(case, tmp_path, monkeypatch):
     c18o_cube(tmp_path / "cube.fits", (60, 50))

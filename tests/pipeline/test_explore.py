@@ -64,6 +64,7 @@ def fetched(port, path, host=None):
         return response.status, response.read()
 
 
+@pytest.mark.slow
 def test_clicking_and_moving_in_a_browser(server, result):
     if not shutil.which("chromium"):
         unavailable("needs chromium")
@@ -120,6 +121,7 @@ def test_it_answers_only_with_its_token_on_its_host_and_about_its_result(server)
         assert fetched(port, path, host)[0] == status, path
 
 
+@pytest.mark.slow
 def test_the_command_serves_maps_without_their_inputs_and_stops_cleanly(tmp_path):
     maps = map_cubes(c18o_cube(tmp_path / "a.fits"), species="C18O", tex=12).isel(x=slice(2, None))
     command = [*COLDENS, "explore", write_maps(maps, tmp_path / "out").directory]

@@ -161,6 +161,7 @@ def test_percentiles_bound_a_tau_near_zero():
     assert np.mean(maps["tau_total_p84"] > 0.3) == pytest.approx(0.84, abs=0.15)
 
 
+@pytest.mark.slow
 def test_totals_and_abundance(tmp_path):
     random, summaries = np.random.default_rng(0), []
     source = {

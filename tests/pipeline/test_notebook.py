@@ -78,6 +78,7 @@ def test_a_dataset_brings_its_errors_and_a_run_keeps_its_arrays(tmp_path):
     assert_same_files(result.directory, run(result.directory / "run.toml", output=tmp_path / "again").directory)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("turn", [0.0, 25.0])
 def test_steps_and_coarsening_keep_the_place_on_the_sky(turn, tmp_path):
     path = c18o_cube(tmp_path / "cube.fits")

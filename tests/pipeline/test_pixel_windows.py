@@ -198,6 +198,7 @@ def untidy(seed, size=23):
     return data
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(st.integers(0, 1000))
 def test_results_do_not_depend_on_tiles_and_the_mean_velocity_stays_in_the_window(seed):

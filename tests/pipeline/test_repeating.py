@@ -61,6 +61,7 @@ def test_run_toml_repeats_a_run_bit_for_bit(settings, tmp_path):
     assert_same_files(first, second)
 
 
+@pytest.mark.slow
 def test_a_run_with_correlated_and_uneven_noise_repeats(config, tmp_path):
     with fits.open(tmp_path / "cube.fits", "update") as cube:
         cube[0].data *= np.linspace(1, 3, len(cube[0].data), dtype=np.float32)[:, None, None]
@@ -68,6 +69,7 @@ def test_a_run_with_correlated_and_uneven_noise_repeats(config, tmp_path):
     assert_same_files(first, run(first / "run.toml", output=tmp_path / "again").directory)
 
 
+@pytest.mark.slow
 def test_a_changed_input_is_noticed(config, tmp_path, notes):
     first = run(config).directory
     os.utime(tmp_path / "cube.fits")
@@ -87,6 +89,7 @@ def test_provenance(config):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("where", "count", "signal"),
     [
@@ -115,6 +118,7 @@ def test_a_stopped_run_carries_on(where, count, signal, config, cli, tmp_path):
     assert sorted(os.listdir(tmp_path / "out")) == sorted(os.listdir(expected))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", ["config", "input"])
 def test_stale_chunks_are_never_used(change, config, tmp_path, notes):
     stopped(config, "finish", 1, 9, "--set", "window=[-2,2]", "--set", "correlation=false")
@@ -127,6 +131,7 @@ def test_stale_chunks_are_never_used(change, config, tmp_path, notes):
     assert "Carrying on" not in notes.text
 
 
+@pytest.mark.slow
 def test_an_earlier_result_outlives_a_kill_and_a_full_disk(config, tmp_path):
     def small_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))

@@ -44,6 +44,7 @@ def config(tmp_path):
     return path
 
 
+@pytest.mark.slow
 def test_local_processes_listen_on_loopback_and_survive_a_killed_worker(config, tmp_path, monkeypatch):
     write, addresses, before = MapFiles.write, [], set(psutil.Process().children())
 
@@ -110,6 +111,7 @@ def test_grants_of_a_queue_and_a_cgroup(monkeypatch, tmp_path):
     assert resources.granted_cpus() == 1 and resources.local_share(Compute(), 1) == 25 << 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("queue", "command"), [("pbs", "qsub"), ("sge", "qsub"), ("lsf", "bsub"), ("htcondor", "condor_submit")]
 )
@@ -140,6 +142,7 @@ def test_other_queues_get_tls_jobs_with_the_site_options_and_release_them(queue,
     )
 
 
+@pytest.mark.slow
 def test_a_real_slurm(config, tmp_path):
     if not (shutil.which("slurmctld") and (SHARED / "local-slurm").exists() and os.geteuid() == 0):
         unavailable("needs root, SLURM and ../shared/local-slurm")

@@ -159,6 +159,7 @@ def test_each_queue_gets_its_own_form(queue, options, wanted, cli, config, tmp_p
     assert wanted in (tmp_path / "all/job.sh").read_text()
 
 
+@pytest.mark.slow
 def test_ctrl_c_with_processes_prints_no_traceback(tmp_path):
     n2hp_cube(tmp_path / "cube.fits", (100, 100))
     compute = {"scheduler": "processes", "workers": 2, "memory": "4 MB", "checkpoint": 0}

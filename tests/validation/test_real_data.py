@@ -155,6 +155,7 @@ def test_n2hp_spectrum_agrees_with_class():
     assert maps["velocity"] + 299792.458 * (1 - 93173.7637 / 93173.772) == pytest.approx(7.003, abs=0.01)
 
 
+@pytest.mark.slow
 def test_evla_ammonia_agrees_with_pyspeckit_and_has_a_second_component():
     cubes = real("cubes/evla_nh3_11.fits"), real("cubes/evla_nh3_22.fits")
     one, two = (
