@@ -57,13 +57,16 @@ def test_importing_compiles_nothing(tmp_path):
 
 @pytest.mark.slow
 def test_a_cache_that_others_can_write_to_is_not_used(tmp_path):
-    assert compiles(start(tmp_path)) and not compiles(start(tmp_path))
+    assert compiles(start(tmp_path))
+    assert not compiles(start(tmp_path))
     for place in (tmp_path, *tmp_path.glob("*"), *(path for path in tmp_path.glob("*/*") if not path.suffix)):
         before = place.stat().st_mode
         place.chmod(before | 0o002)
         out, err = start(tmp_path).communicate()
         place.chmod(before)
-        assert out.strip() == "2.0" and "Compiling kernels" in err and f"Another user can write to {place}" in err
+        assert out.strip() == "2.0"
+        assert "Compiling kernels" in err
+        assert f"Another user can write to {place}" in err
 
 
 @pytest.mark.slow
@@ -114,5 +117,6 @@ def test_after_the_compile_command_a_run_compiles_nothing(tmp_path):
 
     assert json.loads(call("compile", "thick", "--json").stdout)["compiled"] == 3
     done = call("map", c18o_cube(tmp_path / "cube.fits"), "--species", "C18O", "--tex", "12", "--method", "thick")
-    assert done.returncode == 0 and "Compiling" not in done.stderr
+    assert done.returncode == 0
+    assert "Compiling" not in done.stderr
     assert "Did you mean 'thick'" in call("compile", "thik").stderr

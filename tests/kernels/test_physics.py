@@ -181,4 +181,5 @@ def test_swift_relation_inverts(tkin):
 
 
 def test_thermometers_have_no_value_for_warm_gas():
-    assert np.isnan(k.swift_kinetic_temperature(88.0)) and np.isnan(k.tafalla_kinetic_temperature(68.0))
+    assert np.isnan(k.swift_kinetic_temperature(88.0))
+    assert np.isnan(k.tafalla_kinetic_temperature(68.0))

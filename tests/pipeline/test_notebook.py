@@ -103,7 +103,8 @@ def test_steps_and_coarsening_keep_the_place_on_the_sky(turn, tmp_path):
             (expected.ra.deg, expected.dec.deg), abs=1e-8
         )
     mean = map_cubes(cube.mean(["x", "y"], keep_attrs=True), **settings)
-    assert np.isfinite(mean["ntot"].values).all() and "ra" not in mean.coords
+    assert np.isfinite(mean["ntot"].values).all()
+    assert "ra" not in mean.coords
     with pytest.raises(InputError, match="evenly"):
         map_cubes(cube.isel(x=[0, 1, 5]), **settings)
 
@@ -133,7 +134,8 @@ def test_the_stages_are_lazy_and_give_the_maps_of_a_run(tmp_path):
     with Client(processes=False, protocol="tcp", n_workers=1, silence_logs=40, **loopback) as client:
         found = moments.drop_vars("flags").merge(column).compute()
         assert client.run(lambda dask_worker: dask_worker.state.executed_count).popitem()[1] > 10
-    assert len(column["ntot"].chunks[0]) > 1 and wcs_of(column).wcs.compare(wcs_of(cube).wcs)
+    assert len(column["ntot"].chunks[0]) > 1
+    assert wcs_of(column).wcs.compare(wcs_of(cube).wcs)
     for name in ("noise", "moment0", "moment0_error", "peak", "ntot", "ntot_error", "ntot_limit", "tau", "flags"):
         np.testing.assert_allclose(found[name], expected[name], rtol=2e-4, err_msg=name)
     doubled = column_density(
@@ -156,7 +158,8 @@ def test_the_hyperfine_stage_gives_the_maps_of_a_run(tmp_path):
         correlation=False,
     )
     measured = expected["flags"] == 0
-    assert measured.mean() > 0.5 and np.array_equal(found["flags"], expected["flags"])
+    assert measured.mean() > 0.5
+    assert np.array_equal(found["flags"], expected["flags"])
     for name in ("tau_total", "tex", "tex_error", "ntot", "ntot_error"):
         np.testing.assert_allclose(found[name].values[measured], expected[name][measured], rtol=1e-3, err_msg=name)
 

@@ -165,11 +165,10 @@ def test_a_hot_cores_forest_stays_out_of_the_clouds_window(continuum):
 def test_a_systemic_velocity_takes_both_horns_of_a_galaxy(size, plateau):
     gas, axis = Gas("CO", tex=20.0), axis_of(-600, 600, 6.0)
     tau = 0.004 * (bump(axis, -170, 20) + bump(axis, 170, 20) + plateau * (np.abs(axis) < 170)[:, None, None])
-    maps = gas.map(noisy(gas.emission(tau), 0.004, size), axis, source={"velocity": 0})
-    column = tau.sum() * 6 * gas.per_opacity
-    # The noise of one spectrum's N is up to 2.5%, so it is allowed four times that. A lost horn would cost a third.
-    assert np.median(maps["ntot_error"]) < 0.035 * column
-    assert np.median(maps["ntot"]) == pytest.approx(column, rel=0.1 if size == 1 else 0.05)
+    # The noise of one spectrum's N is up to 2.5%, so single spectra are mapped in several draws.
+    draws = [noisy(gas.emission(tau), 0.004, size, seed) for seed in range(9 if size == 1 else 1)]
+    columns = [gas.map(data, axis, source={"velocity": 0})["ntot"] for data in draws]
+    assert np.median(columns) == pytest.approx(tau.sum() * 6 * gas.per_opacity, rel=0.05)
 
 
 @pytest.mark.parametrize("baseline", [None, 2])

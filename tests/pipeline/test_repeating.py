@@ -83,10 +83,10 @@ def test_a_changed_input_is_noticed(config, tmp_path, notes):
 
 def test_provenance(config):
     record = json.loads((run(config).directory / "provenance.json").read_text())
-    assert record["format_version"] == 1 and {"coldens", "numba", "numpy", "astropy"} <= set(record["versions"])
-    assert (
-        record["lines"][0]["einstein_a"] == pytest.approx(6.3e-8, rel=0.01) and len(record["inputs"][0]["sha256"]) == 64
-    )
+    assert record["format_version"] == 1
+    assert {"coldens", "numba", "numpy", "astropy"} <= set(record["versions"])
+    assert record["lines"][0]["einstein_a"] == pytest.approx(6.3e-8, rel=0.01)
+    assert len(record["inputs"][0]["sha256"]) == 64
 
 
 @pytest.mark.slow
@@ -105,7 +105,8 @@ def test_provenance(config):
 def test_a_stopped_run_carries_on(where, count, signal, config, cli, tmp_path):
     expected = run(config, output=tmp_path / "expected").directory
     outcome = stopped(config, where, count, signal, *(("--set", "checkpoint=999") if signal != 9 else ()))
-    assert outcome.returncode == (-9 if signal == 9 else 1) and "Traceback" not in outcome.stderr
+    assert outcome.returncode == (-9 if signal == 9 else 1)
+    assert "Traceback" not in outcome.stderr
     assert (tmp_path / "out/INCOMPLETE").exists()
     with pytest.raises(InputError, match="no complete result"):
         read_maps(tmp_path / "out")
@@ -113,7 +114,8 @@ def test_a_stopped_run_carries_on(where, count, signal, config, cli, tmp_path):
     for damaged in chunks[:1]:
         damaged.write_bytes(damaged.read_bytes()[:-4] + b"oops")
     again = cli("run", config, "--set", f"memory={2 if count == 30 else 1} MB")
-    assert again.status == 0 and ("Carrying on" in again.err) == ((where, count) not in (("chunk", 1), ("move", 6)))
+    assert again.status == 0
+    assert ("Carrying on" in again.err) == ((where, count) not in (("chunk", 1), ("move", 6)))
     assert_same_files(expected, tmp_path / "out")
     assert sorted(os.listdir(tmp_path / "out")) == sorted(os.listdir(expected))
 
@@ -141,15 +143,19 @@ def test_an_earlier_result_outlives_a_kill_and_a_full_disk(config, tmp_path):
     full = subprocess.run(
         [*COLDENS, "run", config, "--overwrite"], preexec_fn=small_disk, capture_output=True, text=True
     )
-    assert full.returncode == 1 and "disk is full" in full.stderr and snapshot(directory) == before
+    assert full.returncode == 1
+    assert "disk is full" in full.stderr
+    assert snapshot(directory) == before
     stopped(config, "finish", 1, 9, "--overwrite", "--set", "tex=30")
-    assert before.items() <= snapshot(directory).items() and read_maps(directory)["tex"].max() == 12
+    assert before.items() <= snapshot(directory).items()
+    assert read_maps(directory)["tex"].max() == 12
 
 
 def test_two_runs_cannot_share_a_directory(config, tmp_path):
     with OutputDirectory(tmp_path / "out", False):
         second = subprocess.run([*COLDENS, "run", config], capture_output=True, text=True)
-    assert second.returncode == 2 and "another run is writing here" in second.stderr
+    assert second.returncode == 2
+    assert "another run is writing here" in second.stderr
 
 
 @pytest.mark.parametrize("carry", [shutil.copytree, shutil.move])
@@ -159,7 +165,8 @@ def test_a_project_that_was_copied_or_moved_repeats_in_its_new_place(carry, cli,
     before = snapshot(run(write_config(old)).directory)
     carry(old, new := tmp_path / "new")
     assert_same_files(new / "out", run(new / "out/run.toml", output=tmp_path / "again").directory)
-    assert cli("plot", new / "out", "-o", "pixel.png").status == 0 and "changed" not in notes.text
+    assert cli("plot", new / "out", "-o", "pixel.png").status == 0
+    assert "changed" not in notes.text
     assert run(new / "out/run.toml", settings={"tex": 40}, overwrite=True).directory == new / "out"
     assert str(new / "cube.fits") in (new / "out/run.toml").read_text()
     assert not old.exists() or snapshot(old / "out") == before

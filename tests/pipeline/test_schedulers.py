@@ -108,7 +108,8 @@ def test_grants_of_a_queue_and_a_cgroup(monkeypatch, tmp_path):
     assert resources.granted_memory(tmp_path, tmp_path / "cgroup") == 3e8
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
     monkeypatch.setenv("SLURM_MEM_PER_CPU", "100")
-    assert resources.granted_cpus() == 1 and resources.local_share(Compute(), 1) == 25 << 20
+    assert resources.granted_cpus() == 1
+    assert resources.local_share(Compute(), 1) == 25 << 20
 
 
 @pytest.mark.slow
@@ -136,10 +137,10 @@ def test_other_queues_get_tls_jobs_with_the_site_options_and_release_them(queue,
         ) as workspace,
     ):
         workspace.run(ANY_PASS)
-    assert (
-        all(text in (tmp_path / "jobs").read_text() for text in ("tls://127.0.0.1", "module load site", "--tls-cert"))
-        and "77" in (tmp_path / "released").read_text()
+    assert all(
+        text in (tmp_path / "jobs").read_text() for text in ("tls://127.0.0.1", "module load site", "--tls-cert")
     )
+    assert "77" in (tmp_path / "released").read_text()
 
 
 @pytest.mark.slow
@@ -174,4 +175,5 @@ def test_a_real_slurm(config, tmp_path):
     assert done.returncode == 0, done.stderr
     for directory in ("jobqueue", f"the array's $folder/{name}", "the array's $folder/second"):
         assert_same_files(tmp_path / "out", tmp_path / directory)
-    assert "no worker came" in (tmp_path / "held.log").read_text() and not list(tmp_path.rglob("hacked"))
+    assert "no worker came" in (tmp_path / "held.log").read_text()
+    assert not list(tmp_path.rglob("hacked"))
