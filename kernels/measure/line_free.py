@@ -66,7 +66,7 @@ class LineFreeBand(Record):
     candidates: Array  # (channel,) float32: 1 where it may be line-free
     weight: Array  # (channel,) float32: 1 over the relative noise
     parts: Array  # (PARTS + 1,) the channels at which they start and end
-    bowl: Array  # (channel,) float32: a parabola
+    bowl: Array  # (channel,) float32: a parabola, against which a spectrum's bend is measured
     basis: Array  # (term, channel) of the baseline
     inverse: Array  # (term, term) of its normal equations, if all candidates are free
     box_noise: Array  # (width,) of a sum of channels, in units of one channel's

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from ..config.method_names import METHOD_NAMES
 from ..errors import InputError
 from .shared import Catalogue, Json, Output, Overwrite, Settings, Verbose, parse_settings, print_json, print_table
 
@@ -154,10 +155,7 @@ def map_files(
     tex: Annotated[str | None, typer.Option(help='T_ex in K, a FITS map, "peak" or "minimum".')] = None,
     method: Annotated[
         str,
-        typer.Option(
-            help="thin, thick, absorption, hyperfine-ratio, hyperfine-fit, isotopologue, "
-            "ammonia, rotation-diagram, non-lte or lte."
-        ),
+        typer.Option(help=f"{', '.join(METHOD_NAMES[:-1])} or {METHOD_NAMES[-1]}."),
     ] = "auto",
     window: Annotated[
         tuple[float, float] | None, typer.Option(metavar="LO HI", help="In km/s. Default: found.")

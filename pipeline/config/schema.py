@@ -8,6 +8,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from .apertures import Stack
 from .fit import Fit
 from .lte import Lte
+from .method_names import MethodName
 from .molecule import Molecule
 from .values import (
     BeamShape,
@@ -27,20 +28,6 @@ from .values import (
     word_or_path,
 )
 from .versions import CONFIG_VERSION, DEFAULTS
-
-MethodName = Literal[
-    "auto",
-    "thin",
-    "thick",
-    "absorption",
-    "hyperfine-ratio",
-    "hyperfine-fit",
-    "isotopologue",
-    "ammonia",
-    "rotation-diagram",
-    "non-lte",
-    "lte",
-]
 
 
 class LineSettings(Section):

@@ -22,7 +22,7 @@ from coldens.kernels.jit.extended import cache, signatures
 from coldens.kernels.neighbours.structures import follow_structures
 from coldens.pipeline import map_cubes, open_cube, run
 from coldens.pipeline.cli.app import app
-from coldens.pipeline.methods.common.method import METHOD_NAMES
+from coldens.pipeline.config.method_names import METHOD_NAMES
 from support.data import DATA, ROOT
 
 

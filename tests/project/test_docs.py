@@ -11,7 +11,7 @@ from astropy.io import fits
 
 from coldens import kernels, pipeline
 from coldens.pipeline.config.loading import load_config
-from coldens.pipeline.methods.common.method import METHOD_NAMES
+from coldens.pipeline.config.method_names import METHOD_NAMES
 from coldens.pipeline.results.provenance import Provenance
 from support.data import ROOT, real
 from support.sky import read_all

@@ -13,7 +13,7 @@ import zipfile
 
 import pytest
 
-from coldens.pipeline.methods.common.method import METHOD_NAMES
+from coldens.pipeline.config.method_names import METHOD_NAMES
 from support.data import ROOT, unavailable
 
 # Each imports only from those above it, or from its own folder.
@@ -96,7 +96,9 @@ def test_demo_runs_when_installed_elsewhere(origin, tmp_path):
         package = f"git+{ROOT.as_uri()}"
     else:
         copy = shutil.copytree(
-            ROOT, tmp_path / "copy", ignore=shutil.ignore_patterns(".*", "__pycache__", "build", "*.egg-info", "*.fits")
+            ROOT,
+            tmp_path / "checkout",
+            ignore=shutil.ignore_patterns(".*", "__pycache__", "build", "*.egg-info", "*.fits"),
         )
         subprocess.run([*pip, "wheel", "--no-deps", "-w", tmp_path, copy], check=True, capture_output=True)
         (package,) = tmp_path.glob("*.whl")

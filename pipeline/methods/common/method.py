@@ -3,10 +3,9 @@
 import importlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import get_args
 
 from ...config.fit import Fit
-from ...config.schema import Config, MethodName
+from ...config.schema import Config
 from ...engine.tiles import MOST_PIXELS
 from ...notes import Notes
 from ...results.registry import MapKey
@@ -14,8 +13,6 @@ from ...stages.identify.lines import OpenedLine
 from ...stages.run_data import RunData
 from ...stages.windows.resolving import WindowNeeds
 from .base import Maps, TileData
-
-METHOD_NAMES = tuple(name for name in get_args(MethodName) if name != "auto")
 
 # A FITS header's keyword, value and comment.
 Card = tuple[str, str, str]

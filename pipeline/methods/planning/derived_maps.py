@@ -1,7 +1,7 @@
 """What follows from the maps of any method: the column in each channel, the abundance and the non-thermal width."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, Protocol
 
 import numpy as np
 
@@ -23,6 +23,15 @@ CHANNEL_CUBES = (MapKey("tau_channels"), *with_errors(MapKey("ntot_channels")))
 _TKIN = MapKey("tkin")
 # K: stands in for the noise of data that have none, so that the channels still get their shares of the error.
 _LEAST_NOISE = 1e-20
+
+
+class DerivedMaps(Protocol):
+    """Further maps that follow from those of any method. `derived_maps` lists the kinds."""
+
+    KEYS: ClassVar[tuple[MapKey, ...]]
+
+    def maps(self, tile_data: TileData, maps: Maps) -> Maps:
+        """Return the maps of `KEYS`, each (pixel,), given the method's own and the moments."""
 
 
 def _channels_of_fit(tile_data: TileData, maps: Maps, solver: TileSolver) -> tuple[Array, Array, Array]:
@@ -87,7 +96,7 @@ class Abundance:
     h2_column: Field  # cm^-2
     h2_column_error: Field
 
-    KEYS: ClassVar = with_errors(MapKey("abundance"))
+    KEYS: ClassVar[tuple[MapKey, ...]] = with_errors(MapKey("abundance"))
 
     @classmethod
     def of(cls, run_data: RunData) -> "Abundance | None":
@@ -123,7 +132,7 @@ class Turbulence:
     width: MapKey
     given_tkin: GivenTemperature | None = None  # in place of the method's own
 
-    KEYS: ClassVar = with_errors(MapKey("sigma_nonthermal"), MapKey("mach"))
+    KEYS: ClassVar[tuple[MapKey, ...]] = with_errors(MapKey("sigma_nonthermal"), MapKey("mach"))
 
     @classmethod
     def of(cls, run_data: RunData, solver: TileSolver) -> "Turbulence | None":
@@ -153,3 +162,9 @@ class Turbulence:
         return {
             key: np.broadcast_to(values, tile_data.bits.size) for key, values in zip(self.KEYS, results, strict=True)
         }
+
+
+def derived_maps(run_data: RunData, solver: TileSolver) -> tuple[DerivedMaps, ...]:
+    """Return the kinds of derived maps that the config asks for."""
+    kinds = (Abundance.of(run_data), Turbulence.of(run_data, solver))
+    return tuple(kind for kind in kinds if kind)

@@ -22,7 +22,7 @@ from ..common.input_errors import input_errors
 from ..common.maps import FILLING_FACTOR, NTOT_LIMIT, TROT, VELOCITY, part_key
 from ..common.method import Method, TileSolver
 from ..common.peak_tex import with_peak_tex
-from .derived_maps import CHANNEL_CUBES, Abundance, Turbulence, channel_cubes
+from .derived_maps import CHANNEL_CUBES, DerivedMaps, channel_cubes
 from .monte_carlo import drawn_keys, percentile_maps
 
 # The rows of `TileLine.moments`, by the keys of the first line's maps.
@@ -69,8 +69,7 @@ class Job:
     map_keys: tuple[MapKey, ...]
     cube_keys: tuple[MapKey, ...]  # each has the channels of the observation `key.line`
     is_thin: bool  # N takes no account of opacity
-    abundance: Abundance | None
-    turbulence: Turbulence | None
+    derived: tuple[DerivedMaps, ...]
 
     @property
     def peak_line(self) -> int | None:
@@ -179,10 +178,8 @@ class Job:
             maps |= percentile_maps(self.solve, tile_data, drawn_keys(self.solver.keys), self.monte_carlo)
         if FILLING_FACTOR not in maps:
             maps[FILLING_FACTOR] = np.broadcast_to(self.assumed.filling(tile_data.tile), tile_data.bits.size)
-        if self.abundance:
-            maps |= self.abundance.maps(tile_data, maps)
-        if self.turbulence:
-            maps |= self.turbulence.maps(tile_data, maps)
+        for derived in self.derived:
+            maps |= derived.maps(tile_data, maps)
         if CHANNEL_CUBES[0] in self.cube_keys:
             maps |= channel_cubes(tile_data, maps, self.solver, self.is_thin)
         return maps | {key: self._cube(key, tile_data, maps) for key in self.cube_keys}

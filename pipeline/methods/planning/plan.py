@@ -19,7 +19,7 @@ from ..common.input_errors import error_sources
 from ..common.method import load_method
 from ..common.peak_tex import thick_line
 from .checking import CheckedRun
-from .derived_maps import Abundance, Turbulence
+from .derived_maps import derived_maps
 from .mapping import Job
 from .outputs import cube_keys, map_keys
 from .thickness import needs_thick
@@ -85,9 +85,8 @@ def make_job(run_data: RunData, lines: Sequence[OpenedLine]) -> Job:
     given_peak_line = thick_line(lines, method.uses_every_line) if physics.tex == "peak" else None
     has_peak_tex = given_peak_line is not None or solver.peak_line is not None
     sources = error_sources(run_data, method.given_temperatures, has_peak_tex=has_peak_tex)
-    abundance = Abundance.of(run_data)
-    turbulence = Turbulence.of(run_data, solver)
-    derived_keys = [key for derived in (abundance, turbulence) if derived for key in derived.KEYS]
+    derived = derived_maps(run_data, solver)
+    derived_keys = [key for each in derived for key in each.KEYS]
     return Job(
         method=method,
         solver=solver,
@@ -102,8 +101,7 @@ def make_job(run_data: RunData, lines: Sequence[OpenedLine]) -> Job:
         map_keys=map_keys(run_data, method, solver, sources, derived_keys),
         cube_keys=cube_keys(run_data, solver),
         is_thin=method.ignores_opacity or physics.tex == "minimum",
-        abundance=abundance,
-        turbulence=turbulence,
+        derived=derived,
     )
 
 

@@ -1,4 +1,8 @@
-"""One pass over a cube, which sums its spectra to show the channels that contain lines."""
+"""One pass over a cube, which sums its spectra to show the channels that contain lines.
+
+A sample's score is its signal-to-noise ratio, T / sigma. The sum of all scores in a channel shows extended lines. The
+sum over only the bright samples, which stand out by themselves, shows compact ones that the first sum would dilute.
+"""
 
 import functools
 from typing import NamedTuple
@@ -74,6 +78,7 @@ def _sum_tile(cube_samples: Samples, with_bright: bool, tile: Tile) -> Output:
     if not samples.source.streams:
         samples = samples.loaded()
     channels = samples.shape[0]
+    # The remainder rises from 0 once in each stretch, and so picks that stretch's first channels.
     weighing_channels = np.arange(channels) * _WEIGHING_STRETCHES % channels < _WEIGHING_CHANNELS
     rms = sum_blocks(samples, weighing_channels, None, _ASSUMED_INFLATION, noisy=True).rms
     inverse_rms = np.divide(1, rms, out=np.full_like(rms, np.nan), where=rms > 0)

@@ -36,7 +36,7 @@ MOST_PIXELS = 4096
 # Smaller tiles would spend their time on setting up, and save no memory worth having.
 _FEWEST_PIXELS = 64
 # The spatial priors on T_ex and T_rot until the data have chosen them.
-_PROVISIONAL_PRIORS = Pooling(10, 0.15), Pooling(10, 0.05)
+_PROVISIONAL_PRIORS = Pooling(squared_radius=10, scatter=0.15), Pooling(squared_radius=10, scatter=0.05)
 # The passes end once one has changed the number of components in no more than this share of the detected pixels.
 _CONVERGED_SHARE = 0.01
 _MOST_PASSES = 7
