@@ -8,7 +8,6 @@ import numpy as np
 
 from ...kernels.integrals.gaussian import gaussian_column
 from ...kernels.jit import Array
-from ...kernels.physics.constants import CMB_TEMPERATURE
 from ..engine.lazy import lazy_array
 from ..engine.passes import Pass
 from ..engine.samples import Samples
@@ -24,7 +23,19 @@ from ..species.selection import SpectralLine
 from ..stages.run_data import RunData
 from ..stages.stored_moments import OPTIONAL_PLANES, REQUIRED_PLANES, StoredLine, flag_bits
 from .request import Request, config_for
-from .stage_data import Carried, chunk_pixels, require_variables, stacked_planes, stage_dataset, stated_arguments
+from .stage_data import (
+    ALL_GROUPS,
+    CMB,
+    FILLED_BEAM,
+    NO_ERROR,
+    THREE_SIGMA,
+    Carried,
+    chunk_pixels,
+    require_variables,
+    stacked_planes,
+    stage_dataset,
+    stated_arguments,
+)
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -34,7 +45,7 @@ if TYPE_CHECKING:
 _COLUMNS = ("ntot", "ntot_error", "ntot_error_stat", "ntot_limit")
 _PROFILE = ("tau_total", "sigma", "tex", "velocity")
 # The planes of the variable `as_fitted`.
-AS_FITTED = (*_COLUMNS, *_PROFILE)
+AS_FITTED = (*_COLUMNS, *_PROFILE, "column_uncertainty")
 # Of the settings that moments carry, these describe the line and the source, and not how the spectra were read.
 _KEPT_TABLES = ("version", "catalogue", "partition", "molecule", "physics", "source")
 _KEPT_LINE_KEYS = ("group", "hyperfine")
@@ -60,8 +71,6 @@ def _request(measured: "xr.Dataset", species: str | Species, settings: Mapping[s
     if carried.tables.get("method") == "absorption":
         raise InputError("column_density: the column of an absorption line needs its spectra. Use `fit_spectra`.")
     tables = {key: value for key, value in carried.tables.items() if key in _KEPT_TABLES}
-    # A parabola through the peak would need the spectra.
-    tables.get("physics", {}).pop("peak", None)
     (carried_line,) = carried.tables.get("lines", [{}])
     line = {"group": "all", "noise": 1.0} | {key: carried_line[key] for key in _KEPT_LINE_KEYS if key in carried_line}
     if "line" in measured.attrs:
@@ -117,14 +126,19 @@ class _FromOpticalDepth:
 
     @np.errstate(all="ignore")
     def __call__(self, tile: Tile) -> Array:
-        profile, (uncertainty, bits), as_fitted = np.split(self.samples.tile(tile).planes(), [4, 6])
+        given, bits, as_fitted = np.split(self.samples.tile(tile).planes(), [len(_PROFILE) + 1, len(_PROFILE) + 2])
+        *profile, uncertainty = given
         column = gaussian_column(self.line.constants, *profile)
-        columns = np.array([column, column * uncertainty, column * uncertainty, np.full(tile.size, np.nan)])
+        errors = np.array([column * uncertainty] * 2)
+        limit = np.full(tile.size, np.nan)
         if as_fitted.size:
-            fitted_columns, fitted_profile = np.split(as_fitted, [len(_COLUMNS)])
-            is_unedited = ((profile == fitted_profile) | np.isnan(profile) & np.isnan(fitted_profile)).all(axis=0)
-            columns = np.where(is_unedited, fitted_columns, columns)
-        return np.vstack([columns, flag_bits(bits)])
+            fitted_column, fitted_errors, fitted_limit, fitted = np.split(as_fitted, [1, 3, 4])
+            is_unedited = (given == fitted) | (np.isnan(given) & np.isnan(fitted))
+            has_fitted_profile = is_unedited[: len(_PROFILE)].all(axis=0)
+            column = np.where(has_fitted_profile, fitted_column, column)
+            errors = np.where(is_unedited.all(axis=0), fitted_errors, column * uncertainty)
+            limit = np.where(has_fitted_profile, fitted_limit, limit)
+        return np.vstack([column, errors, limit, flag_bits(bits)])
 
 
 def _opaque_columns(measured: "xr.Dataset", request: Request) -> dict[str, Any]:
@@ -155,16 +169,16 @@ def column_density(
     *,
     species: str | Species,
     transition: str | None = None,
-    group: str = "all",
+    group: str = ALL_GROUPS,
     tex: "Value | None" = None,
-    tex_error: "Value" = 0.0,
-    background: float = CMB_TEMPERATURE,
-    filling_factor: "Value" = 1.0,
-    detection: float = 3.0,
+    tex_error: "Value" = NO_ERROR,
+    background: float = CMB,
+    filling_factor: "Value" = FILLED_BEAM,
+    detection: float = THREE_SIGMA,
 ) -> "xr.Dataset":
     """Return the column density as a lazy Dataset: from moments by method "thin", or from a hyperfine optical depth.
 
-    An argument that is left at its default takes any value that `find_windows` was given or has found.
+    An argument that is left out takes any value that `find_windows` was given or has found.
 
     Parameters
     ----------
@@ -208,5 +222,8 @@ def column_density(
         detection=detection,
     )
     request = _request(measured, species, settings)
-    arrays = _opaque_columns(measured, request) if has_optical_depth else _thin_columns(measured, request)
-    return stage_dataset([arrays], measured)
+    if not has_optical_depth:
+        return stage_dataset([_thin_columns(measured, request)], measured)
+    for key in sorted(settings.keys() - {"transition", "group"}):
+        request.notes.warn(f"column_density: `{key}` has no effect on an optical depth that is already measured.")
+    return stage_dataset([_opaque_columns(measured, request)], measured)

@@ -44,20 +44,14 @@ _VARIABLES = {
     "pixel_windows": _Variable(("bound",), True, "km s-1", "Ends of the pixel's windows, then 1 if signal is left out"),
     "window_reach": _Variable(("group", "side"), False, "km s-1", "Offsets of each hyperfine group's window"),
     "centroid": _Variable((), True, "km s-1", "Mean velocity, also where the line is not detected"),
-    "peak_error": _Variable((), True, "K", "Error of the peak, with that of the baseline"),
+    "peak_error": _Variable((), True, "K", "Error of the peak that gives tau"),
+    "fitted_peak": _Variable((), True, "K", "Peak of a parabola through the line's crest"),
     "column_uncertainty": _Variable((), True, "", "Relative error of N, with the correlations of the fit"),
     "as_fitted": _Variable(("quantity",), True, "", "The fit's own columns, and the values that they belong to"),
 }
 _PLAIN_MAP = _Variable((), True, "", "")
 # The correlation is padded with zeros to this many lags, so that it has one shape for every cube.
 _LAGS = 32
-_ARGUMENT_DEFAULTS = {
-    "group": "all",
-    "tex_error": 0.0,
-    "background": CMB_TEMPERATURE,
-    "filling_factor": 1.0,
-    "detection": 3.0,
-}
 _PLACING_ATTRIBUTES = ("wcs", "beam", "frame", "rest_frequency")
 
 
@@ -66,12 +60,20 @@ def _suffix(line: int) -> str:
 
 
 def stage_dataset(
-    lines: Sequence[Mapping[str, Any]], like: "xr.DataArray | xr.Dataset", **attributes: Any
+    lines: Sequence[Mapping[str, Any]],
+    like: "xr.DataArray | xr.Dataset",
+    beam: Sequence[float] | None = None,
+    **attributes: Any,
 ) -> "xr.Dataset":
-    """Return a Dataset of each line's arrays, given by name, on the pixels and sky coordinates of `like`."""
+    """Return a Dataset of each line's arrays, given by name, on the pixels and sky coordinates of `like`.
+
+    `beam` is that of the maps, which settings may have made another than the cube's.
+    """
     import xarray as xr
 
     placing = {key: like.attrs[key] for key in _PLACING_ATTRIBUTES if key in like.attrs}
+    if beam is not None:
+        placing["beam"] = tuple(beam)
     variables = {}
     for line, arrays in enumerate(lines):
         for name, array in arrays.items():
@@ -94,7 +96,7 @@ def stage_dataset(
 
 def noise_arrays(measured: MeasuredNoise) -> dict[str, Any]:
     """Return the variables of one file's noise."""
-    arrays = {name: values for name, values in vars(measured).items() if values is not None}
+    arrays = {name: values for name, values in vars(measured).items() if isinstance(values, np.ndarray)}
     padding = max(_LAGS - measured.correlation.size, 0)
     return arrays | {"correlation": np.pad(measured.correlation, (0, padding))}
 
@@ -124,7 +126,7 @@ def measured_noise(noise: "xr.Dataset", files: int) -> list[MeasuredNoise]:
     measured = []
     for line in range(files):
         names = {field.name: field.name + _suffix(line) for field in dataclasses.fields(MeasuredNoise)}
-        arrays = {
+        arrays: dict[str, Any] = {
             field: _in_unit(noise[name], _unit_of(field)).values for field, name in names.items() if name in noise
         }
         required = {"noise", "freedom", "correlation", "profile"}
@@ -137,6 +139,10 @@ def measured_noise(noise: "xr.Dataset", files: int) -> list[MeasuredNoise]:
                 f"noise: the Dataset lacks {', '.join(lacking)}. Give what `find_windows` or `measure_noise` returned "
                 "for these cubes, or a level in K."
             )
+        sky_shape = noise.sizes.get("y", 1), noise.sizes.get("x", 1)
+        for field in ("noise", "freedom"):
+            # The user may have put one number in the place of a map.
+            arrays[field] = np.broadcast_to(arrays[field], sky_shape)
         arrays["correlation"] = np.array(np.trim_zeros(arrays["correlation"], "b"), float)
         measured.append(MeasuredNoise(**arrays))
     return measured
@@ -162,34 +168,55 @@ def require_variables(dataset: Any, names: Sequence[str], caller: str) -> None:
         raise InputError(f"{caller}: the Dataset lacks {', '.join(lacking)}. Give one that a stage returned.")
 
 
+class _DefaultNumber(float):
+    """A default that can be told from the same number given by the user."""
+
+
+class _DefaultText(str):
+    """A default that can be told from the same text given by the user."""
+
+
+ALL_GROUPS: str = _DefaultText("all")
+CMB: float = _DefaultNumber(CMB_TEMPERATURE)
+FILLED_BEAM: float = _DefaultNumber(1.0)
+NO_ERROR: float = _DefaultNumber(0.0)
+THREE_SIGMA: float = _DefaultNumber(3.0)
+
+
 def stated_arguments(**arguments: Any) -> dict[str, Any]:
-    """Return as settings those arguments of a stage that differ from their defaults, so that others are inherited."""
+    """Return as settings the arguments that a stage was given. The others are inherited, or have these defaults."""
     settings = {}
     for key, value in arguments.items():
-        if hasattr(value, "dims") and not value.ndim:
-            value = value.item()
-        is_default = isinstance(value, str | int | float) and value == _ARGUMENT_DEFAULTS.get(key)
-        if value is not None and not is_default:
+        if hasattr(value, "variable") and not value.ndim:
+            value = value.values.item()
+        if value is not None and not isinstance(value, _DefaultNumber | _DefaultText):
             settings[key] = value
     return settings
 
 
-class Carried(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Carried:
     """What a stage has settled and said, which the next one starts from. It travels as a Dataset's attribute."""
 
     tables: dict[str, Any]
     """Config tables, with every found window written out. They name a species only if the stage was given one."""
     notes: Notes
+    given: dict[str, Any] = dataclasses.field(default_factory=dict)
+    """The tables as the user gave them."""
+    has_continuum: bool = False
+    """Whether `measure_noise` saw a continuum in any pixel."""
 
     @classmethod
     def of(cls, dataset: Any) -> "Carried":
         """Return what a Dataset carries. Anything else carries nothing."""
-        stored = json.loads(dataset.attrs.get("settings", "{}")) if hasattr(dataset, "data_vars") else {}
-        return cls(stored.get("tables", {}), Notes(**stored.get("notes", {})))
+        if not hasattr(dataset, "data_vars") or "settings" not in dataset.attrs:
+            return cls({}, Notes())
+        stored = json.loads(dataset.attrs["settings"])
+        return cls(**stored | {"notes": Notes(**stored["notes"])})
 
     @property
     def knows_line(self) -> bool:
         return "species" in self.tables
 
     def as_attribute(self) -> str:
-        return json.dumps({"tables": self.tables, "notes": dataclasses.asdict(self.notes)})
+        return json.dumps(dataclasses.asdict(self))

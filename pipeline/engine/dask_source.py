@@ -78,35 +78,39 @@ def _computed(array: Any, memory: int) -> Any:
 
 
 class DaskSource:
-    """Samples from a Dask array (channel, y, x). Up to `memory` bytes of it may be kept in this process."""
+    """Samples from a Dask array (channel, y, x). Up to `memory` bytes of it may be kept in this process.
+
+    Its values serve other sources of the same array for as long as `owner` exists, which by default is the array.
+    """
 
     streams = True
 
-    def __init__(self, array: Any, memory: int) -> None:
+    def __init__(self, array: Any, memory: int, owner: Any = None) -> None:
         self.token = uuid.uuid4().hex
         self.shape = array.shape
         self.array = array
         self.file: FileSource | None = None  # its values, once they have been written to one
         self._memory = memory
+        self._owner = array if owner is None else owner
         self._is_computed = False
 
     def __getstate__(self) -> dict[str, Any]:
         # A task gets its blocks through the graph, and must not carry the whole array.
-        return vars(self) | {"array": None}
+        return vars(self) | {"array": None, "_owner": None}
 
     def compute_once(self) -> None:
         """Compute the array and keep its values, unless that has been done."""
         if self._is_computed:
             return
         client = current_client()
-        key = id(self.array), self.array.name, client and client.id
+        key = id(self._owner), self.array.name, client and client.id
         if key not in _COMPUTED:
             computed = _computed(self.array, self._memory)
             if computed is self.array:
                 self._is_computed = True
                 return
             _COMPUTED[key] = computed
-            weakref.finalize(self.array, _COMPUTED.pop, key)
+            weakref.finalize(self._owner, _COMPUTED.pop, key)
         if isinstance(_COMPUTED[key], FileSource):
             self.file = _COMPUTED[key]
         else:

@@ -141,11 +141,12 @@ def reading(samples: Samples, most_pixels: int = MOST_PIXELS) -> Pass:
     )
 
 
-def samples_of(array: Any, workspace: Workspace) -> Samples:
+def samples_of(array: Any, workspace: Workspace, owner: Any = None) -> Samples:
     """Return the samples of any array of shape (channel, y, x).
 
     A Dask array that only reads a file, as that of `open_cube` does, gives way to the file. Kernels then decode its
-    samples as they sum them, which is much faster than making chunks first.
+    samples as they sum them, which is much faster than making chunks first. `owner` is the user's own array, if
+    this one is a transposed form of it.
     """
     if not hasattr(array, "__dask_graph__"):
         return Samples.in_memory(array)
@@ -155,7 +156,7 @@ def samples_of(array: Any, workspace: Workspace) -> Samples:
     match tasks.get(f"function-{array.name}"):
         case (_Constant(_Planes(_Read(samples))),) if not dask_region(samples):
             return samples
-    return Samples.of(DaskSource(array, workspace.workers * workspace.task_bytes), array.shape)
+    return Samples.of(DaskSource(array, workspace.workers * workspace.task_bytes, owner), array.shape)
 
 
 class DaskWorkspace(Workspace):

@@ -146,7 +146,7 @@ def _from_file(path: Path, settings: LineSettings, workspace: Workspace) -> Stor
     return Stored(path.name, image.header, axes, samples, assumptions, beams, channels=image.channels, error=error)
 
 
-def _from_memory(name: str, data: in_memory.InMemory, workspace: Workspace) -> Stored:
+def _from_memory(name: str, data: in_memory.InMemory, workspace: Workspace, owner: Any = None) -> Stored:
     shape = tuple(data.array.shape)
     check_size(name, shape)
     axes = Axes(
@@ -157,7 +157,7 @@ def _from_memory(name: str, data: in_memory.InMemory, workspace: Workspace) -> S
         stokes=None,
         stokes_plane=0,
     )
-    return Stored(name, data.header, axes, samples_of(data.array, workspace), [], data.beams, data.velocity)
+    return Stored(name, data.header, axes, samples_of(data.array, workspace, owner), [], data.beams, data.velocity)
 
 
 def open_stored(source: Any, settings: LineSettings, workspace: Workspace) -> Stored:
@@ -171,7 +171,8 @@ def open_stored(source: Any, settings: LineSettings, workspace: Workspace) -> St
         except ValueError as error:
             raise InputError(f"{path}: {error}.") from None
     if hasattr(source, "dims") and hasattr(source, "variable"):
-        return _from_memory("the DataArray", in_memory.from_data_array(source, settings.rest_frequency), workspace)
+        data = in_memory.from_data_array(source, settings.rest_frequency)
+        return _from_memory("the DataArray", data, workspace, owner=source.data)
     if hasattr(source, "unitless_filled_data") and source.ndim == 3:
         return _from_memory("the SpectralCube", in_memory.from_spectral_cube(source), workspace)
     if (hdu := as_hdu(source)) is not None:

@@ -46,10 +46,11 @@ class MeasuredNoise:
     hidden_continuum: Array | None = None  # (y, x): 1 where lines hide a continuum that the neighbours have
     pixel_windows: Array | None = None  # the planes of `PixelWindows.table`
     window_reach: Array | None = None  # `PixelWindows.reach`
+    has_unknown_baseline: bool = False  # the baselines must be measured on the cube that these are applied to
 
     @classmethod
     def of(cls, observation: LineData, workspace: Workspace) -> "MeasuredNoise":
-        """Return what was found for a prepared line."""
+        """Return the noise and the pixel windows of a prepared line."""
         cube = observation.cube
         model = observation.noise
         step = Pass(
@@ -62,15 +63,17 @@ class MeasuredNoise:
         )
         noise, freedom = workspace.run(step).samples.array()
         measured = cls(noise, freedom, model.correlation, model.profile)
-        if model.levels and model.levels.terms:
-            table = model.levels.table.samples.array()
-            baseline, covariance = np.split(table[COEFFICIENTS:], [model.levels.terms])
-            measured = replace(
-                measured, baseline=baseline, baseline_covariance=covariance, hidden_continuum=table[HIDDEN]
-            )
         if windows := observation.pixel_windows:
             measured = replace(measured, pixel_windows=windows.table.samples.array(), window_reach=windows.reach)
         return measured
+
+    def with_baseline_of(self, model: NoiseModel) -> "MeasuredNoise":
+        """Return the same with the baselines of a noise model, if it has any."""
+        if not (model.levels and model.levels.terms):
+            return self
+        table = model.levels.table.samples.array()
+        baseline, covariance = np.split(table[COEFFICIENTS:], [model.levels.terms])
+        return replace(self, baseline=baseline, baseline_covariance=covariance, hidden_continuum=table[HIDDEN])
 
     def _levels(self, channels: int) -> NoiseLevels:
         terms = 0 if self.baseline is None else len(self.baseline)

@@ -251,6 +251,8 @@ class LinePreparer:
         else:
             noise = characterise(cube, settings, channels.window, channels.free, level, response, grid.notes)
             signs = [_seen_sign(noise, cube, window) for window in channels.windows]
+            if measured and measured.has_unknown_baseline:
+                measured = measured.with_baseline_of(self._with_levels(cube, noise, channels.window, None))
             if measured:
                 model, pixel_windows = measured.applied_to(noise.model, cube.referred_to(spectral_lines[0].reference))
             else:

@@ -17,7 +17,7 @@ from ..engine.tiles import Tile
 from ..engine.workspace import Workspace
 from ..errors import InputError
 from ..io.apertures import Apertures, open_apertures
-from ..io.auxiliary import Field, Grid, values_in
+from ..io.auxiliary import Field, Grid, Mask, values_in
 from ..io.cube import Cube
 from ..io.sky import Sky
 from ..notes import Notes
@@ -32,7 +32,7 @@ _COVERED = 0.8
 _MEDIAN_PIXELS = 100_000
 
 
-def _sums(samples: Samples, zones: Apertures, shift: Field, alignment: Alignment, tile: Tile) -> Output:
+def _sums(samples: Samples, zones: Apertures, shift: Field, footprints: Sequence[Mask], tile: Tile) -> Output:
     """Summarise a tile by its regions, and the sum and the count of their spectra, each (region, channel).
 
     Each spectrum is first moved by its `shift`, in channels.
@@ -42,7 +42,7 @@ def _sums(samples: Samples, zones: Apertures, shift: Field, alignment: Alignment
     member_regions, member_pixels, _ = zones.members(tile)
     shifts = np.broadcast_to(values_in(shift, tile), tile.size)
     usable = np.isfinite(shifts)
-    for footprint in alignment.region:
+    for footprint in footprints:
         usable &= footprint.within(tile, slice(0, 1))[0]
     kept = usable[member_pixels]
     regions, rows = np.unique(member_regions[kept], return_inverse=True)
@@ -80,7 +80,7 @@ class StackedGrid(Grid):
 
         step = Pass(
             label=f"Stacking {cube.name}",
-            function=functools.partial(_sums, cube.samples, self.zones, shift, self.original),
+            function=functools.partial(_sums, cube.samples, self.zones, shift, self.original.region),
             shape=cube.sky.shape,
             pixel_bytes=96 * cube.axis.size,
             inputs=[cube.samples],

@@ -11,29 +11,39 @@ from ...kernels.jit import Array
 from ...kernels.measure import moments
 from ...kernels.numerics.statistics import MOST_FREEDOM
 from ...kernels.physics import flags
+from ..config.schema import Physics
 from ..engine.tiles import Tile
 from .line_data import LineData
 from .moments import Integrals, TileLine
 
 REQUIRED_PLANES = ("moment0", "moment0_error", "peak", "noise", "moment1", "freedom", "flags")
-OPTIONAL_PLANES = ("moment2", "centroid", "peak_error")
+OPTIONAL_PLANES = ("moment2", "centroid", "fitted_peak", "peak_error")
 
 
-def stored_names(observation: LineData) -> tuple[str, ...]:
-    """Return the names of the planes that `stored_planes` gives for this line."""
-    of_baseline = ("continuum", "peak_error") if observation.has_baseline else ()
-    return (*moments.MOMENT_MAPS, "flags", "freedom", "centroid", *of_baseline)
+def stored_names(observation: LineData, physics: Physics) -> tuple[str, ...]:
+    """Return the names of the planes that a stage hands on for this line."""
+    names = [*moments.MOMENT_MAPS, "flags", "freedom", "centroid"]
+    if observation.has_baseline:
+        names.append("continuum")
+    if physics.peak == "fitted":
+        names.append("fitted_peak")
+    # Otherwise the peak's error is the noise.
+    if observation.has_baseline or physics.peak == "fitted":
+        names.append("peak_error")
+    return tuple(names)
 
 
-def stored_planes(line: TileLine, detection: float) -> dict[str, Array]:
+def stored_planes(line: TileLine, physics: Physics) -> dict[str, Array]:
     """Return all that method `thin` needs to know of a line, by name, each (pixel,)."""
-    planes = dict(zip(moments.MOMENT_MAPS, line.shown_moments(~line.detected(detection)), strict=True))
+    planes = dict(zip(moments.MOMENT_MAPS, line.shown_moments(~line.detected(physics.detection)), strict=True))
     planes["flags"] = np.where(line.leaves_out_signal, line.flags() | flags.SIGNAL_LEFT_OUT, line.flags())
     planes["freedom"] = np.broadcast_to(np.minimum(line.freedom, MOST_FREEDOM), line.tile.size)
     planes["centroid"] = line.moments[moments.MOMENT1]
+    measured = line.measured(fit_peak=physics.peak == "fitted")
+    planes["fitted_peak"] = measured.peak
+    planes["peak_error"] = measured.peak_error
     if line.observation.has_baseline:
         planes["continuum"] = line.continuum()
-        planes["peak_error"] = line.measured(fit_peak=False).peak_error
     return planes
 
 
@@ -83,4 +93,6 @@ class StoredLine(TileLine):
 
     def measured(self, fit_peak: bool, spectra: Array | None = None) -> Measured:
         area, area_error, peak = self.moments[[moments.MOMENT0, moments.MOMENT0_ERROR, moments.PEAK]]
+        if fit_peak:
+            peak = self.planes.get("fitted_peak", peak)
         return Measured(area, area_error, peak, self.planes.get("peak_error", self.rms))

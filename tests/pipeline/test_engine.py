@@ -146,6 +146,8 @@ def test_a_client_does_the_eager_steps_too(tmp_path):
             maps = map_cubes(source, species="C18O", tex=12)
             assert client.run(lambda dask_worker: dask_worker.state.executed_count).popitem()[1] > before + 4
             xr.testing.assert_equal(maps.compute(), expected)
+        stacks = map_cubes(path, species="C18O", tex=12, stack={"rings": 100}).compute()
+    xr.testing.assert_equal(stacks, map_cubes(path, species="C18O", tex=12, stack={"rings": 100}).compute())
 
 
 def test_an_edited_array_is_not_taken_for_the_one_that_was_kept(tmp_path):

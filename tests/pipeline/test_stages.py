@@ -51,6 +51,7 @@ def assert_all_maps_equal(expected, *stages):
         {"window": (-6, 6), "detection": 4},
         {"lines.mask": "signal"},
         {"noise": 0.08, "calibration_error": 0.1, "tex_error": 2, "h2_column": 1e22},
+        {"peak": "fitted"},
         {"bin": 2, "redshift": 0.0001, "filling_factor": 0.7},
     ],
     ids=str,
@@ -94,6 +95,16 @@ def test_thin_columns_of_real_cubes(name):
     assert_all_maps_equal(map_cubes(cube, species="C18O", tex=20, method="thin"), moments, column)
 
 
+@pytest.mark.parametrize("beam", [{"sky.beam": 60}, {"beam": 60}], ids=str)
+def test_the_filling_factor_is_that_of_the_maps_beam(beam, tmp_path):
+    cube = open_cube(c18o_cube(tmp_path / "cube.fits"))
+    settings = {"species": "C18O", "source_size": 30} | beam
+    moments = measure_moments(cube, find_windows(cube, **settings))
+    column = column_density(moments, species="C18O", tex=30)
+    np.testing.assert_allclose(column["filling_factor"], 30**2 / (30**2 + 60**2), rtol=1e-6)
+    assert_all_maps_equal(map_cubes(cube, tex=30, method="thin", **settings), moments, column)
+
+
 def test_a_found_hyperfine_group_reaches_the_column():
     cube = open_cube(real("cubes/iras4c_n2hp_10_isolated.fits"))
     settings = {"species": "N2H+", "tex": 7, "method": "thin"}
@@ -125,6 +136,8 @@ def test_without_a_window_the_moments_are_sums_over_all_channels(tmp_path):
     for noise in (measure_noise(cube), measure_noise(cube, window=(-2, 2)), 0.1, 100 * u.mK, np.full((12, 10), 0.1), 0):
         moments = measure_moments(cube, noise)
         np.testing.assert_allclose(moments["moment0"], 0.1 * cube.sum("velocity"), atol=1e-5)
+    noise = measure_noise(cube)
+    np.testing.assert_allclose(measure_moments(cube, noise.assign(noise=0.2))["noise"], 0.2, rtol=1e-6)
     white = measure_moments(cube, 100 * u.mK)["moment0_error"]
     np.testing.assert_allclose(white, 0.1 * 0.1 * np.sqrt(cube.sizes["velocity"]), rtol=1e-5)
 
@@ -185,9 +198,55 @@ def test_an_edited_optical_depth_gives_its_own_column(tmp_path):
     np.testing.assert_allclose(edited, 2 * fitted, rtol=1e-4)
 
 
-def test_a_costly_cube_is_computed_once_for_all_stages():
+def test_an_edited_uncertainty_gives_its_own_error(tmp_path):
+    cube = open_cube(n2hp_cube(tmp_path / "cube.fits", (6, 5)))
+    depth = hyperfine_optical_depth(cube, 0.05, species="N2H+", window=(-10, 9)).compute()
+    fitted = column_density(depth, species="N2H+")
+    edited = column_density(depth.assign(column_uncertainty=3 * depth["column_uncertainty"]), species="N2H+")
+    np.testing.assert_array_equal(edited["ntot"], fitted["ntot"])
+    np.testing.assert_allclose(edited["ntot_error"], 3 * fitted["ntot_error"], rtol=1e-5)
+
+
+def test_an_argument_overrides_an_inherited_setting_even_with_its_default_value():
+    cube = untidy_cube()
+    moments = measure_moments(cube, find_windows(cube, species="C18O", filling_factor=0.5))
+    inherited = column_density(moments, species="C18O", tex=15)
+    overridden = column_density(moments, species="C18O", tex=15, filling_factor=1.0)
+    np.testing.assert_allclose(inherited["ntot"], 2 * overridden["ntot"], rtol=1e-5)
+
+
+def test_a_continuum_that_the_user_has_subtracted_is_not_subtracted_again():
+    cube = untidy_cube()
+    noise = measure_noise(cube, window=(-6, 6))
+    subtracted = cube.copy(data=(cube.values - 1.5 * blob(24, 2, 6, 16)).astype("f4"))
+    line = 0.2 * GAS.spectra(AXIS, 3e15 * blob(24, 5), np.linspace(-4, 4, 24), 0.5).sum(axis=0)
+    for each in (cube, subtracted):
+        moments = measure_moments(each, noise, window=(-6, 6))
+        assert abs(moments["moment0"].values[6, 16] - line[6, 16]) < 4 * moments["moment0_error"].values[6, 16]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"baseline": 2}, {"efficiency": 0.5}, {"sky.beam": 60}, {"lines": [{"noise": 0.5}]}, {"method": "lte"}],
+    ids=str,
+)
+def test_a_later_stage_refuses_to_change_what_the_noise_depends_on(settings):
+    cube = untidy_cube()
+    with pytest.raises(InputError, match="Give it to `find_windows`"):
+        fit_spectra(cube, noise=find_windows(cube, species="C18O"), tex=15, **settings)
+
+
+def test_both_stages_may_be_given_the_same_settings():
+    cube = untidy_cube()
+    settings = {"species": "C18O", "transition": "J=1-0", "tex": 15, "window": (-6, 6), "pixel_windows": True, "bin": 2}
+    chained = fit_spectra(cube, noise=find_windows(cube, **settings), **settings)
+    xr.testing.assert_equal(chained.compute(), map_cubes(cube, **settings).compute())
+
+
+@pytest.mark.parametrize("order", [("velocity", "y", "x"), ("x", "y", "velocity")])
+def test_a_costly_cube_is_computed_once_for_all_stages(order):
     sizes = []
-    cube = untidy_cube().chunk(y=7)
+    cube = untidy_cube().transpose(*order).chunk(y=7)
     cube = cube.copy(data=cube.data.map_blocks(lambda block: sizes.append(block.size) or block, meta=cube.data._meta))
     noise = find_windows(cube, species="C18O")
     column_density(measure_moments(cube, noise), species="C18O", tex=15).compute()
