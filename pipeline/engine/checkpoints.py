@@ -28,7 +28,7 @@ from .tiles import Piece, Tile, not_covered
 
 log = logging.getLogger("coldens")
 CHECKPOINT_VERSION = 1
-# Unsaved summaries wait in memory. Beyond this many bytes they are saved, however short the run has been.
+# Unsaved summaries wait in memory. Beyond this many bytes, a run that is too young to save forgets further ones.
 _MOST_UNSAVED_BYTES = 1 << 25
 
 
@@ -220,9 +220,12 @@ class Checkpointer:
 
     def add(self, piece: Piece, summary: tuple[Array, ...]) -> None:
         """Note that a piece of the current pass is in its store, and save all such pieces if it is time to."""
-        self._passes[-1].unsaved.append((piece, summary))
-        self._unsaved_bytes += sum(array.nbytes for array in summary)
-        if time.monotonic() >= self._due or self._unsaved_bytes > _MOST_UNSAVED_BYTES:
+        is_due = time.monotonic() >= self._due
+        summary_bytes = sum(array.nbytes for array in summary)
+        if is_due or self._unsaved_bytes + summary_bytes <= _MOST_UNSAVED_BYTES:
+            self._passes[-1].unsaved.append((piece, summary))
+            self._unsaved_bytes += summary_bytes
+        if is_due:
             self._save()
 
     def _save(self) -> None:

@@ -41,9 +41,12 @@ _SETTINGS = {
 }
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class _Call:
-    """A function with its piece. Unlike a partial function, Dask does not search it for keys."""
+    """A function with its piece. Unlike a partial function, Dask does not search it for keys.
+
+    Dask names a task by its repr, which must therefore not print the function's arrays.
+    """
 
     function: Callable[[Piece], Any]
     piece: Piece

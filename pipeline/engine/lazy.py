@@ -23,7 +23,7 @@ from .workspace import Consumer, Workspace
 _TASKS_PER_WORKER = 32
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class _Constant:
     """A task that gives a value. As a task, a pass's function travels to each worker once, and not with every tile."""
 
@@ -33,7 +33,7 @@ class _Constant:
         return self.value
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class _Task:
     """Applies a pass's function to one piece, given the chunks of each Dask array that the piece needs."""
 
@@ -96,7 +96,7 @@ def _new_name() -> str:
     return f"coldens-{uuid.uuid4().hex}"
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class _Planes:
     """A pass's function, made to give only its planes, in the shape and type of a chunk."""
 
@@ -120,7 +120,7 @@ def lazy_array(step: Pass, workspace: Workspace) -> Any:
     return da.Array(graph, name, chunks, meta=np.empty((0, 0, 0), np.float32))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class _Read:
     samples: Samples
 

@@ -243,7 +243,7 @@ class MapKey:
 
     def in_folder(self, folder: str) -> "MapKey":
         """Return the key of the same map for the species in `folder`."""
-        return replace(self, folder=folder)
+        return self if folder == self.folder else replace(self, folder=folder)
 
     def _entry_of_statistic(self, definition: Entry) -> Entry:
         unit, label, description = definition

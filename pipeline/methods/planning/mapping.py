@@ -142,7 +142,7 @@ class Job:
             is_undetected = ~line.detected(self.detection) if index else tile_data.marked(flags.UNDETECTED)
             shown = line.shown_moments(is_undetected)
             for key, row in MOMENT_ROWS.items():
-                maps[replace(key, line=index)] = shown[row]
+                maps[replace(key, line=index) if index else key] = shown[row]
             continuum = MapKey("continuum", line=index)
             if continuum in self.map_keys:
                 maps[continuum] = line.continuum()
