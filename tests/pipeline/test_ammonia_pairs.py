@@ -53,6 +53,7 @@ def test_trot_from_any_pair(js):
 
 
 @pytest.mark.parametrize(("js", "tkin"), [((1, 2), 18.0), ((1, 2), 80.0), ((2, 4), 150.0)])
+@pytest.mark.slow
 def test_tkin_from_rates_agrees_with_pythonradex(js, tkin):
     source = radex.solve(path := real("catalogues/lamda/p-nh3.dat"), 1e11, 1e4, tkin)
     lines = source.emitting_molecule.rad_transitions

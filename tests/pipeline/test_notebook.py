@@ -63,6 +63,7 @@ def test_cubes_spectra_and_moment_maps_in_any_form(tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_a_dataset_brings_its_errors_and_a_run_keeps_its_arrays(tmp_path):
     path = n2hp_cube(tmp_path / "n2hp.fits", (12, 10))
     fitted, cube = map_cubes(path, species="N2H+"), c18o_cube(tmp_path / "cube.fits")

@@ -304,6 +304,7 @@ def test_tiles_do_not_change_a_bit(filaments, tmp_path):
 
 
 @pytest.mark.parametrize(("owner", "method"), [(passes._TileFit, "__call__"), (MapFiles, "write")])
+@pytest.mark.slow
 def test_a_stopped_run_does_not_repeat_its_passes(owner, method, filaments, tmp_path, monkeypatch):
     settings, done = {"memory": "8 MB"}, []
     pass_once, stop_in = passes._TileFit.__call__, getattr(owner, method)

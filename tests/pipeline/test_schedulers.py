@@ -71,6 +71,7 @@ def test_local_processes_listen_on_loopback_and_survive_a_killed_worker(config, 
     assert set(addresses) == {"127.0.0.1"}
 
 
+@pytest.mark.slow
 def test_an_existing_scheduler_by_address_and_by_file(config, tmp_path):
     with (
         distributed.LocalCluster(

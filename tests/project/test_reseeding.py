@@ -60,7 +60,9 @@ def test_each_number_gives_its_own_repeatable_data(tmp_path):
 def test_monte_carlo_draws_are_left_alone(tmp_path, monkeypatch):
     path = c18o_cube(tmp_path / "cube.fits")
     before = map_cubes(path, species="C18O", tex=12, samples=10)["ntot_p16"].values
-    monkeypatch.setattr(np.random, "default_rng", reseeded(np.random.default_rng, 7))
+    # Under --reseed, `default_rng` is replaced already, so this starts from NumPy's own generator.
+    shifted = reseeded(lambda seed: np.random.Generator(np.random.PCG64(seed)), 7)
+    monkeypatch.setattr(np.random, "default_rng", shifted)
     after = map_cubes(path, species="C18O", tex=12, samples=10)["ntot_p16"].values
     assert np.isfinite(before).sum() > 100
     np.testing.assert_array_equal(after, before)

@@ -91,6 +91,7 @@ def test_formaldehyde_absorbs_at_low_density():
     assert (maps["ntot"].item(), maps["density"].item()) == pytest.approx((1.3e13, 2.3e4), rel=0.05)
 
 
+@pytest.mark.slow
 def test_tkin_from_a_map_and_free(tmp_path):
     path = real("catalogues/lamda/hco+@xpol.dat")
     models = [(1.9e13, 3.3e5, tkin) for tkin in (17.0, 33.0, 33.0)]
