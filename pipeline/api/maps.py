@@ -38,9 +38,11 @@ def _output_directory(config: PathLike | Mapping[str, Any], changes: Mapping[str
     if given := changes.get("output.directory") or changes.get("directory"):
         return absolute_path(given)
     if isinstance(config, Mapping):
-        base, tables = Path.cwd(), config
+        base = Path.cwd()
+        tables = config
     else:
-        base, tables = absolute_path(config).parent, read_toml(absolute_path(config))
+        base = absolute_path(config).parent
+        tables = read_toml(absolute_path(config))
     return absolute_path(base / tables.get("output", {}).get("directory", "out"))
 
 

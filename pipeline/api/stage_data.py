@@ -79,7 +79,8 @@ def stage_dataset(
         for name, array in arrays.items():
             leading, is_map, unit, description = _VARIABLES.get(name, _PLAIN_MAP)
             if name in MAPS:
-                unit, description = MAPS[name].unit, MAPS[name].description
+                unit = MAPS[name].unit
+                description = MAPS[name].description
             dimensions = [dimension + _suffix(line) for dimension in leading]
             meaning = {"units": unit, "long_name": description} if description else {}
             if is_map:
