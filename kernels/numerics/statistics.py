@@ -14,6 +14,8 @@ MOST_FREEDOM = 1e12
 _LARGEST_EXPONENT = 80.0
 # A fit is poor if its chi-square is as unlikely as this many standard deviations.
 _POOR_FIT_SIGMAS = 4.0
+# In sigma: the false-alarm level of a search for signal, unless `detection` is stricter.
+LEAST_SEARCH_SIGMAS = 3.0
 
 
 @formula
@@ -36,6 +38,14 @@ def student_threshold(sigmas: float, freedom: Any) -> Any:
 def tail_probability(sigmas: float) -> float:
     """Return the probability that a standard normal variable exceeds `sigmas`."""
     return math.erfc(sigmas / math.sqrt(2)) / 2
+
+
+def search_sigmas(detection: float) -> float:
+    """Return the false-alarm level, in Gaussian sigma, from which every search for signal derives its threshold.
+
+    It is `detection`, but a lenient one does not apply: channels that noise has selected would bias the flux.
+    """
+    return max(detection, LEAST_SEARCH_SIGMAS)
 
 
 def threshold_of_best(sigmas: float, trials: int) -> float:

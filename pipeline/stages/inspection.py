@@ -6,6 +6,7 @@ import numpy as np
 import tomli_w
 
 from ...kernels.measure.line_free import FEWEST_CHANNELS
+from ...kernels.numerics.statistics import LEAST_SEARCH_SIGMAS
 from ..config.schema import LineSettings
 from ..config.values import Ranges
 from ..config.versions import CONFIG_VERSION
@@ -34,7 +35,7 @@ class _Measurements(NamedTuple):
 def _measure(cube: Cube, settings: LineSettings, workspace: Workspace, notes: Notes) -> _Measurements:
     if cube.axis.size < FEWEST_CHANNELS:
         return _Measurements(None, [], ())
-    occupied = survey_cube(cube, settings, 0.0, workspace).occupied
+    occupied = survey_cube(cube, settings, 0.0, LEAST_SEARCH_SIGMAS, workspace).occupied
     window = occupied if occupied.any() else ~occupied
     noise = characterise(cube, settings, window, ~occupied, None, 1.0, notes)
     levels = noise.rms[noise.rms > 0]

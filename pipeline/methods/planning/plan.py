@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ....kernels.numerics.statistics import student_threshold
+from ....kernels.numerics.statistics import search_sigmas, student_threshold
 from ...engine.lazy import lazy_array
 from ...engine.passes import Pass
 from ...engine.workspace import Workspace
@@ -107,6 +107,7 @@ def make_job(run_data: RunData, lines: Sequence[OpenedLine]) -> Job:
 
 def _window_needs(run: CheckedRun, needs: WindowNeeds) -> WindowNeeds:
     """Return a method's needs, adapted to this run."""
+    needs = replace(needs, false_alarm=search_sigmas(run.config.physics.detection))
     if (run.config.fit.components or 1) > 1:
         needs = replace(needs, gap=_COMPONENT_GAP)
     if needs.fitted_if_split and any(needs_group(transition) for line in run.lines for transition in line.transitions):

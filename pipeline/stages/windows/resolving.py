@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ....kernels.numerics.statistics import LEAST_SEARCH_SIGMAS
 from ....kernels.physics.radiative import radio_frequency
 from ...config.values import Ranges, describe_ranges
 from ...engine.samples import padded
@@ -45,6 +46,7 @@ class WindowNeeds:
     gap: float = 5.0  # km/s within which a second velocity component joins the window
     every_line: bool = False  # it takes any further line of the species that a band contains
     whole_band: bool = False  # it needs no window
+    false_alarm: float = LEAST_SEARCH_SIGMAS  # the run's `search_sigmas`
 
 
 class VelocityHints(NamedTuple):
@@ -96,12 +98,12 @@ def _search_for(
     likeliest_group = settings.group if has_one_group else named_group(cube, line.transitions[0])
     search = Search(line, pattern_of(line.transitions, likeliest_group), siblings_of(line), hints.drift, hints.aim)
     if not cube.is_map and settings.window is None:
-        search.run(needs.sign, needs.gap, hints.thorough, workspace)
+        search.run(needs.sign, needs.gap, hints.thorough, needs.false_alarm, workspace)
     if cube.is_map or not settings.window:
         return search
     if group_is_open(line, is_first, needs.fitted) and not settings.window_center:
         # The line's velocity shows which groups the window contains.
-        search.survey = survey_cube(cube, settings, needs.sign, workspace)
+        search.survey = survey_cube(cube, settings, needs.sign, needs.false_alarm, workspace)
         about_likeliest = in_group_frame(line, likeliest_group or "all").select(settings.window)
         search.location = search.locate(cube.select(settings.window) | about_likeliest, needs.gap)
     elif has_one_group or not needs_group(line.transitions[0]):

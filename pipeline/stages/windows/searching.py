@@ -12,7 +12,6 @@ from ...io.cube import Cube
 from ...species.model import Transition
 from ..identify.lines import OpenedLine
 from ..identify.pattern import Pattern, pattern_of
-from .compact import with_compact_signal
 from .features import VALLEY_SHARE, compact_wings, features_in, separated
 from .locating import GALACTIC_SPEED, Location, locate, tolerance_of
 from .survey import Survey, survey_cube
@@ -163,15 +162,8 @@ class Search:
                 return extended
             location = extended
 
-    def _add_compact_signal(self, mean: Survey, sign: float, gap: float, workspace: Workspace) -> None:
-        """Search the pixels and blocks too, and move or widen the location that the mean spectrum gave."""
-        # A dip in the mean spectrum may only be a gap in emission that fills the band.
-        is_trusted = mean.sign > 0 or sign < 0
-        known = self._explained(self.location if is_trusted else None)
-        survey = with_compact_signal(mean, self.cube, known, self.line.settings, sign, workspace)
-        self.survey = survey
-        if self.location is None or survey.sign != mean.sign:
-            self.location = self._place(gap)
+    def _add_compact_signal(self, survey: Survey, gap: float) -> None:
+        """Widen the location by the signal of single pixels and blocks."""
         unexplained = separated(survey).lines & ~self._explained(self.location)
         self.is_forest = len(runs(unexplained)) >= _FOREST_FEATURES
         if self.is_forest:
@@ -180,22 +172,20 @@ class Search:
             return
         if self.aim or self.is_forest:
             wings = compact_wings(survey)
-            if survey.sign == mean.sign:
-                wings &= ~mean.lines
             self.location = self._extended(self.location, wings, 0.0)
         else:
             gap = max(gap, _JOINING_CHANNELS * self.cube.widths.max(), _JOINING_SHARE * self.location.width)
             self.location = self._extended(self.location, survey.lines, gap)
 
-    def run(self, sign: float, gap: float, thorough: bool, workspace: Workspace) -> None:
+    def run(self, sign: float, gap: float, thorough: bool, false_alarm: float, workspace: Workspace) -> None:
         """Find the line of a file that has no window. A `thorough` search looks at single pixels too.
 
         `sign` is the one that the method needs, or 0. Components within `gap` km/s of each other are joined.
         """
-        self.survey = survey_cube(self.cube, self.line.settings, sign, workspace, mean_only=thorough)
+        self.survey = survey_cube(self.cube, self.line.settings, sign, false_alarm, workspace, thorough=thorough)
         self.location = self._place(gap)
         if thorough:
-            self._add_compact_signal(self.survey, sign, gap, workspace)
+            self._add_compact_signal(self.survey, gap)
         # A map of velocities needs all of its range, and one velocity needs a window even if nothing is seen there.
         if self.aim and (self.location is None or self.aim[0] < self.aim[1]):
             tolerance = tolerance_of(self.cube)

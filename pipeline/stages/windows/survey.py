@@ -13,7 +13,7 @@ from ....kernels.jit import Array
 from ....kernels.measure.survey import QUANTUM, add_bright_scores, add_scores
 from ...config.schema import LineSettings
 from ...engine.passes import Output, Pass
-from ...engine.samples import Samples
+from ...engine.samples import Samples, padded
 from ...engine.tiles import Tile, even_pieces
 from ...engine.workspace import Workspace
 from ...io.cube import Cube
@@ -113,7 +113,7 @@ def _survey_with_sign(mean: Array, bright: Array, sign: int) -> Survey:
     return Survey(signal, lines, occupied=lines, sign=float(sign))
 
 
-def survey_cube(
+def _survey_mean(
     cube: Cube, settings: LineSettings, sign: float, workspace: Workspace, *, mean_only: bool = False
 ) -> Survey:
     """Return the lines in a cube's noise-weighted mean spectrum, and in the sum of its bright samples.
@@ -148,3 +148,21 @@ def survey_cube(
     absorption = _survey_with_sign(mean, bright, -1)
     preferred = max(emission, absorption, key=preference)
     return preferred._replace(occupied=emission.lines | absorption.lines, shared=shared)
+
+
+def survey_cube(
+    cube: Cube, settings: LineSettings, sign: float, false_alarm: float, workspace: Workspace, *, thorough: bool = False
+) -> Survey:
+    """Return the channels in which a cube has lines. A `thorough` survey looks at single pixels and blocks too.
+
+    `sign` is the one that the method needs, or 0. Noise gives a line as rarely as it passes `false_alarm` sigma.
+    """
+    from .compact import with_compact_signal
+
+    mean = _survey_mean(cube, settings, sign, workspace, mean_only=thorough)
+    if not thorough:
+        return mean
+    # A dip in the mean spectrum may only be a gap in emission that fills the band.
+    is_trusted = mean.sign > 0 or sign < 0
+    known = padded(mean.lines) if is_trusted else np.zeros_like(mean.lines)
+    return with_compact_signal(mean, cube, known, settings, sign, workspace)
