@@ -4,9 +4,8 @@ import numpy as np
 
 from ..jit import Array, inner, kernel
 from ..jit.lanes import LANES, load, store, zeros
-
-# A correlation coefficient below this is set to 0, however well it is measured.
-_LEAST_CORRELATION = 0.04
+from ..numerics.statistics import LEAST_SEARCH_SIGMAS
+from ..physics.sky_noise import fast_length
 
 
 @inner
@@ -51,30 +50,61 @@ def box_sums(image: Array, radius: int) -> Array:
     return sums
 
 
-def _autocorrelation(planes: Array) -> Array:
-    """Return the sum over planes (plane, y, x) of their products at each offset, with zero padding, by FFT."""
-    padded_shape = [2 * size for size in planes.shape[1:]]
-    power = (np.abs(np.fft.rfft2(planes, padded_shape)) ** 2).sum(axis=0)
-    return np.fft.irfft2(power, padded_shape)
+def _lagged_sums(planes: Array, reach: int) -> Array:
+    """Return the sum over planes (plane, y, x) of their products at each offset (y, x) up to `reach`, by FFT."""
+    reaches = [min(reach, size - 1) for size in planes.shape[1:]]
+    padded_shape = [fast_length(size + own) for size, own in zip(planes.shape[1:], reaches, strict=True)]
+    transforms = np.fft.rfft2(planes, padded_shape)
+    sums = np.fft.irfft2((transforms.real**2 + transforms.imag**2).sum(axis=0, dtype=float), padded_shape)
+    centred = sums[np.ix_(*(np.arange(-own, own + 1) for own in reaches))]
+    return np.pad(np.rint(centred), [(reach - own, reach - own) for own in reaches])
 
 
-def pixel_correlation(noise: Array) -> Array:
-    """Return the correlation coefficient of the noise between two pixels, at each offset.
+def _joined_to_centre(marked: Array) -> Array:
+    """Return the centre of a square image (y, x), and the marked pixels that an unbroken path of them joins to it."""
+    joined = np.zeros_like(marked)
+    joined[len(marked) // 2, len(marked) // 2] = True
+    while True:
+        around = np.pad(joined, 1)
+        added = (around[2:, 1:-1] | around[:-2, 1:-1] | around[1:-1, 2:] | around[1:-1, :-2]) & marked & ~joined
+        if not added.any():
+            return joined
+        joined |= added
 
-    noise: (plane, y, x) of unit variance; 0 where blank.
-    The result is (2 y - 1, 2 x - 1), with no offset at its centre. Values under three standard errors are 0.
+
+def pixel_correlation(planes: Array, reach: int, planes_per_independent: float) -> Array:
+    """Return the correlation coefficient of Gaussian noise between two pixels, at each offset (y, x) up to `reach`.
+
+    It comes from how often their signs agree, by Van Vleck's arcsine law, so neither an uneven level nor a wild sample
+    affects it. Beyond the central lobe in which it is significant, it follows the Gaussian through the values for
+    adjacent pixels. Thus a field that is narrower than the correlation gives much the same as a wide one.
+
+    planes: (plane, y, x) of noise about zero; NaN or 0 where blank.
+    The result has no offset at its centre.
     """
-    planes, height, width = noise.shape
-    observed = (noise != 0).any(axis=0, keepdims=True).astype(np.float32)
-    products = _autocorrelation(noise)
-    pairs = _autocorrelation(observed)
-    pixels = pairs[0, 0]
-    # The floor on the number of pairs tapers the far offsets, which few pairs measure.
-    rho = products / products[0, 0] * pixels / np.maximum(pairs, 0.5 * pixels)
-    significant = 3 / np.sqrt(pixels * planes / 3)
-    rho = np.fft.fftshift(np.where(rho > max(_LEAST_CORRELATION, significant), rho, 0.0))
-    rho[height, width] = 1.0
-    return rho[1:, 1:]
+    signs = (planes > 0).astype(np.float32) - (planes < 0)
+    observed = np.abs(signs)
+    if (observed == observed[0]).all():
+        pairs = len(planes) * _lagged_sums(observed[:1], reach)
+    else:
+        pairs = _lagged_sums(observed, reach)
+    agreement = _lagged_sums(signs, reach) / np.maximum(pairs, 1)
+    independent_pairs = pairs / planes_per_independent
+
+    adjacent = ([reach + 1, reach], [reach, reach + 1])
+    is_shared = agreement[adjacent] * np.sqrt(independent_pairs[adjacent]) > LEAST_SEARCH_SIGMAS
+    next_pixel = np.where(is_shared, np.sin(np.pi / 2 * agreement[adjacent]), 0.0)
+    # A field of one row or one column is taken to have a round beam.
+    along_y, along_x = np.where(pairs[adjacent] > 0, next_pixel, next_pixel[::-1])
+    squared_offsets = np.arange(-reach, reach + 1) ** 2
+    gaussian = np.outer(along_y**squared_offsets, along_x**squared_offsets)
+
+    # Bartlett's formula gives the standard error of an autocorrelation.
+    sharing = np.sum((2 / np.pi * np.arcsin(gaussian)) ** 2)
+    least_significant = LEAST_SEARCH_SIGMAS * np.sqrt(sharing / np.maximum(independent_pairs, 1))
+    measured = np.sin(np.pi / 2 * agreement)
+    upper_limit = np.sin(np.pi / 2 * np.minimum(least_significant, 1))
+    return np.where(_joined_to_centre(agreement > least_significant), measured, np.minimum(gaussian, upper_limit))
 
 
 def box_inflation(correlation: Array, radius: int) -> float:

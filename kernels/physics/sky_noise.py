@@ -110,7 +110,7 @@ class NoiseCovariance:
 
     def _variance_by_transform(self, image: Array) -> float:
         """Return the variance of the sum over an image (y, x) of sigmas, by Parseval's theorem."""
-        padded = (_fast_length(image.shape[0] + self.reach), _fast_length(image.shape[1] + self.reach))
+        padded = (fast_length(image.shape[0] + self.reach), fast_length(image.shape[1] + self.reach))
         transform = np.fft.rfft2(image, padded)
         real_and_imaginary = transform.view(float)
         return float(np.einsum("yx,yx,yx->", real_and_imaginary, real_and_imaginary, _noise_power(self, padded)))
@@ -137,7 +137,7 @@ def _noise_power(covariance: NoiseCovariance, shape: tuple[int, int]) -> Array:
     return np.repeat(power, 2, axis=1)
 
 
-def _fast_length(least: int) -> int:
+def fast_length(least: int) -> int:
     """Return the first length from `least` on that has no prime factor over 5."""
     length = least
     while True:

@@ -11,18 +11,18 @@ from ....kernels.measure.line_free import FEWEST_CHANNELS
 from ....kernels.measure.noise import difference_rms
 from ....kernels.numerics.correlation import variance_inflation
 from ...config.schema import LineSettings
-from ...engine.samples import Samples, runs
+from ...engine.samples import Samples
 from ...errors import InputError
 from ...io.auxiliary import Field
 from ...io.cube import Cube
 from ...notes import Notes
 from .band_profile import band_profile
 from .cleaning import Cleaned, clean, first_guess
-from .correlation import channel_correlation, correlation_from_differences, quiet_scores, shared_pixels
+from .correlation import channel_correlation, correlation_from_differences, quiet_scores
 from .free_channel_checks import check_free_channels
 from .line_free import LineFree, channels_for_continuum
 from .model import NoiseModel
-from .neighbourhood import Neighbourhood, measure_neighbourhood
+from .neighbourhood import Neighbourhood, measure_sky_correlation
 from .sampling import NoiseSample, take_sample
 
 # Noise below this fraction of the peak is rounding, or the far wings of a simulated line.
@@ -157,11 +157,12 @@ class _CleanedSample:
         else:
             scores = np.zeros_like(self.levelled)
         correlation = self._channel_correlation(model.free, scores, rms) if given is None else given
+        on_sky = measure_sky_correlation(self.cube.samples, self.raw, model.free)
         return replace(
             model,
             noisy=True,
-            shared_pixels=shared_pixels(scores, self.raw),
-            neighbourhood=self._neighbourhood(model.free, rms),
+            shared_pixels=float(on_sky[len(on_sky) // 2].sum()),
+            neighbourhood=Neighbourhood.of(on_sky),
             correlation=np.array(correlation, float),
         )
 
@@ -176,18 +177,6 @@ class _CleanedSample:
             correlation = ()
         _note_correlation(self.cube, correlation, self.notes)
         return correlation
-
-    def _neighbourhood(self, free: Array, rms: Array) -> Neighbourhood:
-        """Return that about the observed pixel nearest to the map's middle, in the longest run of free channels."""
-        height, width = self.cube.sky.shape
-        sample_y, sample_x = np.nonzero(rms > 0)
-        if not sample_y.size:
-            return Neighbourhood()
-        y = np.arange(height)[self.raw.rows][sample_y]
-        x = np.arange(width)[self.raw.columns][sample_x]
-        nearest = np.argmin(np.hypot(y - height / 2, x - width / 2))
-        start, stop = max(runs(free), key=lambda run: run[1] - run[0], default=(0, free.size))
-        return measure_neighbourhood(self.cube.samples, (int(y[nearest]), int(x[nearest])), (start + stop) // 2)
 
     def _smoothness(self, model: NoiseModel, rms: Array) -> float:
         """Return the noise over the rms of its third differences.
@@ -224,7 +213,7 @@ class _CleanedSample:
             profile=model.profile,
             correlation=model.correlation,
             smoothness=self._smoothness(model, rms),
-            pixels=self.cube.samples.pixels,
+            pixels=self.raw.observed,
             noisy=model.noisy,
             lag=1,
         )
@@ -236,7 +225,7 @@ class _CleanedSample:
 
     def with_level_on_axis(self, model: NoiseModel, primary_beam: Samples) -> NoiseModel:
         """Return the model with one level, which is the noise where the primary beam's response is 1."""
-        response = primary_beam.cut(rows=self.raw.rows, columns=self.raw.columns).planes()[0]
+        response = self.raw.read(primary_beam)[0]
         levels = self.measure_rms(model).ravel() * response
         if not (levels > 0).any():
             raise InputError(f"primary_beam: it is not positive anywhere that {self.cube.name} has data.")

@@ -7,7 +7,6 @@ import numpy as np
 from ....kernels.jit import Array
 from ....kernels.measure.noise import difference_rms
 from ....kernels.numerics.correlation import difference_variance, noise_power
-from .sampling import NoiseSample
 
 # Of Gaussian noise: its standard deviation over its median absolute deviation.
 SIGMA_PER_MAD = 1.4826
@@ -38,10 +37,6 @@ _LEAST_SUM_VARIANCE = 0.1
 # A measured power spectrum may dip below zero by this share of its value at zero frequency, up to this much.
 _POWER_SCATTER = 0.03
 _DEEPEST_POWER_DIP = 0.1
-
-# The correlation between pixels is measured in this many channels, and up to this many pixels apart.
-_CHANNELS_FOR_PIXELS = 48
-_MOST_PIXEL_LAGS = 40
 
 
 def dilated(marked: Array, reach: int) -> Array:
@@ -122,15 +117,6 @@ def channel_correlation(scores: Array, terms_per_channel: float) -> tuple[float,
     while correlation.size >= _USUAL_LAGS and _has_negative_power(correlation):
         correlation *= slight_taper
     return tuple(correlation.round(3).tolist())
-
-
-def shared_pixels(scores: Array, sample: NoiseSample) -> float:
-    """Return how many pixels along a row share their noise: 1 + 2 sum(rho). A lattice cannot show it, and gives 1."""
-    if sample.columns.step not in (None, 1):
-        return 1.0
-    channels = np.flatnonzero(scores.any(axis=(1, 2)))[:_CHANNELS_FOR_PIXELS]
-    along_rows = np.ascontiguousarray(scores[channels].T)
-    return 1 + 2 * sum(_autocorrelation(along_rows, _MOST_PIXEL_LAGS))
 
 
 def _third_difference_power(spectra: Array) -> float:

@@ -1,6 +1,7 @@
-"""Choosing a few rows of a cube, from which the properties of its noise are measured.
+"""Choosing some observed pixels of a cube, from which the properties of its noise are measured.
 
-The rows depend on the cube's shape alone, so the results do not depend on tiles or threads.
+The choice depends only on where the observed pixels lie relative to each other. So it does not depend on tiles or
+threads, nor on the blanks about the field.
 """
 
 import math
@@ -10,53 +11,90 @@ import numpy as np
 
 from ....kernels.jit import Array
 from ...engine.samples import Samples
+from ...engine.tiles import even_pieces
 
-# The usual size of a sample, and the limits on its pixels.
+# In samples: the usual size of a sample, and the most that are read at once.
 _SAMPLE_SIZE = 300_000
+_LARGEST_READ = 1 << 21
+# In pixels: the fewest in a sample, and the length of its stretch of a row. Longer ones would leave it few rows.
 _FEWEST_PIXELS = 64
-_WIDEST_STRIP = 128
-# A sample is mostly blank if less than this share of its pixels have data.
-_LEAST_OBSERVED_SHARE = 0.25
+_STRETCH = 128
+# This many planes that have data show which pixels are observed. Where planes are blank, so many are tried.
+_FOOTPRINT_PLANES = 3
+_MOST_TRIED_PLANES = 15
 
 
 class NoiseSample(NamedTuple):
-    """All channels of some pixels."""
+    """All channels of some observed pixels, which are stretches of evenly spaced rows, in row order."""
 
-    planes: Array  # (channel, y, x) K
-    rows: slice
-    columns: slice
+    planes: Array  # (channel, 1, pixel) K
+    y: Array  # (pixel,)
+    x: Array  # (pixel,)
+    observed: int  # the number of observed pixels in the whole map
 
-
-def _spaced(length: int, count: int) -> slice:
-    """Return at most this many evenly spaced indices, away from the ends."""
-    step = math.ceil(length / max(count, 1))
-    start = (length - 1) % step // 2 if step < 4 else step // 2
-    return slice(start, length, step)
+    def read(self, samples: Samples) -> Array:
+        """Return the values (channel, pixel) that other samples on the same grid have at these pixels."""
+        return _read_pixels(samples, self.y, self.x)
 
 
-def _pixels_in_sample(channels: int, budget: int) -> int:
-    return max(budget // channels, _FEWEST_PIXELS)
+def has_data(values: Array) -> Array:
+    """Return which values are neither blank nor the zeros with which some programs pad a field."""
+    return np.isfinite(values) & (values != 0)
 
 
-def strip_of(shape: tuple[int, ...], budget: int = _SAMPLE_SIZE) -> tuple[slice, slice]:
-    """Return spaced rows, and the middle columns, that have about `budget` samples in a cube of this shape."""
-    channels, height, width = shape
-    strip_width = min(width, _WIDEST_STRIP)
-    row_count = max(_pixels_in_sample(channels, budget) // strip_width, 2)
-    return _spaced(height, row_count), slice((width - strip_width) // 2, (width + strip_width) // 2)
+def _read_pixels(samples: Samples, y: Array, x: Array) -> Array:
+    """Return the values (channel, pixel) of pixels in row order. They are halved until the box about them is small."""
+    row_step = max(int(np.gcd.reduce(y - y[0])), 1)
+    box = samples.cut(rows=slice(y[0], y[-1] + 1, row_step), columns=slice(x.min(), x.max() + 1))
+    if box.pixels == y.size:
+        return box.planes()
+    if math.prod(box.shape) <= _LARGEST_READ:
+        return np.take(box.planes(), (y - y[0]) // row_step * box.shape[2] + x - x.min(), axis=1)
+    half = y.size // 2
+    return np.hstack([_read_pixels(samples, y[:half], x[:half]), _read_pixels(samples, y[half:], x[half:])])
+
+
+def _footprint(samples: Samples) -> Array:
+    """Return which pixels (y, x) have data in any of a few planes, spread over the band."""
+    channels, height, width = samples.shape
+    # A source that does not stream reads all channels to give one.
+    row_samples = width if samples.source.streams else width * channels
+    strips = [slice(*rows) for rows in even_pieces(height, _LARGEST_READ // row_samples)]
+    # The order is the middle of the band, then its quarters, its eighths and so on.
+    places = sorted(range(1, _MOST_TRIED_PLANES + 1), key=lambda place: -math.gcd(place, _MOST_TRIED_PLANES + 1))
+    footprint = np.zeros((height, width), bool)
+    planes_with_data = 0
+    for channel in dict.fromkeys(place * channels // (_MOST_TRIED_PLANES + 1) for place in places):
+        seen = np.vstack([has_data(samples.cut(slice(channel, channel + 1), rows).array()[0]) for rows in strips])
+        footprint |= seen
+        planes_with_data += seen.any()
+        if planes_with_data == _FOOTPRINT_PLANES:
+            break
+    return footprint
+
+
+def _sample_within(samples: Samples, footprint: Array, pixels: int) -> NoiseSample:
+    """Return about this many pixels of a footprint (y, x): the middle ones of evenly spaced rows, at least two."""
+    counts = np.count_nonzero(footprint, axis=1)
+    rows = np.flatnonzero(counts)
+    stretch = max(_STRETCH, pixels // rows.size)
+    step = min(math.ceil(np.minimum(counts, stretch).sum() / pixels), math.ceil(rows.size / 2))
+    rows = rows[(rows.size - 1) % step // 2 if step < 4 else step // 2 :: step]
+    stretches = [np.flatnonzero(footprint[row])[max(counts[row] - stretch, 0) // 2 :][:stretch] for row in rows]
+    y = np.repeat(rows, [columns.size for columns in stretches])
+    x = np.concatenate(stretches)
+    return NoiseSample(_read_pixels(samples, y, x)[:, None], y, x, int(counts.sum()))
 
 
 def take_sample(samples: Samples, budget: int = _SAMPLE_SIZE) -> NoiseSample:
-    """Return strips through the middle of the map, or a lattice over all of it if those are mostly blank."""
+    """Return a sample of the observed pixels, wherever they lie, that has about `budget` values."""
     channels, height, width = samples.shape
-    pixels = _pixels_in_sample(channels, budget)
-    rows, columns = strip_of(samples.shape, budget)
-    planes = samples.cut(rows=rows, columns=columns).array()
-    for lattice_side in (math.isqrt(pixels), 4 * math.isqrt(pixels)):
-        observed = (np.abs(planes[channels // 2]) > 0).sum()
-        if observed >= _LEAST_OBSERVED_SHARE * min(pixels, planes[0].size):
-            break
-        rows = _spaced(height, lattice_side)
-        columns = _spaced(width, lattice_side)
-        planes = samples.cut(rows=rows, columns=columns).array()
-    return NoiseSample(planes, rows, columns)
+    pixels = max(budget // channels, _FEWEST_PIXELS)
+    sample = _sample_within(samples, np.ones((height, width), bool), pixels)
+    middle_plane = samples.cut(slice(channels // 2, channels // 2 + 1))
+    corners = _read_pixels(middle_plane, np.array([0, height - 1]), np.array([0, width - 1]))
+    # A field that fills its map is spared the search for its footprint.
+    if has_data(corners).all() and has_data(sample.planes).any(axis=0).all():
+        return sample
+    footprint = _footprint(samples)
+    return _sample_within(samples, footprint, pixels) if footprint.any() else sample

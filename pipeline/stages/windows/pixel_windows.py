@@ -77,17 +77,15 @@ def with_faint_wings(windows: PixelWindows, samples: Samples, noise: Characteris
 
     `samples` are those of the cube less its baselines, with the line positive.
     """
-    rows = noise.sample.rows
-    columns = noise.sample.columns
     rms = noise.rms.ravel()
-    intervals = windows.table.samples.cut(slice(LEFT_OUT), rows, columns).planes()
+    intervals = noise.sample.read(windows.table.samples.cut(slice(LEFT_OUT)))
     has_line = (rms > 0) & ~np.isnan(intervals[0])
     if not (noise.model.noisy and has_line.any()):
         return windows
     intervals = np.ascontiguousarray(intervals[:, has_line])
     span = hull(window)
     in_window = window[span, None]
-    scores = np.nan_to_num(samples.cut(span, rows, columns).planes()[:, has_line] / rms[has_line]) * in_window
+    scores = np.nan_to_num(noise.sample.read(samples.cut(span))[:, has_line] / rms[has_line]) * in_window
     pixels = has_line.sum()
     independent_pixels = max(pixels / noise.model.shared_pixels**2, 1)
     inflation = variance_inflation(noise.model.correlation, 1)
