@@ -23,6 +23,7 @@ from .values import (
     Word,
     interval,
     number,
+    number_list,
     number_or_map,
     unit_text,
     word_or_path,
@@ -53,6 +54,9 @@ class LineSettings(Section):
     flag_window: VelocityRanges = None
     """With `pixel_windows`, a pixel with signal in these ranges, km/s, gets flag 8192. Default: where other signal is
     found near a found window."""
+    blends: tuple[str, ...] | None = None
+    """Other molecules' lines that are blended with this one. If there are any, pixels with an N get flag 8192. Default:
+    those that are found, where no `window` is given."""
     window_center: FilePath = None
     """A velocity map. `window` is then relative to each pixel's velocity."""
     noise_window: VelocityRanges = None
@@ -96,6 +100,9 @@ class LineSettings(Section):
     """Overrides or supplies the header's: FWHM or `[major, minor]` in arcsec, and optionally an angle in degrees."""
     spectral_unit: str | None = None
     """Overrides or supplies the spectral axis's CUNIT."""
+    reference_line: Annotated[float | None, number("MHz", above=0)] = None
+    """For method `lte`: the frequency, MHz, of the line to which this file's velocities refer. Default: the line that
+    the header names, or else a strong one."""
     velocity_convention: Annotated[Literal["radio", "optical", "relativistic"] | None, Word] = None
     """Overrides what the header implies of its velocity axis."""
     frame: str | None = None
@@ -218,7 +225,10 @@ class SourceSettings(Section):
     """The [source] table: what is known about the source from elsewhere."""
 
     velocity: Annotated[float | Path | None, number_or_map("km/s")] = None
-    """* Where to look for the line, km/s. Default: at the brightest one."""
+    """* The source's velocity, km/s, at which its lines are sought. Default: found from all known species' lines."""
+    other_velocities: Annotated[tuple[float, ...] | None, number_list("km/s")] = None
+    """Velocities, km/s, that explain the lines about as well as a found one does. If there are any, all pixels get
+    flag 8192."""
     redshift: Annotated[float | None, number(above=-0.1, most=30)] = None
     """Velocities are then relative to it."""
     distance: Annotated[float | None, number("pc", above=0)] = None

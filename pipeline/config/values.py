@@ -216,6 +216,11 @@ def number_or_interval(unit: str, *, above: float | None = None) -> PlainValidat
     return _optional(validate)
 
 
+def number_list(unit: str) -> PlainValidator:
+    """Return a validator of a number or a list of them, which gives a tuple in `unit`."""
+    return _optional(lambda value, _: tuple(_to_bounded_number(item, unit) for item in _as_list(value)))
+
+
 def ranges(unit: str) -> PlainValidator:
     """Return a validator of `[low, high]` or a list of such ranges, which gives sorted `Ranges` in `unit`."""
 

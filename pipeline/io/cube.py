@@ -53,6 +53,7 @@ class Cube:
     unit: str = "K"
     header_unit: str = ""  # BUNIT, even where the config overrides it
     target: str = ""  # the OBJECT card
+    stated_velocities: tuple[float, ...] = ()  # km/s: what the header may be saying of the source's velocity
     assumptions: tuple[str, ...] = ()
     header_frequency: float | None = None  # Hz: the header's rest frequency, even where the config overrides it
     descends: bool = False  # the file's channels run from high velocity to low

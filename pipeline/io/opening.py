@@ -37,7 +37,7 @@ from .formats.text_spectrum import open_text_spectrum
 from .frames import TimeAndSite
 from .header import Header
 from .sky import Sky, sky_cards
-from .spectral import Assume
+from .spectral import Assume, stated_velocities
 
 _IMAGE_NAME = re.compile(r"\.(fits?|fts|fz|gz|bz2|lmv(-\w+)?|gdf)$", re.IGNORECASE)
 # How much of a file's start shows its format.
@@ -275,6 +275,7 @@ def _normalise(stored: Stored, settings: LineSettings, line_frequency: float | N
         unit=settings.unit or with_scale(header.text("BUNIT"), remarks_on_scale),
         header_unit=header.text("BUNIT"),
         target=header.text("OBJECT"),
+        stated_velocities=stated_velocities(header),
         assumptions=tuple(dict.fromkeys([*header.assumptions, *assumptions])),
         header_frequency=header_frequency,
         time_and_site=TimeAndSite.of(header),

@@ -1,5 +1,6 @@
 """Reading the spectral axis, in any convention, as frequencies and radio velocities."""
 
+import contextlib
 import re
 import warnings
 from collections.abc import Callable
@@ -83,6 +84,8 @@ _VELREF_FRAMES = {1: "LSRK", 2: "BARYCENT", 3: "TOPOCENT", 4: "LSRD", 5: "GEOCEN
 _FASTEST_OBSERVER = 60.0
 # km/s. A smaller shift of the axis is not worth a note.
 _NEGLIGIBLE_SHIFT = 1e-3
+# The km/s in one unit of each card. CLASS writes VLSR in m/s, and others in km/s.
+_SOURCE_VELOCITY_CARDS = {"VELO-LSR": (1e-3,), "VLSR": (1e-3, 1.0), "VSOURCE": (1e-3,), "ZSOURCE": (LIGHT_SPEED_KMS,)}
 # AIPS, CLASS and CASA write these, and always write velocities in m/s.
 _KEYS_OF_STANDARD_WRITERS = ("VELREF", "ALTRVAL", "DELTAV", "VELO-LSR")
 # A velocity step without a unit is in km/s below the first of these, and in m/s from the second on.
@@ -173,6 +176,16 @@ def _class_velocity(header: Header, axis: int, offset: Array, assume: Assume) ->
     if not velocity_per_hertz:
         velocity_per_hertz = -LIGHT_SPEED_KMS / (rest_frequency(header) or np.nan)
     return source_velocity + velocity_per_hertz * offset
+
+
+def stated_velocities(header: Header) -> tuple[float, ...]:
+    """Return each reading, in km/s, of the cards that may give the source's velocity. Writers put 0 for none."""
+    readings = []
+    for key, factors in _SOURCE_VELOCITY_CARDS.items():
+        # They are only hints, so a garbled one is no reason to refuse the file.
+        with contextlib.suppress(ValueError):
+            readings += [header.number(key, 0) * factor for factor in factors]
+    return tuple(dict.fromkeys(reading for reading in readings if 0 < abs(reading) < LIGHT_SPEED_KMS / 2))
 
 
 def _velo_convention(header: Header, ctype: str, assume: Assume) -> str:

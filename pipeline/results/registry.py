@@ -98,7 +98,7 @@ FLAGS = {
     flags.MASER: "a line is a maser in the best model",
     flags.PARAMETER_FREE: "the data leave a parameter free",
     flags.BORROWED: "a temperature rests mostly on the neighbours or the prior",
-    flags.SIGNAL_LEFT_OUT: "there is signal near the line that N leaves out",
+    flags.SIGNAL_LEFT_OUT: "there is signal near the line that N leaves out, or the line may be another",
     flags.CONTRADICTED: "the data contradict an assumption of the method",
 }
 MOST_SEVERE_FIRST = (

@@ -29,6 +29,8 @@ from .prepare import LinePreparer
 from .stack import OF_THE_INPUT, StackedGrid, stacked
 from .windows.resolving import VelocityHints, WindowNeeds, resolve_windows
 from .windows.searching import Velocities
+from .windows.source import FoundVelocity
+from .windows.whole_bands import with_velocity_range
 
 # km/s: from here on, the correction for the line's own motion is 1% or more.
 _FAST = 1500.0
@@ -133,16 +135,19 @@ def _window_centre(line: OpenedLine, grid: Grid) -> Field | None:
     return grid.field("window_center", path, "km/s", smooth=False) if path else None
 
 
-def _velocity_hints(
-    line: OpenedLine, centre: Field | None, aim: Velocities | None, defaults: Defaults, alignment: Alignment
-) -> VelocityHints:
+def _velocity_hints(line: OpenedLine, centre: Field | None, defaults: Defaults, alignment: Alignment) -> VelocityHints:
     wants_pixel_windows = line.settings.pixel_windows
     return VelocityHints(
         drift=_range_of("window_center", centre or 0.0, alignment.grid.workspace),
-        aim=aim,
         thorough=defaults.pixel_windows if wants_pixel_windows is None else wants_pixel_windows,
         costly=alignment.is_costly(alignment.cut(line.cube)),
     )
+
+
+def _with_found_velocity(config: Config, found: FoundVelocity) -> Config:
+    """Return the config with the source's velocity, unless `stack.velocity` has moved the line to 0 km/s."""
+    changes = {"velocity": None if config.stack.velocity else found.velocity, "other_velocities": found.others or None}
+    return config.model_copy(update={"source": config.source.model_copy(update=changes)})
 
 
 def _recorded_settings(
@@ -165,11 +170,13 @@ def prepare_run_data(
     notes: Notes,
     measured: Sequence[MeasuredNoise] = (),
     *,
+    mixture: Sequence[Ingredient] = (),
     measures_trot: bool = False,
 ) -> RunData:
     """Stack and align the files, find their windows, and measure their noise.
 
-    `measured` gives the noise of each file, where an earlier stage has found it.
+    `measured` gives the noise of each file, where an earlier stage has found it. `mixture` has the species of a fit
+    of whole bands.
     """
     defaults = DEFAULTS[config.version]
     if config.stack.is_wanted:
@@ -186,12 +193,18 @@ def prepare_run_data(
         velocity = grid.field("source.velocity", config.source.velocity, "km/s", smooth=False)
         aim = _range_of("source.velocity", velocity, workspace)
     centres = [_window_centre(line, grid) for line in lines]
-    hints = [_velocity_hints(*pair, aim, defaults, alignment) for pair in zip(lines, centres, strict=True)]
+    hints = [_velocity_hints(*pair, defaults, alignment) for pair in zip(lines, centres, strict=True)]
     cut_lines = [_with_defaults(line._replace(cube=alignment.cut(line.cube)), defaults, grid) for line in lines]
     if needs.whole_band:
+        cut_lines, found = with_velocity_range(cut_lines, mixture, config, needs.false_alarm, workspace, notes)
         lines = [as_whole_band(line) for line in cut_lines]
     else:
-        lines = resolve_windows(cut_lines, hints, needs, workspace, notes)
+        lines, found = resolve_windows(cut_lines, hints, aim, needs, workspace, notes)
+    if found:
+        config = _with_found_velocity(config, found)
+        if isinstance(config.source.velocity, float):
+            velocity = config.source.velocity
+            aim = (velocity, velocity)
 
     # A number says which line of the band is meant; only a map speaks of single pixels.
     preparer = LinePreparer(alignment, config.mask, needs, velocity if isinstance(velocity, Samples) else np.nan)
@@ -230,4 +243,5 @@ def prepare_run_data(
         grid=grid,
         velocity=velocity,
         aim=aim,
+        mixture=tuple(mixture),
     )

@@ -65,8 +65,8 @@ def _trial_fit(line: OpenedLine, config: Config, ingredient: Ingredient) -> _Tri
     velocity = config.source.velocity
     source = SourceSettings(velocity=velocity if isinstance(velocity, float) else None)
     defaults = Config(species=ingredient.name, method="lte", lines=(line.settings,), source=source)
-    run_data = prepare_run_data(defaults, [line], lte.METHOD.needs, Workspace(), SilentNotes())
-    problem = BandProblem.of(dataclasses.replace(run_data, mixture=(ingredient,)))
+    run_data = prepare_run_data(defaults, [line], lte.METHOD.needs, Workspace(), SilentNotes(), mixture=(ingredient,))
+    problem = BandProblem.of(run_data)
     tile_data = TileData.of(Tile(0, 1, 0, 1), run_data.observations, [0.0], problem.assumed, _DETECTION_SIGMAS)
     pixels = problem.pixels(tile_data)
     table = problem.fit(tile_data, pixels, np.ones(1, bool)).table

@@ -70,6 +70,8 @@ class Job:
     cube_keys: tuple[MapKey, ...]  # each has the channels of the observation `key.line`
     is_thin: bool  # N takes no account of opacity
     derived: tuple[DerivedMaps, ...]
+    is_ambiguous: bool = False  # the source may be at another velocity
+    is_blended: bool = False  # another molecule's line lies on one that N comes from
 
     @property
     def peak_line(self) -> int | None:
@@ -126,6 +128,20 @@ class Job:
             is_used = np.isnan(maps.get(TROT, np.nan)) & ~np.isnan(maps[NTOT] + at.trot)
             tile_data.bits[is_used] |= self.assumed.trot.bits(tile_data.tile)[is_used]
 
+    def _flag_other_signal(self, tile_data: TileData, maps: Maps) -> None:
+        """Flag the pixels whose N may leave out signal, or be another line's. They get no upper limit."""
+        lines = tile_data.lines[: self.used_lines]
+        is_flagged = np.any([line.leaves_out_signal for line in lines], axis=0)
+        if self.is_ambiguous:
+            is_flagged |= lines[0].observed
+        if self.is_blended:
+            is_flagged |= np.isfinite(maps[NTOT])
+        maps[FLAG_MAP] = tile_data.bits
+        for folder in self.solver.folders:
+            maps[FLAG_MAP.in_folder(folder)][is_flagged] |= flags.SIGNAL_LEFT_OUT
+            limit = NTOT_LIMIT.in_folder(folder)
+            maps[limit] = np.where(is_flagged, np.float32(np.nan), maps[limit])
+
     def _signed_parts(self, maps: Maps) -> Maps:
         """Return a map for every source of error, which is 0 where N does not depend on it and NaN without an N."""
         parts = Maps()
@@ -167,10 +183,7 @@ class Job:
         maps = self.solve(tile_data)
         maps |= self._signed_parts(maps)
         self._inherit_flags(tile_data, maps)
-        leaves_out_signal = np.any([line.leaves_out_signal for line in tile_data.lines[: self.used_lines]], axis=0)
-        tile_data.mark(leaves_out_signal, flags.SIGNAL_LEFT_OUT)
-        maps[NTOT_LIMIT] = np.where(leaves_out_signal, np.float32(np.nan), maps[NTOT_LIMIT])
-        maps[FLAG_MAP] = tile_data.bits
+        self._flag_other_signal(tile_data, maps)
         # A method may have its own value for a measured map, as a fit of whole bands has for the intensity.
         maps = self._measured_maps(tile_data) | maps
 

@@ -24,8 +24,6 @@ from .mapping import Job
 from .outputs import cube_keys, map_keys
 from .thickness import needs_thick
 
-# km/s within which a second velocity component joins the window, if several components are fitted.
-_COMPONENT_GAP = 20.0
 # The user is told if a poorly known noise raises the detection threshold by more than this factor.
 _NOTABLE_THRESHOLD_RATIO = 1.2
 
@@ -87,11 +85,12 @@ def make_job(run_data: RunData, lines: Sequence[OpenedLine]) -> Job:
     sources = error_sources(run_data, method.given_temperatures, has_peak_tex=has_peak_tex)
     derived = derived_maps(run_data, solver)
     derived_keys = [key for each in derived for key in each.KEYS]
+    used_lines = run_data.main_lines if method.uses_every_line else 1
     return Job(
         method=method,
         solver=solver,
         observations=run_data.observations,
-        used_lines=run_data.main_lines if method.uses_every_line else 1,
+        used_lines=used_lines,
         assumed=run_data.assumed,
         error_sources=sources,
         detection=physics.detection,
@@ -102,14 +101,14 @@ def make_job(run_data: RunData, lines: Sequence[OpenedLine]) -> Job:
         cube_keys=cube_keys(run_data, solver),
         is_thin=method.ignores_opacity or physics.tex == "minimum",
         derived=derived,
+        is_ambiguous=bool(config.source.other_velocities),
+        is_blended=any(settings.blends for settings in run_data.settings[:used_lines]),
     )
 
 
 def _window_needs(run: CheckedRun, needs: WindowNeeds) -> WindowNeeds:
     """Return a method's needs, adapted to this run."""
     needs = replace(needs, false_alarm=search_sigmas(run.config.physics.detection))
-    if (run.config.fit.components or 1) > 1:
-        needs = replace(needs, gap=_COMPONENT_GAP)
     if needs.fitted_if_split and any(needs_group(transition) for line in run.lines for transition in line.transitions):
         needs = replace(needs, fitted=True)
     if run.config.physics.ortho_para_ratio:
@@ -124,10 +123,16 @@ def prepare_lines(
     """Align the files and find their windows and noise, as the run's method needs them."""
     method = load_method(run.config.method)
     needs = _window_needs(run, method.needs)
-    run_data = prepare_run_data(
-        run.config, run.lines, needs, workspace, notes, measured, measures_trot=method.measures_trot
+    return prepare_run_data(
+        run.config,
+        run.lines,
+        needs,
+        workspace,
+        notes,
+        measured,
+        mixture=run.mixture,
+        measures_trot=method.measures_trot,
     )
-    return replace(run_data, mixture=run.mixture)
 
 
 def plan_run_data(

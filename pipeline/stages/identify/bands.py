@@ -83,6 +83,10 @@ def _reference_line(
 ) -> tuple[Species, Transition]:
     """Return the line to which the band's velocities refer: the one that its header names, or else a strong one."""
     all_species = [ingredient.species for ingredient in mixture]
+    if settings.reference_line:
+        frequency = settings.reference_line * 1e6
+        lines = ((species, line) for species in all_species for line in species.transitions)
+        return min(lines, key=lambda pair: abs(pair[1].frequency - frequency))
     for species in all_species:
         named = named_line(cube, species.transitions)
         if named is None or named.upper_energy >= _HIGHEST_NAMED_LINE:
@@ -91,8 +95,8 @@ def _reference_line(
             return species, named
     velocities = likely_velocities(cube, False, settings, config)
     for species in all_species:
-        if lines := lines_within(cube, species, velocities, config):
-            return species, max(lines, key=_log_strength)
+        if in_band := lines_within(cube, species, velocities, config):
+            return species, max(in_band, key=_log_strength)
     raise no_line(cube, all_species[0])
 
 

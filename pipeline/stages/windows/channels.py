@@ -15,9 +15,7 @@ from .survey import Survey
 
 # km/s of baseline that a profile fit takes on each side of a found window.
 _FIT_MARGIN = 20.0
-# km/s within which other signal may be the same line in other gas, and so is worth a warning.
-_NEARBY = 200.0
-# Signal is notable if it is this share of the line's peak; at an end of the band it must also be this many sigma.
+# A line is cut off if it has this share of its peak, and this many sigma, at an end of the band.
 _NOTABLE_SHARE = 0.1
 _CUT_OFF_SIGMAS = 3.0
 # Free channels are enough if they are this many, or this share of the band.
@@ -30,9 +28,9 @@ _COMPACT_WING_SIGMAS = 4.0
 _FEWEST_CLEAR_CHANNELS = 96
 
 
-def widened(window: Ranges, margin: float = _FIT_MARGIN) -> Ranges:
-    """Return one range that covers the window, and a margin in km/s on each side."""
-    return ((window[0][0] - margin, window[-1][1] + margin),)
+def widened(window: Ranges) -> Ranges:
+    """Return one range that covers the window, and a fit's margin on each side."""
+    return ((window[0][0] - _FIT_MARGIN, window[-1][1] + _FIT_MARGIN),)
 
 
 @dataclass(frozen=True)
@@ -108,14 +106,6 @@ class WindowChannels:
         """Return the window with a margin of baseline, less any other signal in that margin."""
         usable = self.in_window | ~padded(self.strays)
         return self.cube.ranges_of(self.cube.select(widened(self.window)) & usable)
-
-    def notable_strays(self) -> Array:
-        """Return the channels with signal near the window but not in it, if any of it is notable; else none."""
-        assert self.survey
-        signal = self.survey.signal
-        strays = self.strays & self.survey.lines & ~self.siblings & self.cube.select(widened(self.window, _NEARBY))
-        is_notable = signal[strays].max(initial=0) > _NOTABLE_SHARE * signal[self.in_window].max()
-        return strays if is_notable else np.zeros_like(strays)
 
     def is_cut_off(self) -> bool:
         """Return whether the line is strong at an end of the band in the mean spectrum, or at both in some pixels."""

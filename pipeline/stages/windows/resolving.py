@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ....kernels.jit import Array
 from ....kernels.numerics.statistics import LEAST_SEARCH_SIGMAS
 from ....kernels.physics.radiative import radio_frequency
 from ...config.values import Ranges, describe_ranges
@@ -23,8 +24,10 @@ from ..identify.siblings import at_source_velocity, channels_of, siblings_of, wa
 from .channels import WindowChannels, widened
 from .group_choice import choose_group, group_is_open
 from .locating import Location
+from .placing import Placement, place_lines
 from .reporting import report_found_window
-from .searching import OtherSignal, Search, Velocities
+from .searching import Search, Velocities
+from .source import FoundVelocity
 from .survey import survey_cube
 
 # Where no line is seen, the window takes this share of what the pattern leaves of the band, or this many channels.
@@ -43,7 +46,6 @@ class WindowNeeds:
     sign: float = 1.0  # of the line; 0 for either
     fitted: bool = False  # it fits the line's profile
     fitted_if_split: bool = False  # it does so where any line has hyperfine groups
-    gap: float = 5.0  # km/s within which a second velocity component joins the window
     every_line: bool = False  # it takes any further line of the species that a band contains
     whole_band: bool = False  # it needs no window
     false_alarm: float = LEAST_SEARCH_SIGMAS  # the run's `search_sigmas`
@@ -53,7 +55,6 @@ class VelocityHints(NamedTuple):
     """What is known of a line beyond its settings."""
 
     drift: Velocities  # the range of `window_center`
-    aim: Velocities | None  # the range of `source.velocity`
     thorough: bool  # a found window is to contain the signal of every pixel, not only that of their mean
     costly: bool  # it is to be smoothed or reprojected
 
@@ -91,43 +92,26 @@ def check_window(line: OpenedLine, drift: Velocities = (-np.inf, np.inf)) -> Non
 def _search_for(
     line: OpenedLine, hints: VelocityHints, is_first: bool, needs: WindowNeeds, workspace: Workspace
 ) -> Search:
-    """Return the search for a line, with its location if the data or a given window show that."""
+    """Return the search for a line: with a survey if it has no window, and else with the location that gives."""
     settings = line.settings
     cube = line.cube
     has_one_group = not is_several(settings.group or "all")
     likeliest_group = settings.group if has_one_group else named_group(cube, line.transitions[0])
-    search = Search(line, pattern_of(line.transitions, likeliest_group), siblings_of(line), hints.drift, hints.aim)
+    search = Search(line, pattern_of(line.transitions, likeliest_group), siblings_of(line), hints.drift)
     if not cube.is_map and settings.window is None:
-        search.run(needs.sign, needs.gap, hints.thorough, needs.false_alarm, workspace)
+        search.survey = survey_cube(cube, settings, needs.sign, needs.false_alarm, workspace, thorough=hints.thorough)
     if cube.is_map or not settings.window:
         return search
     if group_is_open(line, is_first, needs.fitted) and not settings.window_center:
         # The line's velocity shows which groups the window contains.
         search.survey = survey_cube(cube, settings, needs.sign, needs.false_alarm, workspace)
         about_likeliest = in_group_frame(line, likeliest_group or "all").select(settings.window)
-        search.location = search.locate(cube.select(settings.window) | about_likeliest, needs.gap)
+        search.locate_among(cube.select(settings.window) | about_likeliest)
     elif has_one_group or not needs_group(line.transitions[0]):
         low = settings.window[0][0] + hints.drift[0]
         high = settings.window[-1][1] + hints.drift[1]
         search.location = Location((low + high) / 2, low, high)
     return search
-
-
-def _follow(search: Search, leader: Search, gap: float, notes: Notes) -> None:
-    """Make a found location agree with that of the first line that was seen: they come from the same gas."""
-    lead = leader.location
-    if search is leader or lead is None or search.survey is None or search.line.settings.window:
-        return
-    location = search.location
-    if location is None or not location.overlaps(lead):
-        location = search.locate(search.cube.select(lead.around(search.pattern.offsets)), gap)
-    if location is None or not location.overlaps(lead):
-        notes.choose(f"{search.cube.name}: no line stands out, so its window follows that of {leader.cube.name}.")
-        search.location = lead
-    elif search.line.species is leader.line.species:
-        search.location = location.joined(lead)
-    else:
-        search.location = location
 
 
 def _default_location(search: Search, notes: Notes) -> Location:
@@ -186,7 +170,8 @@ def _window_at(search: Search, location: Location, group: str, notes: Notes) -> 
             f"{cube.name}: other hyperfine groups reach into the window of the {group} one, so N may be too high. "
             "Narrow `window`."
         )
-    return cube.ranges_of(selected)
+    without_other_molecules = selected & ~search.foreign_channels
+    return cube.ranges_of(without_other_molecules if without_other_molecules.any() else selected)
 
 
 def _with_transitions_in_band(search: Search, covered: Ranges, needs: WindowNeeds, notes: Notes) -> OpenedLine:
@@ -220,13 +205,11 @@ def _with_settings(line: OpenedLine, **changes: object) -> OpenedLine:
     return line._replace(settings=line.settings.model_copy(update=changes))
 
 
-def _with_flag_and_fit_windows(
-    line: OpenedLine, channels: WindowChannels, others: OtherSignal, fitted: bool
-) -> OpenedLine:
+def _with_flag_and_fit_windows(line: OpenedLine, channels: WindowChannels, watched: Array, fitted: bool) -> OpenedLine:
     """Return a line whose window was found with the `flag_window` and `fit_window` that it needs and lacks."""
     settings = line.settings
     if settings.pixel_windows and settings.flag_window is None:
-        watched = padded(others.near | others.rivals) & ~channels.in_line & ~channels.siblings
+        watched = watched & ~channels.in_line & ~channels.siblings
         line = _with_settings(line, flag_window=channels.cube.ranges_of(watched) or None)
     if fitted and not settings.fit_window:
         assert settings.window
@@ -236,7 +219,7 @@ def _with_flag_and_fit_windows(
 
 
 def _with_channels(
-    search: Search, location: Location, group: str, hints: VelocityHints, needs: WindowNeeds, notes: Notes
+    search: Search, location: Location, group: str, placement: Placement, costly: bool, needs: WindowNeeds, notes: Notes
 ) -> OpenedLine:
     """Return a cube's line with its transitions, and with every window in its settings."""
     given = search.line.settings
@@ -248,32 +231,49 @@ def _with_channels(
     channels = _window_channels(search, line, group, covered, unmapped)
     warn_of_intruders(line, unmapped, covered, channels.in_window, notes)
     if given.noise_window is None and channels.in_window.any():
-        nearest_only = hints.costly or search.survey is not None
+        nearest_only = costly or search.survey is not None
         line = _with_settings(line, noise_window=channels.noise_window(given, nearest_only))
     if given.window:
         return line
-    others = search.other_signal(location)
-    report_found_window(search, channels, others, notes)
-    return _with_flag_and_fit_windows(line, channels, others, needs.fitted)
+    search.location = location
+    left_out = search.near_signal(placement.is_given) | (placement.rival_channels(search) & ~channels.in_line)
+    report_found_window(search, channels, left_out, placement.origin, placement.is_given, notes)
+    if search.blends and given.blends is None:
+        line = _with_settings(line, blends=tuple(dict.fromkeys(match.label for match in search.blends)))
+    return _with_flag_and_fit_windows(line, channels, padded(left_out), needs.fitted)
 
 
-def _resolved(search: Search, is_first: bool, hints: VelocityHints, needs: WindowNeeds, notes: Notes) -> OpenedLine:
+def _resolved(
+    search: Search, is_first: bool, placement: Placement, costly: bool, needs: WindowNeeds, notes: Notes
+) -> OpenedLine:
     """Return the line with its group, transitions and windows written into its settings."""
     location = _final_location(search, notes)
     group = choose_group(search.line, location, is_first, needs.fitted, notes)
-    line = search.line if search.cube.is_map else _with_channels(search, location, group, hints, needs, notes)
+    line = (
+        search.line if search.cube.is_map else _with_channels(search, location, group, placement, costly, needs, notes)
+    )
     names = tuple(transition.name for transition in line.transitions)
     return _with_settings(line, group=group, transition=names[0] if len(names) == 1 else names)
 
 
 def resolve_windows(
-    lines: Sequence[OpenedLine], hints: Sequence[VelocityHints], needs: WindowNeeds, workspace: Workspace, notes: Notes
-) -> list[OpenedLine]:
-    """Return the lines with every choice of transition, group and channels written into their settings."""
+    lines: Sequence[OpenedLine],
+    hints: Sequence[VelocityHints],
+    aim: Velocities | None,
+    needs: WindowNeeds,
+    workspace: Workspace,
+    notes: Notes,
+) -> tuple[list[OpenedLine], FoundVelocity | None]:
+    """Return the lines with every choice of transition, group and channels written into their settings.
+
+    `aim` is the range of `source.velocity`. Without one, the velocity that was found is returned too.
+    """
     for line, line_hints in zip(lines, hints, strict=True):
         check_window(line, line_hints.drift)
     searches = [_search_for(line, hints[index], index == 0, needs, workspace) for index, line in enumerate(lines)]
-    leader = next((search for search in searches if search.location), searches[0])
-    for search in searches:
-        _follow(search, leader, needs.gap, notes)
-    return [_resolved(search, index == 0, hints[index], needs, notes) for index, search in enumerate(searches)]
+    placement = place_lines(searches, aim, notes)
+    resolved = [
+        _resolved(search, index == 0, placement, hints[index].costly, needs, notes)
+        for index, search in enumerate(searches)
+    ]
+    return resolved, placement.found

@@ -1,44 +1,36 @@
-"""Where a file's line is: which of the band's features belong to it, and which may be mistaken for it."""
+"""Which features of a band are a file's line at the source's velocity, and which may be mistaken for it."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+import functools
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ....kernels.jit import Array
-from ...engine.samples import runs
-from ...engine.workspace import Workspace
 from ...io.cube import Cube
 from ...species.model import Transition
+from ..identify.explaining import Explanation, Match
+from ..identify.features import Feature, SurveyedBand
 from ..identify.lines import OpenedLine
 from ..identify.pattern import Pattern, pattern_of
-from .features import VALLEY_SHARE, compact_wings, features_in, separated
-from .locating import GALACTIC_SPEED, Location, locate, tolerance_of
-from .survey import Survey, survey_cube
+from ..identify.systemic import Proposal, highest_features
+from .locating import Component, Location, place, tolerance_of
+from .survey import Survey
 
 Velocities = tuple[float, float]
 """The lowest and the highest, in km/s."""
 
-# km/s within which other signal may be the same line in other gas.
-_NEAR = 50.0
-# A band with this many features that the line does not explain is a forest, in which nearness means nothing.
-_FOREST_FEATURES = 8
-# Features touch if they are no more than this many channels apart.
-_TOUCHING_CHANNELS = 1.5
-# Outside a forest, a feature joins the line across a gap of this many channels, or of this share of the line's extent.
-_JOINING_CHANNELS = 3
-_JOINING_SHARE = 0.25
-# The two horns of a rotating disc lie evenly about its velocity: the ratio of their offsets is in this range, and each
-# is this many tolerances away.
-_HORN_RATIOS = (-1.5, -0.6)
-_HORN_TOLERANCES = 4
+# In FWHM: signal this near to a line may be the same line in another cloud, unless the source is known.
+_CLOUD_WIDTHS = 50.0
+# Another molecule's line spoils N if it is expected to have this share of the height of the feature that it is in.
+_BLENDED_SHARE = 0.1
 
 
-class OtherSignal(NamedTuple):
-    """The channels (channel,) with signal that the window leaves out."""
-
-    near: Array
-    rivals: Array  # likelier to be the line, by their place in the band, than the brighter one that was taken
+def surveyed_band(cube: Cube, survey: Survey) -> SurveyedBand:
+    """Return the band with the features of its survey."""
+    heights = survey.signal
+    if survey.compact is not None:
+        heights = np.where(survey.compact > 0, np.maximum(heights, survey.compact), heights)
+    return SurveyedBand(cube, survey.signal, heights, survey.lines)
 
 
 @dataclass
@@ -49,178 +41,153 @@ class Search:
     pattern: Pattern  # of the line's transitions
     siblings: tuple[Transition, ...]  # the species' other lines that may share the band
     drift: Velocities  # the range of a velocity map that the window follows
-    aim: Velocities | None  # the range of `source.velocity`
     survey: Survey | None = None
     location: Location | None = None
-    is_forest: bool = False
+    components: list[Component] = field(default_factory=list)  # none if the line is not seen
+    foreign: list[Match] = field(default_factory=list)  # other molecules' lines, on features that are not the line's
+    blends: list[Match] = field(default_factory=list)  # those that are on one feature with it
 
     @property
     def cube(self) -> Cube:
         return self.line.cube
 
-    @property
+    @functools.cached_property
+    def band(self) -> SurveyedBand:
+        assert self.survey
+        return surveyed_band(self.cube, self.survey)
+
+    @functools.cached_property
     def full_pattern(self) -> Pattern:
         """The pattern with the siblings."""
         return pattern_of([*self.line.transitions, *self.siblings]) if self.siblings else self.pattern
 
-    def _anchor(self, velocity: float) -> float:
-        """Return the offset, km/s, of the likeliest hyperfine group that the band contains at this velocity."""
-        anchors = self.pattern._replace(offsets=self.pattern.anchors).offsets_at(velocity)
-        in_band = (velocity + anchors > self.cube.axis[0]) & (velocity + anchors < self.cube.axis[-1])
-        return float(anchors[np.argmax(in_band)])
+    @property
+    def foreign_channels(self) -> Array:
+        """The channels (channel,) of the features that other molecules explain."""
+        return self.band.channels_of([match.feature for match in self.foreign if match.feature])
 
-    def _explained(self, location: Location | None) -> Array:
-        """Return the channels that the line and its siblings cover at this location."""
-        if location is None:
-            return np.zeros(self.cube.axis.size, bool)
+    @property
+    def _candidates(self) -> list[Feature]:
+        """The features that may be the line's."""
+        foreign = [match.feature for match in self.foreign]
+        return [feature for feature in self.band.features if feature not in foreign]
+
+    def _place(self, feature: Feature, anchors: Array) -> Component:
+        assert self.survey
+        pattern = self.pattern._replace(anchors=anchors)
+        return place(self.band, feature, pattern, self.full_pattern, self.survey.is_strong)
+
+    def proposals(self) -> dict[Transition, list[Proposal]]:
+        """Return the velocities at which a file's one transition is on each high feature, by its whole pattern."""
+        if len(self.line.transitions) > 1:
+            return {}
+        components = [self._place(feature, self.pattern.anchors) for feature in highest_features(self.band)]
+        return {self.line.transitions[0]: [Proposal(each.velocity, each.feature.fwhm) for each in components]}
+
+    def locate_among(self, channels: Array) -> None:
+        """Put the line on the highest feature that has any of these channels (channel,), if there is one."""
+        features = [feature for feature in self._candidates if channels[feature.channels].any()]
+        if features:
+            self._add(self._place(max(features, key=lambda feature: feature.height), self.pattern.anchors))
+
+    def note_other_molecules(self, explanation: Explanation) -> None:
+        """Set aside the features that other species' lines explain better than this one's do."""
+        in_band = [match for match in explanation.matches if match.feature in self.band.features]
+        own = [match for match in in_band if match.species is self.line.species]
+        for match in in_band:
+            if match.feature is None or match.species is self.line.species:
+                continue
+            sharing = [line for line in own if line.feature is match.feature]
+            if not any(line.is_centred for line in sharing) and (match.is_centred or not sharing):
+                self.foreign.append(match)
+            is_mapped = any(line.transition in self.line.transitions for line in sharing)
+            if is_mapped and (match in self.foreign or match.height > _BLENDED_SHARE * match.feature.height):
+                self.blends.append(match)
+
+    def _add(self, component: Component) -> None:
+        self.components.append(component)
+        self.location = self.location.joined(component.location) if self.location else component.location
+
+    def explained(self, location: Location) -> Array:
+        """Return the channels (channel,) that the line and its siblings cover at this location."""
         return self.cube.select(location.around(self.full_pattern.offsets_at(location.velocity)))
 
-    def _channels_of(self, feature: Location, anchor: float) -> Array:
-        return self.cube.select(feature.around(np.array([anchor])))
-
-    def locate(self, within: Array | None, gap: float) -> Location | None:
-        """Return the strongest line among these channels, or among all, with any other within `gap` km/s of it."""
-        assert self.survey
-        survey = self.survey if gap else separated(self.survey)
-        return locate(self.cube, survey, self.pattern, self.full_pattern, within, gap)
-
-    def _core(self, feature: Location, anchor: float) -> Location:
-        """Return the range in which a feature is higher than a valley beside its peak may be."""
-        assert self.survey
-        inside = self._channels_of(feature, anchor)
-        signal = self.survey.signal
-        if self.survey.compact is not None:
-            signal = np.maximum(signal, self.survey.compact)
-        high_parts = features_in(self.cube, inside & (signal >= VALLEY_SHARE * signal[inside].max()), anchor)
-        low = high_parts[0].low if high_parts else feature.low
-        high = high_parts[-1].high if high_parts else feature.high
-        return Location((low + high) / 2, low, high)
-
-    def _features_beside(self, features: list[Location], aim: Velocities, anchor: float) -> list[Location]:
-        """Return the two horns that lie about the aim, or else the nearest feature if it is close, or else none."""
-        tolerance = tolerance_of(self.cube)
-
-        def offset_of(feature: Location) -> float:
-            return self._core(feature, anchor).velocity - sum(aim) / 2
-
-        near = [feature for feature in features if feature.distance_to(*aim) < max(tolerance, 2 * feature.width)]
-        if not near:
+    def _features_at(self, low: float, high: float) -> list[Feature]:
+        """Return the features at a range of the band's axis; or else the nearest, or those whose middle it is in."""
+        features = sorted(self._candidates, key=lambda feature: feature.distance_to(low, high))
+        if not features:
             return []
-        near.sort(key=lambda feature: abs(offset_of(feature)))
-        nearest = near[0]
-        if abs(offset_of(nearest)) > _HORN_TOLERANCES * tolerance:
-            for feature in near[1:]:
-                if _HORN_RATIOS[0] < offset_of(feature) / offset_of(nearest) < _HORN_RATIOS[1]:
-                    return [nearest, feature]
-        return [nearest] if nearest.distance_to(*aim) < max(tolerance, nearest.width / 2) else []
+        if within := [feature for feature in features if feature.distance_to(low, high) == 0]:
+            return within
+        nearest = features[0]
+        tolerance = tolerance_of(self.cube)
+        if nearest.distance_to(low, high) > tolerance:
+            # A rotating disc may have no emission at its systemic velocity.
+            sides = [nearest, *[each for each in features if (each.centre < low) != (nearest.centre < low)][:1]]
+            is_near = [each.distance_to(low, high) < self.band.joining_distance(each, 0.0, sides) for each in sides]
+            if sum(is_near) == 2:
+                return sides
+        start, stop = self.band.extent(nearest)
+        return [nearest] if start - tolerance < high and low < stop + tolerance else []
 
-    def _locate_at(self, aim: Velocities) -> Location | None:
-        """Return the features at the given velocities, or else those beside them, however bright the others are."""
-        assert self.survey
-        survey = separated(self.survey)
-        anchor = self._anchor(sum(aim) / 2)
-        features = features_in(self.cube, survey.lines, anchor)
-        at_aim = [feature for feature in features if self._core(feature, anchor).distance_to(*aim) == 0]
-        pattern = self.pattern._replace(anchors=np.array([anchor]))
-        location = None
-        for feature in at_aim or self._features_beside(features, aim, anchor):
-            part = locate(self.cube, survey, pattern, self.full_pattern, self._channels_of(feature, anchor), 0.0)
-            if part:
-                location = location.joined(part) if location else part
-        return location
+    def locate_at(self, aim: Velocities) -> None:
+        """Put the line on the features at the source's velocities, however bright the others are."""
+        anchors = self.pattern._replace(offsets=self.pattern.anchors).offsets_at(sum(aim) / 2)
+        strongest = self.pattern.offsets[np.argmax(self.pattern.strengths)]
+        for anchor in sorted(anchors, key=lambda anchor: not np.isclose(anchor, strongest, rtol=0.01)):
+            if aim[1] + anchor < self.band.edges[0] or aim[0] + anchor > self.band.edges[-1]:
+                continue
+            for feature in self._features_at(aim[0] + anchor, aim[1] + anchor):
+                self._add(self._place(feature, np.array([anchor])))
+            if self.components:
+                return
 
-    def _place(self, gap: float) -> Location | None:
-        return self._locate_at(self.aim) if self.aim else self.locate(None, gap)
+    def _strays(self) -> list[Feature]:
+        """Return the features whose half-power ranges neither the line, its siblings nor another molecule explains."""
+        assert self.location
+        explained = self.explained(self.location)
+        taken = [component.feature for component in self.components]
+        unexplained = []
+        for feature in self._candidates:
+            core = self.cube.select(((feature.low, feature.high),))
+            if feature not in taken and not (core.any() and explained[core].all()):
+                unexplained.append(feature)
+        return unexplained
 
-    def _extended_once(self, location: Location, features: Array, offsets: Array, gap: float) -> Location:
-        """Return the location joined by the features near its likeliest group, or else touching an outer component."""
-        touching = _TOUCHING_CHANNELS * float(self.cube.widths.max())
-        unexplained = features & ~self._explained(location)
-        reaches = (
-            (self._anchor(location.velocity), max(gap, touching)),
-            (offsets.min(), touching),
-            (offsets.max(), touching),
-        )
-        extended = location
-        for offset, reach in reaches:
-            for feature in features_in(self.cube, unexplained, offset):
-                if location.overlaps(feature, reach):
-                    extended = extended.joined(feature)
-            if extended != location:
-                break
-        return extended
+    def _joining_distance(self, stray: Feature, strays: list[Feature]) -> float:
+        related = [feature for feature in self._candidates if feature not in strays]
+        fwhm = max((component.feature.fwhm for component in self.components), default=0.0)
+        return self.band.joining_distance(stray, fwhm, related)
 
-    def _extended(self, location: Location, features: Array, gap: float) -> Location:
-        """Return the location joined by the features (channel,) within `gap` km/s of it, until no more join.
+    def join_components(self) -> None:
+        """Add the features that are too near to the line to be unrelated, until no more are."""
+        placed = functools.cache(lambda index: self._place(self.band.features[index], self.pattern.anchors))
+        while self.components:
+            strays = self._strays()
+            for stray in strays:
+                component = placed(self.band.features.index(stray))
+                if min(map(component.distance_to, self.components)) <= self._joining_distance(stray, strays):
+                    self._add(component)
+                    break
+            else:
+                return
 
-        With a gap of 0, what has joined draws in nothing further.
+    def near_signal(self, is_given: bool) -> Array:
+        """Return the channels (channel,) of the features that the window leaves out, but that may be the line's.
+
+        They are sought further afield unless the velocity `is_given`, or other molecules' lines confirm it.
         """
-        offsets = pattern_of(self.line.transitions[:1]).offsets_at(location.velocity)
-        while True:
-            extended = self._extended_once(location, features, offsets, gap)
-            if extended == location or not gap:
-                return extended
-            location = extended
-
-    def _add_compact_signal(self, survey: Survey, gap: float) -> None:
-        """Widen the location by the signal of single pixels and blocks."""
-        unexplained = separated(survey).lines & ~self._explained(self.location)
-        self.is_forest = len(runs(unexplained)) >= _FOREST_FEATURES
-        if self.is_forest:
-            self.location = self._place(0.0)
-        if self.location is None:
-            return
-        if self.aim or self.is_forest:
-            wings = compact_wings(survey)
-            self.location = self._extended(self.location, wings, 0.0)
-        else:
-            gap = max(gap, _JOINING_CHANNELS * self.cube.widths.max(), _JOINING_SHARE * self.location.width)
-            self.location = self._extended(self.location, survey.lines, gap)
-
-    def run(self, sign: float, gap: float, thorough: bool, false_alarm: float, workspace: Workspace) -> None:
-        """Find the line of a file that has no window. A `thorough` search looks at single pixels too.
-
-        `sign` is the one that the method needs, or 0. Components within `gap` km/s of each other are joined.
-        """
-        self.survey = survey_cube(self.cube, self.line.settings, sign, false_alarm, workspace, thorough=thorough)
-        self.location = self._place(gap)
-        if thorough:
-            self._add_compact_signal(self.survey, gap)
-        # A map of velocities needs all of its range, and one velocity needs a window even if nothing is seen there.
-        if self.aim and (self.location is None or self.aim[0] < self.aim[1]):
-            tolerance = tolerance_of(self.cube)
-            about_aim = Location(sum(self.aim) / 2, self.aim[0] - tolerance, self.aim[1] + tolerance)
-            self.location = self.location.joined(about_aim) if self.location else about_aim
-
-    def _near_reach(self, location: Location, has_line: bool) -> float:
-        """Return the km/s from the location within which other signal may be the line that was meant."""
-        if not self.aim:
-            return max(_NEAR, 2 * location.width)
-        reach = location.width / 2 if self.is_forest else 2 * tolerance_of(self.cube)
-        return reach if has_line else 2 * reach
-
-    def _rivals(self, location: Location, strays: Array) -> Array:
-        """Return the stray channels that lie nearer than the location to zero, or to the middle of a narrow band."""
-        rivals = np.zeros_like(strays)
-        if self.aim or self.siblings or len(self.line.transitions) > 1:
-            return rivals
-        anchor = self._anchor(location.velocity)
-        likely_velocities = [0.0]
-        if np.ptp(self.cube.axis) < 2 * GALACTIC_SPEED:
-            likely_velocities.append(float(self.cube.axis.mean()) - anchor)
-        for likely in likely_velocities:
-            limit = min(location.distance_to(likely, likely), GALACTIC_SPEED)
-            for feature in features_in(self.cube, strays, anchor):
-                if feature.distance_to(likely, likely) < limit:
-                    rivals |= self._channels_of(feature, anchor)
-        return strays & rivals
-
-    def other_signal(self, location: Location) -> OtherSignal:
-        """Return the signal that the line does not explain at this location, and that may have been meant instead."""
-        assert self.survey
-        explained = self._explained(location)
-        strays = self.survey.lines & ~explained
-        reach = self._near_reach(location, has_line=bool((self.survey.lines & explained).any()))
-        surroundings = Location(0.0, location.low - reach, location.high + reach)
-        offsets = pattern_of(self.line.transitions[:1]).offsets
-        return OtherSignal(strays & self.cube.select(surroundings.around(offsets)), self._rivals(location, strays))
+        assert self.location
+        strays = self._strays()
+        offsets = pattern_of(self.line.transitions[:1]).offsets_at(self.location.velocity)
+        is_confirmed = len({match.feature.centre for match in self.foreign if match.feature}) > 1
+        fwhm = max((component.feature.fwhm for component in self.components), default=0.0)
+        near = []
+        for stray in strays:
+            reach = self._joining_distance(stray, strays)
+            if not (is_given or is_confirmed):
+                reach = min(_CLOUD_WIDTHS * max(fwhm, stray.fwhm), self.band.spacing(stray, ()))
+            if any(stray.distance_to(*covered) <= reach for covered in self.location.around(offsets)):
+                near.append(stray)
+        # The wings of the line's own features may also reach beyond its window.
+        return self.band.channels_of(near) & ~self.explained(self.location)

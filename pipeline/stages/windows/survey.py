@@ -13,7 +13,7 @@ from ....kernels.jit import Array
 from ....kernels.measure.survey import QUANTUM, add_bright_scores, add_scores
 from ...config.schema import LineSettings
 from ...engine.passes import Output, Pass
-from ...engine.samples import Samples, padded
+from ...engine.samples import Samples
 from ...engine.tiles import Tile, even_pieces
 from ...engine.workspace import Workspace
 from ...io.cube import Cube
@@ -164,5 +164,5 @@ def survey_cube(
         return mean
     # A dip in the mean spectrum may only be a gap in emission that fills the band.
     is_trusted = mean.sign > 0 or sign < 0
-    known = padded(mean.lines) if is_trusted else np.zeros_like(mean.lines)
+    known = mean.lines if is_trusted else np.zeros_like(mean.lines)
     return with_compact_signal(mean, cube, known, settings, sign, workspace)

@@ -1,0 +1,147 @@
+"""The separate features of a band, with their centres and widths, and how likely they are to be near by chance."""
+
+import functools
+import itertools
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from ....kernels.jit import Array
+from ....kernels.measure.coincidences import MISSED, UNOBSERVED
+from ...engine.samples import runs
+from ...io.cube import Cube
+
+# A dip separates two lines if it falls to this share of the peaks on both sides, and by this many sigma.
+_VALLEY_SHARE = 0.3
+_VALLEY_SIGMAS = 6.0
+# The shares of a Gaussian's area that lie below its lower half-power point, its centre, and its upper one.
+_HALF_POWER_QUANTILES = (0.12, 0.5, 0.88)
+
+# In FWHM: the velocity components of one source are no further apart than this.
+_COMPONENT_WIDTHS = 5.0
+# A feature belongs to a line only if an unrelated one would be as near with no more than this probability.
+_CHANCE = 0.1
+# km/s of spectrum without a line, added to each band. It keeps one feature in a narrow band from counting as a forest.
+_PRIOR_BANDWIDTH = 100.0
+
+
+@dataclass(frozen=True, eq=False)
+class Feature:
+    """A run of channels with signal. Velocities are in km/s on the band's axis."""
+
+    channels: slice
+    centre: float
+    low: float  # the half-power points
+    high: float
+    height: float  # in sigma, in the mean spectrum
+
+    @property
+    def fwhm(self) -> float:
+        return self.high - self.low
+
+    def distance_to(self, low: float, high: float) -> float:
+        """Return the km/s between the half-power range and another range; 0 if they overlap."""
+        return max(self.low - high, low - self.high, 0.0)
+
+
+def _is_valley_beside(height: float, peak: float) -> bool:
+    return bool(height < min(_VALLEY_SHARE * peak, peak - _VALLEY_SIGMAS))
+
+
+def _valleys(heights: Array, lines: Array) -> list[int]:
+    """Return the lowest channel between each two peaks that share a run of `lines`, but have a valley between them."""
+    valleys = []
+    for start, stop in runs(lines):
+        peak = 0.0
+        # The lowest channel since that peak, once the signal has fallen far enough.
+        lowest = None
+        for channel in range(start, stop):
+            height = heights[channel]
+            if lowest is not None and _is_valley_beside(heights[lowest], height):
+                valleys.append(lowest)
+                peak = height
+                lowest = None
+            elif height > peak:
+                peak = height
+                lowest = None
+            elif _is_valley_beside(height, peak) and (lowest is None or height < heights[lowest]):
+                lowest = channel
+    return valleys
+
+
+@dataclass(frozen=True, eq=False)
+class SurveyedBand:
+    """A file's channels, and the features that its survey has found. All arrays are (channel,)."""
+
+    cube: Cube
+    mean: Array  # the mean spectrum in sigma, with the lines positive
+    heights: Array  # the same, or the signal-to-noise ratio of a compact source where that is higher
+    lines: Array  # the channels with signal
+
+    @functools.cached_property
+    def edges(self) -> Array:
+        """The velocities (channel + 1,) of the channels' edges."""
+        axis = self.cube.axis
+        return np.append(axis - self.cube.widths / 2, axis[-1] + self.cube.widths[-1] / 2)
+
+    @functools.cached_property
+    def _channel_width(self) -> float:
+        return float(np.median(self.cube.widths))
+
+    @property
+    def width(self) -> float:
+        """The km/s that the channels cover, without any gap in the axis."""
+        return self._channel_width * self.cube.axis.size
+
+    def _feature(self, start: int, stop: int) -> Feature:
+        """Return the feature in these channels. Its centre and width are quantiles, which noise hardly moves."""
+        channels = slice(start, stop)
+        area = np.cumsum(np.append(0, np.maximum(self.heights[channels], np.finfo(np.float32).eps)))
+        low, centre, high = np.interp(_HALF_POWER_QUANTILES, area / area[-1], self.edges[start : stop + 1]).tolist()
+        return Feature(channels, centre, low, high, max(float(self.mean[channels].max()), 1.0))
+
+    @functools.cached_property
+    def features(self) -> list[Feature]:
+        """The runs of channels with signal, split at the valleys between lines that touch, in order of velocity."""
+        valleys = np.array(_valleys(self.heights, self.lines), int)
+        features = []
+        for start, stop in runs(self.lines):
+            ends = [start, *valleys[(valleys > start) & (valleys < stop)].tolist(), stop]
+            features += [self._feature(*pair) for pair in itertools.pairwise(ends)]
+        return features
+
+    @functools.cached_property
+    def _feature_of_channel(self) -> Array:
+        numbers = np.full(self.lines.size, MISSED)
+        for number, feature in enumerate(self.features):
+            numbers[feature.channels] = number
+        return numbers
+
+    def feature_at(self, velocities: Array) -> Array:
+        """Return the number of the feature at each velocity on the band's axis, or MISSED or UNOBSERVED."""
+        axis = self.cube.axis
+        channels = np.rint(np.interp(velocities, axis, np.arange(axis.size))).astype(int)
+        is_observed = np.abs(axis[channels] - velocities) < self._channel_width
+        return np.where(is_observed, self._feature_of_channel[channels], UNOBSERVED)
+
+    def channels_of(self, features: Collection[Feature]) -> Array:
+        """Return the channels (channel,) of those of the features that are in this band."""
+        numbers = [number for number, feature in enumerate(self.features) if feature in features]
+        return np.isin(self._feature_of_channel, numbers)
+
+    def extent(self, feature: Feature) -> tuple[float, float]:
+        """Return the velocities at which a feature's channels start and end."""
+        return float(self.edges[feature.channels.start]), float(self.edges[feature.channels.stop])
+
+    def spacing(self, feature: Feature, related: Collection[Feature]) -> float:
+        """Return the mean km/s between features about as high as this one, leaving out those `related` to the line."""
+        count = sum(other.height >= _VALLEY_SHARE * feature.height for other in self.features if other not in related)
+        return (self.width + _PRIOR_BANDWIDTH) / count if count else np.inf
+
+    def joining_distance(self, feature: Feature, fwhm: float, related: Collection[Feature]) -> float:
+        """Return the km/s from a line of this FWHM within which a feature is one of its velocity components.
+
+        That is a few line widths in a clean band, and shrinks steadily as features crowd.
+        """
+        return min(_COMPONENT_WIDTHS * max(fwhm, feature.fwhm), _CHANCE * self.spacing(feature, related) / 2)

@@ -1,0 +1,186 @@
+"""Finding the source's systemic velocity, once for all bands and species.
+
+Each pairing of a feature with a known line proposes a velocity. The posterior of a proposal is the prior times the
+evidence from all known species, so the lines that nobody asked for help to place those that are to be mapped.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ....kernels.jit import Array
+from ....kernels.physics.radiative import radio_frequency, radio_velocity
+from ...species.library import built_in_name, built_in_names, get_species
+from ...species.model import Species, Transition
+from .explaining import Explanation, LineMatcher
+from .features import Feature, SurveyedBand
+from .line_table import LineTable, line_table
+from .velocity_prior import VelocityPrior
+
+# ln of the odds, 20 to 1, at which one velocity is preferred to another without ambiguity.
+DECISIVE = math.log(20)
+# The highest features of a band propose velocities, and the best proposals are examined in full.
+_PROPOSING_FEATURES = 12
+_EXAMINED_PROPOSALS = 8
+_MOST_CLOUDS = 4
+
+
+class Proposal(NamedTuple):
+    """A velocity at which some line is at the centre of a feature. Both are in km/s."""
+
+    velocity: float
+    fwhm: float  # of that feature
+
+
+class SystemicVelocity(NamedTuple):
+    """The source's velocity, and the others that the data allow."""
+
+    best: Explanation
+    alternatives: tuple[Explanation, ...] = ()  # not decisively worse, the likeliest first
+    clouds: tuple[Explanation, ...] = ()  # further sources, each with several of the run's lines on features of its own
+
+    def is_component(self, bands: Sequence[SurveyedBand], alternative: Explanation) -> bool:
+        """Return whether an alternative is near enough to the best to be another velocity component of one source."""
+        match = next(match for match in alternative.matches if match.feature)
+        assert match.feature
+        fwhm = min(feature.fwhm for feature in self.best.features)
+        distance = abs(alternative.velocity - self.best.velocity) - (fwhm + match.feature.fwhm) / 2
+        return distance <= bands[match.band].joining_distance(match.feature, fwhm, self.best.features)
+
+    def velocity(self, bands: Sequence[SurveyedBand]) -> float:
+        """Return the best velocity, or if the source has several components, their mean weighted by area."""
+        parts = [self.best, *(other for other in self.alternatives if self.is_component(bands, other))]
+        areas = [sum(feature.height * feature.fwhm for feature in part.features) for part in parts]
+        return float(np.average([part.velocity for part in parts], weights=areas))
+
+
+def highest_features(band: SurveyedBand) -> list[Feature]:
+    """Return the features of a band that propose velocities."""
+    return sorted(band.features, key=lambda feature: -feature.height)[:_PROPOSING_FEATURES]
+
+
+def _refined(explanation: Explanation) -> Explanation:
+    """Return the explanation with the median velocity of the features, each taken for the line nearest its centre."""
+    offsets: dict[Feature, float] = {}
+    for match in explanation.matches:
+        if match.feature:
+            offset = match.feature.centre - match.position
+            offsets[match.feature] = min(offset, offsets.get(match.feature, offset), key=abs)
+    # One feature has already given its velocity, with its hyperfine pattern.
+    shift = float(np.median(list(offsets.values()))) if len(offsets) > 2 else 0.0
+    return explanation._replace(velocity=explanation.velocity + shift)
+
+
+@dataclass(frozen=True, eq=False)
+class VelocitySearch:
+    """The search for a source's velocity in some bands."""
+
+    bands: Sequence[SurveyedBand]
+    prior: VelocityPrior
+    # The run's species, each with the lines that it is to map.
+    wanted: Mapping[Species, Sequence[Transition]] = field(default_factory=dict)
+    # Velocities from matching whole hyperfine patterns to the features. They replace those of these lines' groups.
+    placed: Mapping[Transition, Sequence[Proposal]] = field(default_factory=dict)
+    # km/s: no velocity outside this range is considered.
+    limits: tuple[float, float] = (-np.inf, np.inf)
+
+    def _range(self) -> tuple[float, float]:
+        """Return the range that covers the likely velocities, and those that put a band's reference line in it."""
+        ends = [end for likely in self.prior.likely_ranges for end in likely]
+        if self.wanted:
+            ends += [end for band in self.bands for end in band.edges[[0, -1]]]
+        low, high = np.clip([min(ends), max(ends)], *self.limits)
+        return float(low), float(high)
+
+    def tables(self, species: Sequence[Species]) -> list[LineTable]:
+        """Return the lines of those of the species that have any in the bands."""
+        cubes = [band.cube for band in self.bands]
+        velocities = self._range()
+        tables = (line_table(each, cubes, velocities, self.wanted.get(each, ())) for each in species)
+        return [table for table in tables if table]
+
+    def _pairings(self, table: LineTable) -> Iterator[Proposal]:
+        is_free = np.array([line not in self.placed for line in table.transitions]) & table.visibilities.any(axis=0)
+        for index, band in enumerate(self.bands):
+            assert band.cube.rest_frequency
+            frequencies = table.frequency[is_free & (table.band == index)]
+            for feature in highest_features(band):
+                observed = radio_frequency(feature.centre, band.cube.rest_frequency)
+                yield from (Proposal(velocity, feature.fwhm) for velocity in radio_velocity(observed, frequencies))
+
+    def _proposals(self, tables: Sequence[LineTable]) -> tuple[Array, Array]:
+        """Return the proposed velocities within the limits, and their features' FWHM."""
+        proposals = [proposal for placed in self.placed.values() for proposal in placed]
+        proposals += [proposal for table in tables for proposal in self._pairings(table)]
+        velocities, widths = np.reshape(proposals, (-1, 2)).T
+        allowed = (velocities >= self.limits[0]) & (velocities <= self.limits[1])
+        return velocities[allowed], widths[allowed]
+
+    def _ranked(self, matcher: LineMatcher, taken: set[int]) -> list[tuple[float, Explanation]]:
+        """Return ln of the posterior, and the explanation, of the best separate proposals, the best first."""
+        velocities, widths = self._proposals(matcher.tables)
+        if not velocities.size:
+            return []
+        # A proposal stands for all velocities within its feature's width.
+        log_priors = self.prior.log_density(velocities) + np.log(widths)
+        # Here several species may claim one feature, so this only picks the proposals that are worth examining.
+        rough = log_priors + sum(matcher.log_evidence(table, velocities, taken)[0] for table in matcher.tables)
+        ranked: list[tuple[float, Explanation]] = []
+        is_open = np.ones(velocities.size, bool)
+        while is_open.any() and len(ranked) < _EXAMINED_PROPOSALS:
+            index = np.flatnonzero(is_open)[np.argmax(rough[is_open])]
+            is_open &= np.abs(velocities - velocities[index]) > np.maximum(widths, widths[index]) / 2
+            explanation = matcher.explain(float(velocities[index]), taken)
+            if matcher.numbers_of(explanation.matches) - taken:
+                ranked.append((float(log_priors[index]) + explanation.log_evidence, explanation))
+        return sorted(ranked, key=lambda pair: -pair[0])
+
+    def _further_clouds(self, matcher: LineMatcher, taken: set[int]) -> tuple[Explanation, ...]:
+        """Return the velocities at which the run's own lines explain several of the features that are not taken."""
+        clouds: list[Explanation] = []
+        while len(taken) + 2 <= len(matcher.features) and len(clouds) < _MOST_CLOUDS:
+            ranked = self._ranked(matcher, taken)
+            if not ranked:
+                break
+            cloud = ranked[0][1]
+            numbers = matcher.numbers_of(cloud.matches)
+            if len(numbers - taken) < 2 or cloud.log_evidence < DECISIVE + self.prior.shortfall(cloud.velocity):
+                break
+            clouds.append(cloud)
+            taken = taken | numbers
+        return tuple(clouds)
+
+    def _other_built_in_species(self) -> list[Species]:
+        wanted_names = {built_in_name(species.name) for species in self.wanted}
+        return [get_species(name) for name in built_in_names() if name not in wanted_names]
+
+    def _is_conclusive(self, matcher: LineMatcher, explanation: Explanation) -> bool:
+        """Return whether the run's own lines explain every feature, at a likely velocity, so that no others can."""
+        explains_all = len(explanation.features) == len(matcher.features)
+        return explains_all and self.prior.shortfall(explanation.velocity) < DECISIVE / 2
+
+    def run(self, known: Sequence[Species] | None = None) -> SystemicVelocity | None:
+        """Return the source's velocity, or None if no known line explains any feature.
+
+        The `known` species, by default all built-in ones, may have lines in the bands besides the run's own.
+        """
+        if not any(band.features for band in self.bands):
+            return None
+        own = LineMatcher(self.bands, self.tables(list(self.wanted)))
+        matcher = own
+        ranked = self._ranked(own, set())
+        # Loading every species takes longer than mapping a small cube.
+        if not (ranked and self._is_conclusive(own, ranked[0][1])):
+            others = self._other_built_in_species() if known is None else known
+            matcher = LineMatcher(self.bands, [*own.tables, *self.tables(others)])
+            ranked = self._ranked(matcher, set())
+        if not ranked:
+            return None
+        (highest, best), *rest = ranked
+        alternatives = tuple(_refined(other) for log_posterior, other in rest if highest - log_posterior < DECISIVE)
+        return SystemicVelocity(
+            _refined(best), alternatives, self._further_clouds(own, matcher.numbers_of(best.matches))
+        )

@@ -1,0 +1,72 @@
+"""The velocities that a source is expected to have before its spectra are seen, from the Galaxy and the headers."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ....kernels.jit import Array
+from ....kernels.measure.coincidences import velocity_density
+from ...io.cube import Cube
+from ...species.model import Transition
+from .matching import named_line
+
+
+class Expectation(NamedTuple):
+    """One part of the prior."""
+
+    weight: float
+    centre: float  # km/s
+    reach: float  # km/s: it is flat this far from the centre, and falls steeply beyond
+
+
+# Nearly all gas in the Galaxy is this slow, and a few sources are nearby galaxies.
+_GALAXY = Expectation(1.0, 0.0, 120.0)
+_ELSEWHERE = Expectation(0.02, 0.0, 3000.0)
+# The weight and the reach in km/s of a header's source velocity, which an observer has often rounded or guessed.
+_STATED_WEIGHT = 0.3
+_STATED_REACH = 10.0
+# An observer who tunes to a line puts the source about this near to the band's middle, as a share of the band.
+_CENTRING_WEIGHT = 0.3
+_CENTRING_SHARE = 1 / 8
+# In reaches: a part of the prior is negligible beyond this.
+_NEGLIGIBLE_REACHES = 3
+
+
+class VelocityPrior(NamedTuple):
+    """A mixture of expectations."""
+
+    parts: tuple[Expectation, ...]
+
+    def log_density(self, velocities: Array) -> Array:
+        """Return ln of the prior density at each velocity, up to a constant."""
+        return np.log(sum(part.weight * velocity_density(velocities, part.centre, part.reach) for part in self.parts))
+
+    def shortfall(self, velocity: float) -> float:
+        """Return ln of the factor by which the prior at a velocity falls short of its highest."""
+        log_densities = self.log_density(np.array([velocity, *(part.centre for part in self.parts)]))
+        return float(log_densities.max() - log_densities[0])
+
+    @property
+    def likely_ranges(self) -> list[tuple[float, float]]:
+        """The velocities, km/s, at which a source is sought even if the lines to be mapped are then not observed."""
+        reaches = [(part.centre, _NEGLIGIBLE_REACHES * part.reach) for part in self.parts if part is not _ELSEWHERE]
+        return [(centre - reach, centre + reach) for centre, reach in reaches]
+
+
+def prior_from_headers(cubes: Sequence[Cube], lines: Sequence[Transition | None]) -> VelocityPrior:
+    """Return the prior for some bands, each with the line to which its velocities refer, if there is one."""
+    parts = [_GALAXY, _ELSEWHERE]
+    for cube, line in zip(cubes, lines, strict=True):
+        if not cube.redshift:
+            weight = _STATED_WEIGHT / len(cubes)
+            parts += [Expectation(weight, velocity, _STATED_REACH) for velocity in cube.stated_velocities]
+        if line and (not cube.named_frequency or named_line(cube, [line])):
+            reach = max(_CENTRING_SHARE * float(np.ptp(cube.axis)), _GALAXY.reach)
+            parts.append(Expectation(_CENTRING_WEIGHT / len(cubes), float(cube.axis.mean()), reach))
+    return VelocityPrior(tuple(parts))
+
+
+def prior_about(low: float, high: float) -> VelocityPrior:
+    """Return the prior for a source that is said to lie between two velocities, km/s."""
+    return VelocityPrior((Expectation(1.0, (low + high) / 2, (high - low) / 2),))

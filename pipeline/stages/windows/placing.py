@@ -1,0 +1,149 @@
+"""Placing the lines of all files at the source's one velocity."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ....kernels.jit import Array
+from ...notes import Notes
+from ...species.model import Species, Transition
+from ..identify.explaining import Explanation
+from ..identify.systemic import Proposal, SystemicVelocity
+from .locating import Location, tolerance_of
+from .searching import Search, Velocities
+from .source import FoundVelocity, emission_extent, find_source, note_velocity, rounded, warn_of_ambiguity
+
+
+@dataclass
+class Placement:
+    """How the lines came to be where they are."""
+
+    is_given: bool  # the config has `source.velocity`
+    found: FoundVelocity | None = None
+    origin: str | None = None  # the velocity about which a window is put if no file shows the line, in words
+    rivals: list[Explanation] = field(default_factory=list)  # velocities that put the line on other features
+
+    def rival_channels(self, search: Search) -> Array:
+        """Return the channels (channel,) of the features that would be a file's line at a rival velocity."""
+        matches = [match for rival in self.rivals for match in rival.matches if match.is_expected]
+        return search.band.channels_of([match.feature for match in matches if match.feature])
+
+
+def _find(searches: Sequence[Search], within: Velocities | None) -> SystemicVelocity | None:
+    wanted: dict[Species, list[Transition]] = {}
+    placed: dict[Transition, list[Proposal]] = {}
+    for search in searches:
+        wanted.setdefault(search.line.species, []).extend(search.line.transitions)
+        for transition, proposals in search.proposals().items():
+            placed.setdefault(transition, []).extend(proposals)
+    lines = [search.line for search in searches]
+    source = find_source(lines, [search.band for search in searches], wanted, within, placed)
+    if source:
+        for search in searches:
+            search.note_other_molecules(source.best)
+    return source
+
+
+def _about(aim: Velocities, search: Search, extent: Location | None) -> Location:
+    """Return the location of a line that is not seen: as wide as the source's other lines, if it has any."""
+    tolerance = tolerance_of(search.cube)
+    location = Location(sum(aim) / 2, aim[0] - tolerance, aim[1] + tolerance)
+    return location.joined(extent) if extent else location
+
+
+def _place_at_given(searches: Sequence[Search], aim: Velocities) -> None:
+    extent = None
+    # A map of velocities has no one value at which other molecules' lines could be recognised.
+    if aim[0] == aim[1]:
+        tolerance = max(tolerance_of(search.cube) for search in searches)
+        if source := _find(searches, (aim[0] - tolerance, aim[1] + tolerance)):
+            extent = emission_extent([search.band for search in searches], source.best)
+    for search in searches:
+        search.locate_at(aim)
+        if search.location is None:
+            search.location = _about(aim, search, extent)
+        elif aim[0] < aim[1]:
+            search.location = search.location.joined(_about(aim, search, None))
+
+
+def _is_elsewhere(alternative: Explanation, searches: Sequence[Search]) -> bool:
+    """Return whether an alternative puts the mapped lines on features, and only on ones that the windows leave out."""
+    is_taken = []
+    for match in alternative.matches:
+        search = searches[match.band]
+        if match.is_expected and match.feature and search.location:
+            is_taken.append(search.explained(search.location)[match.feature.channels].all())
+    return bool(is_taken) and not np.any(is_taken)
+
+
+def _weigh_alternatives(source: SystemicVelocity, searches: Sequence[Search], notes: Notes) -> Placement:
+    """Return what the other velocities that fit mean for the pixels.
+
+    Where the line would be another feature, only the pixels that show that one are ambiguous. Otherwise all are.
+    """
+    first = searches[0].location
+    assert first
+    outside = [other for other in source.alternatives if not first.low <= other.velocity <= first.high]
+    rivals = [other for other in outside if _is_elsewhere(other, searches)]
+    others = tuple(rounded(other.velocity) for other in outside if other not in rivals)
+    note_velocity(source.best, notes)
+    warn_of_ambiguity(source.best, [other.velocity for other in outside], notes)
+    return Placement(
+        False, FoundVelocity(rounded(source.velocity([each.band for each in searches])), others), None, rivals
+    )
+
+
+def _follow(search: Search, leader: Search, notes: Notes) -> None:
+    """Make a found location agree with that of the first line that was seen: they come from the same gas."""
+    lead = leader.location
+    if search is leader or lead is None:
+        return
+    if search.location is None:
+        search.locate_among(search.cube.select(lead.around(search.pattern.offsets)))
+    if search.location is None or not search.location.overlaps(lead):
+        notes.choose(f"{search.cube.name}: no line stands out, so its window follows that of {leader.cube.name}.")
+        search.location = lead
+        search.components = []
+    elif search.line.species is leader.line.species:
+        search.location = search.location.joined(lead)
+
+
+def _follow_leader(all_searches: Sequence[Search], searches: Sequence[Search], notes: Notes) -> bool:
+    """Make the searches follow the first of all files that has a location, and return whether there is one."""
+    leader = next((search for search in all_searches if search.location), None)
+    if leader:
+        for search in searches:
+            _follow(search, leader, notes)
+    return leader is not None
+
+
+def place_lines(all_searches: Sequence[Search], aim: Velocities | None, notes: Notes) -> Placement:
+    """Set the location of each file that was surveyed for want of a window. `aim` is the range of `source.velocity`."""
+    searches = [search for search in all_searches if search.survey and not search.line.settings.window]
+    if not searches:
+        return Placement(aim is not None)
+    if aim:
+        _place_at_given(searches, aim)
+        _follow_leader(all_searches, searches, notes)
+        return Placement(True, origin="`source.velocity`")
+
+    # Another file's given window says where the source is.
+    windowed = next((search.location for search in all_searches if search.location), None)
+    source = _find(searches, (windowed.low, windowed.high) if windowed else None)
+    if source is None:
+        _follow_leader(all_searches, searches, notes)
+        return Placement(False)
+    velocity = source.best.velocity
+    for search in searches:
+        search.locate_at((velocity, velocity))
+        search.join_components()
+    origin = None
+    if not _follow_leader(all_searches, searches, notes):
+        origin = f"the source's velocity of {velocity:.1f} km/s"
+        extent = emission_extent([search.band for search in searches], source.best)
+        for search in searches:
+            search.location = _about((velocity, velocity), search, extent)
+    placement = _weigh_alternatives(source, searches, notes)
+    placement.origin = origin
+    return placement
