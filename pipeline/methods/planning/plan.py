@@ -108,7 +108,11 @@ def make_job(run_data: RunData, lines: Sequence[OpenedLine]) -> Job:
 
 def _window_needs(run: CheckedRun, needs: WindowNeeds) -> WindowNeeds:
     """Return a method's needs, adapted to this run."""
-    needs = replace(needs, false_alarm=search_sigmas(run.config.physics.detection))
+    needs = replace(
+        needs,
+        false_alarm=search_sigmas(run.config.physics.detection),
+        separates_components=(run.config.fit.components or 1) > 1,
+    )
     if needs.fitted_if_split and any(needs_group(transition) for line in run.lines for transition in line.transitions):
         needs = replace(needs, fitted=True)
     if run.config.physics.ortho_para_ratio:

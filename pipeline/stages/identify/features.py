@@ -34,6 +34,7 @@ class Feature:
     centre: float
     low: float  # the half-power points
     high: float
+    extent: tuple[float, float]  # the edges of its channels
     height: float  # in sigma, in the mean spectrum
 
     @property
@@ -43,6 +44,10 @@ class Feature:
     def distance_to(self, low: float, high: float) -> float:
         """Return the km/s between the half-power range and another range; 0 if they overlap."""
         return max(self.low - high, low - self.high, 0.0)
+
+    def separation(self, low: float, high: float) -> float:
+        """Return the km/s by which the feature misses a range, plus its half width, so that 0 is never reached."""
+        return max(self.extent[0] - high, low - self.extent[1], 0.0) + self.fwhm / 2
 
 
 def _is_valley_beside(height: float, peak: float) -> bool:
@@ -98,8 +103,10 @@ class SurveyedBand:
         """Return the feature in these channels. Its centre and width are quantiles, which noise hardly moves."""
         channels = slice(start, stop)
         area = np.cumsum(np.append(0, np.maximum(self.heights[channels], np.finfo(np.float32).eps)))
-        low, centre, high = np.interp(_HALF_POWER_QUANTILES, area / area[-1], self.edges[start : stop + 1]).tolist()
-        return Feature(channels, centre, low, high, max(float(self.mean[channels].max()), 1.0))
+        edges = self.edges[start : stop + 1]
+        low, centre, high = np.interp(_HALF_POWER_QUANTILES, area / area[-1], edges).tolist()
+        height = max(float(self.mean[channels].max()), 1.0)
+        return Feature(channels, centre, low, high, (float(edges[0]), float(edges[-1])), height)
 
     @functools.cached_property
     def features(self) -> list[Feature]:
@@ -130,18 +137,18 @@ class SurveyedBand:
         numbers = [number for number, feature in enumerate(self.features) if feature in features]
         return np.isin(self._feature_of_channel, numbers)
 
-    def extent(self, feature: Feature) -> tuple[float, float]:
-        """Return the velocities at which a feature's channels start and end."""
-        return float(self.edges[feature.channels.start]), float(self.edges[feature.channels.stop])
-
     def spacing(self, feature: Feature, related: Collection[Feature]) -> float:
         """Return the mean km/s between features about as high as this one, leaving out those `related` to the line."""
         count = sum(other.height >= _VALLEY_SHARE * feature.height for other in self.features if other not in related)
         return (self.width + _PRIOR_BANDWIDTH) / count if count else np.inf
 
-    def joining_distance(self, feature: Feature, fwhm: float, related: Collection[Feature]) -> float:
-        """Return the km/s from a line of this FWHM within which a feature is one of its velocity components.
+    def joining_distance(
+        self, feature: Feature, fwhm: float, related: Collection[Feature], crowding: float = 1.0
+    ) -> float:
+        """Return the `separation` from a line of this FWHM up to which a feature is one of its velocity components.
 
-        That is a few line widths in a clean band, and shrinks steadily as features crowd.
+        That is a few line widths in a clean band, and shrinks steadily as features crowd. `crowding` is the number
+        of unrelated lines for each feature.
         """
-        return min(_COMPONENT_WIDTHS * max(fwhm, feature.fwhm), _CHANCE * self.spacing(feature, related) / 2)
+        by_chance = _CHANCE * self.spacing(feature, related) / crowding / 2
+        return min(_COMPONENT_WIDTHS * max(fwhm, feature.fwhm), by_chance)

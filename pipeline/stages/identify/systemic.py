@@ -47,8 +47,10 @@ class SystemicVelocity(NamedTuple):
         match = next(match for match in alternative.matches if match.feature)
         assert match.feature
         fwhm = min(feature.fwhm for feature in self.best.features)
-        distance = abs(alternative.velocity - self.best.velocity) - (fwhm + match.feature.fwhm) / 2
-        return distance <= bands[match.band].joining_distance(match.feature, fwhm, self.best.features)
+        # Where the line that the alternative puts on this feature lies at the best velocity.
+        position = match.position - alternative.velocity + self.best.velocity
+        separation = match.feature.separation(position - fwhm, position + fwhm)
+        return separation <= bands[match.band].joining_distance(match.feature, fwhm, self.best.features)
 
     def velocity(self, bands: Sequence[SurveyedBand]) -> float:
         """Return the best velocity, or if the source has several components, their mean weighted by area."""

@@ -59,10 +59,10 @@ class Component(NamedTuple):
         """The source's velocity at the feature's centre."""
         return self.feature.centre - self.offset
 
-    def distance_to(self, other: "Component") -> float:
-        """Return the km/s between the two half-power ranges, in the source's velocity."""
-        shift = self.offset - other.offset
-        return self.feature.distance_to(other.feature.low + shift, other.feature.high + shift)
+    def separation_from(self, other: "Component") -> float:
+        """Return the `Feature.separation` of this component from another, in the source's velocity."""
+        low, high = np.array(other.feature.extent) + self.offset - other.offset
+        return self.feature.separation(low, high)
 
 
 def tolerance_of(cube: Cube) -> float:
@@ -112,9 +112,11 @@ def place(band: SurveyedBand, feature: Feature, pattern: Pattern, full_pattern: 
     sigma = _template_sigma(band, peak)
     offset = _best_group(band, pattern, band.cube.axis[peak], sigma)
     velocity = float(band.cube.axis[peak] - offset)
-    low, high = _velocity_range(band.extent(feature), full_pattern, velocity)
+    low, high = _velocity_range(feature.extent, full_pattern, velocity)
     low = min(low, velocity - sigma)
     high = max(high, velocity + sigma)
-    share = _STRONG_LINE_PADDING if is_strong else _FAINT_LINE_PADDING
+    # The wings of a compact source are fainter against the noise than its peak in the mean spectrum suggests.
+    is_compact = (band.heights > np.maximum(band.mean, 0))[[feature.channels.start, feature.channels.stop - 1]].any()
+    share = _STRONG_LINE_PADDING if is_strong and not is_compact else _FAINT_LINE_PADDING
     padding = share * (high - low) + band.cube.widths[peak]
     return Component(feature, offset, Location(velocity, float(low - padding), float(high + padding)))

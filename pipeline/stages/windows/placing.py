@@ -58,7 +58,7 @@ def _place_at_given(searches: Sequence[Search], aim: Velocities) -> None:
     if aim[0] == aim[1]:
         tolerance = max(tolerance_of(search.cube) for search in searches)
         if source := _find(searches, (aim[0] - tolerance, aim[1] + tolerance)):
-            extent = emission_extent([search.band for search in searches], source.best)
+            extent = emission_extent(source.best)
     for search in searches:
         search.locate_at(aim)
         if search.location is None:
@@ -87,11 +87,10 @@ def _weigh_alternatives(source: SystemicVelocity, searches: Sequence[Search], no
     outside = [other for other in source.alternatives if not first.low <= other.velocity <= first.high]
     rivals = [other for other in outside if _is_elsewhere(other, searches)]
     others = tuple(rounded(other.velocity) for other in outside if other not in rivals)
-    note_velocity(source.best, notes)
+    found = FoundVelocity(rounded(source.velocity([search.band for search in searches])), others)
+    note_velocity(found.velocity, source.best, notes)
     warn_of_ambiguity(source.best, [other.velocity for other in outside], notes)
-    return Placement(
-        False, FoundVelocity(rounded(source.velocity([each.band for each in searches])), others), None, rivals
-    )
+    return Placement(is_given=False, found=found, rivals=rivals)
 
 
 def _follow(search: Search, leader: Search, notes: Notes) -> None:
@@ -118,8 +117,11 @@ def _follow_leader(all_searches: Sequence[Search], searches: Sequence[Search], n
     return leader is not None
 
 
-def place_lines(all_searches: Sequence[Search], aim: Velocities | None, notes: Notes) -> Placement:
-    """Set the location of each file that was surveyed for want of a window. `aim` is the range of `source.velocity`."""
+def place_lines(all_searches: Sequence[Search], aim: Velocities | None, separates: bool, notes: Notes) -> Placement:
+    """Set the location of each file that was surveyed for want of a window.
+
+    `aim` is the range of `source.velocity`. `separates` says that the method fits several velocity components.
+    """
     searches = [search for search in all_searches if search.survey and not search.line.settings.window]
     if not searches:
         return Placement(aim is not None)
@@ -137,11 +139,11 @@ def place_lines(all_searches: Sequence[Search], aim: Velocities | None, notes: N
     velocity = source.best.velocity
     for search in searches:
         search.locate_at((velocity, velocity))
-        search.join_components()
+        search.join_components(separates)
     origin = None
     if not _follow_leader(all_searches, searches, notes):
         origin = f"the source's velocity of {velocity:.1f} km/s"
-        extent = emission_extent([search.band for search in searches], source.best)
+        extent = emission_extent(source.best)
         for search in searches:
             search.location = _about((velocity, velocity), search, extent)
     placement = _weigh_alternatives(source, searches, notes)

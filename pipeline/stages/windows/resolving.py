@@ -46,6 +46,7 @@ class WindowNeeds:
     sign: float = 1.0  # of the line; 0 for either
     fitted: bool = False  # it fits the line's profile
     fitted_if_split: bool = False  # it does so where any line has hyperfine groups
+    separates_components: bool = False  # it fits several velocity components
     every_line: bool = False  # it takes any further line of the species that a band contains
     whole_band: bool = False  # it needs no window
     false_alarm: float = LEAST_SEARCH_SIGMAS  # the run's `search_sigmas`
@@ -271,7 +272,7 @@ def resolve_windows(
     for line, line_hints in zip(lines, hints, strict=True):
         check_window(line, line_hints.drift)
     searches = [_search_for(line, hints[index], index == 0, needs, workspace) for index, line in enumerate(lines)]
-    placement = place_lines(searches, aim, notes)
+    placement = place_lines(searches, aim, needs.separates_components, notes)
     resolved = [
         _resolved(search, index == 0, placement, hints[index].costly, needs, notes)
         for index, search in enumerate(searches)

@@ -23,6 +23,10 @@ Velocities = tuple[float, float]
 _CLOUD_WIDTHS = 50.0
 # Another molecule's line spoils N if it is expected to have this share of the height of the feature that it is in.
 _BLENDED_SHARE = 0.1
+# Where other molecules are seen, a feature beside the line is this many times as likely to be one more of theirs.
+_HIDDEN_LINES = 5.0
+# A fit tells velocity components apart, and rejects what is none, so it takes them from this many times as far.
+_FITTED_REACH = 4.0
 
 
 def surveyed_band(cube: Cube, survey: Survey) -> SurveyedBand:
@@ -121,13 +125,13 @@ class Search:
             return within
         nearest = features[0]
         tolerance = tolerance_of(self.cube)
-        if nearest.distance_to(low, high) > tolerance:
-            # A rotating disc may have no emission at its systemic velocity.
-            sides = [nearest, *[each for each in features if (each.centre < low) != (nearest.centre < low)][:1]]
-            is_near = [each.distance_to(low, high) < self.band.joining_distance(each, 0.0, sides) for each in sides]
-            if sum(is_near) == 2:
-                return sides
-        start, stop = self.band.extent(nearest)
+        start, stop = nearest.extent
+        # A self-absorbed line or a rotating disc has a dip at its systemic velocity.
+        opposite = next((each for each in features if (each.centre < low) != (nearest.centre < low)), None)
+        if opposite and (nearest.distance_to(low, high) > tolerance or {start, stop} & set(opposite.extent)):
+            pair = [nearest, opposite]
+            if all(each.separation(low, high) < self._joining_distance(each, pair) for each in pair):
+                return pair
         return [nearest] if start - tolerance < high and low < stop + tolerance else []
 
     def locate_at(self, aim: Velocities) -> None:
@@ -142,31 +146,46 @@ class Search:
             if self.components:
                 return
 
-    def _strays(self) -> list[Feature]:
-        """Return the features whose half-power ranges neither the line, its siblings nor another molecule explains."""
+    def _covered_by(self, location: Location) -> list[Feature]:
+        """Return the features whose half-power ranges the line and its siblings cover at a location."""
+        explained = self.explained(location)
+        cores = {feature: self.cube.select(((feature.low, feature.high),)) for feature in self.band.features}
+        return [feature for feature, core in cores.items() if core.any() and explained[core].all()]
+
+    @property
+    def _own_features(self) -> list[Feature]:
         assert self.location
-        explained = self.explained(self.location)
-        taken = [component.feature for component in self.components]
-        unexplained = []
-        for feature in self._candidates:
-            core = self.cube.select(((feature.low, feature.high),))
-            if feature not in taken and not (core.any() and explained[core].all()):
-                unexplained.append(feature)
-        return unexplained
+        return [component.feature for component in self.components] + self._covered_by(self.location)
 
-    def _joining_distance(self, stray: Feature, strays: list[Feature]) -> float:
-        related = [feature for feature in self._candidates if feature not in strays]
-        fwhm = max((component.feature.fwhm for component in self.components), default=0.0)
-        return self.band.joining_distance(stray, fwhm, related)
+    @property
+    def _fwhm(self) -> float:
+        return max((component.feature.fwhm for component in self.components), default=0.0)
 
-    def join_components(self) -> None:
+    @property
+    def _has_other_molecules(self) -> bool:
+        """Whether they explain several features, which one alone may do by chance."""
+        return len({match.feature for match in self.foreign}) > 1
+
+    def _joining_distance(self, feature: Feature, related: list[Feature]) -> float:
+        return self.band.joining_distance(feature, self._fwhm, related)
+
+    def join_components(self, is_fitted: bool) -> None:
         """Add the features that are too near to the line to be unrelated, until no more are."""
-        placed = functools.cache(lambda index: self._place(self.band.features[index], self.pattern.anchors))
+        placed = functools.cache(lambda feature: self._place(feature, self.pattern.anchors))
+        leniency = _FITTED_REACH if is_fitted else 1.0
+        crowding = _HIDDEN_LINES if self._has_other_molecules else 1.0
         while self.components:
-            strays = self._strays()
-            for stray in strays:
-                component = placed(self.band.features.index(stray))
-                if min(map(component.distance_to, self.components)) <= self._joining_distance(stray, strays):
+            own = self._own_features
+            for feature in self._candidates:
+                if feature in own:
+                    continue
+                component = placed(feature)
+                separation = min(map(component.separation_from, self.components)) / leniency
+                if separation > self._joining_distance(feature, self.band.features):
+                    continue
+                # Its own hyperfine groups do not make the band crowded.
+                groups = [other for other in self._covered_by(component.location) if other is not feature]
+                if separation <= self.band.joining_distance(feature, self._fwhm, own + groups, crowding):
                     self._add(component)
                     break
             else:
@@ -178,16 +197,14 @@ class Search:
         They are sought further afield unless the velocity `is_given`, or other molecules' lines confirm it.
         """
         assert self.location
-        strays = self._strays()
-        offsets = pattern_of(self.line.transitions[:1]).offsets_at(self.location.velocity)
-        is_confirmed = len({match.feature.centre for match in self.foreign if match.feature}) > 1
-        fwhm = max((component.feature.fwhm for component in self.components), default=0.0)
+        own = self._own_features
+        ranges = self.location.around(pattern_of(self.line.transitions[:1]).offsets_at(self.location.velocity))
         near = []
-        for stray in strays:
-            reach = self._joining_distance(stray, strays)
-            if not (is_given or is_confirmed):
-                reach = min(_CLOUD_WIDTHS * max(fwhm, stray.fwhm), self.band.spacing(stray, ()))
-            if any(stray.distance_to(*covered) <= reach for covered in self.location.around(offsets)):
-                near.append(stray)
-        # The wings of the line's own features may also reach beyond its window.
+        for feature in self._candidates:
+            if is_given or self._has_other_molecules:
+                reach = self._joining_distance(feature, own)
+            else:
+                reach = min(_CLOUD_WIDTHS * (self._fwhm or feature.fwhm), self.band.spacing(feature, ()))
+            if feature not in own and any(feature.separation(*each) <= reach for each in ranges):
+                near.append(feature)
         return self.band.channels_of(near) & ~self.explained(self.location)

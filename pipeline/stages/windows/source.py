@@ -41,13 +41,13 @@ def find_source(
     return VelocitySearch(bands, prior, wanted, placed or {}).run()
 
 
-def emission_extent(bands: Sequence[SurveyedBand], explanation: Explanation) -> Location:
+def emission_extent(explanation: Explanation) -> Location:
     """Return the source velocities that the features of an explanation's lines cover."""
     seen = [match for match in explanation.matches if match.feature]
     extents = []
     for match in [match for match in seen if match.is_centred] or seen:
         assert match.feature
-        extents.append(np.array(bands[match.band].extent(match.feature)) - match.position)
+        extents.append(np.array(match.feature.extent) - match.position)
     lows, highs = np.transpose(extents)
     below = float(np.percentile(lows, _EXTENT_PERCENTILE))
     above = float(np.percentile(highs, 100 - _EXTENT_PERCENTILE))
@@ -65,10 +65,10 @@ def _listed(items: Sequence[str]) -> str:
     return ", ".join(unique[:_LISTED]) + more
 
 
-def note_velocity(best: Explanation, notes: Notes) -> None:
+def note_velocity(velocity: float, best: Explanation, notes: Notes) -> None:
     """Note the velocity that was found, and the species whose lines show it."""
     names = [match.species.name for match in best.matches if match.feature]
-    text = f"The source is at {best.velocity:.1f} km/s, from lines of {_listed(names)}."
+    text = f"The source is at {velocity:.1f} km/s, from lines of {_listed(names)}."
     # A single line is where any reader of its spectrum would put it.
     if len(set(names)) > 1:
         notes.choose(text)

@@ -73,13 +73,13 @@ def with_velocity_range(
     if source is None:
         return list(lines), None
 
-    location = emission_extent(bands, source.best)
+    location = emission_extent(source.best)
     for cloud in source.clouds:
-        location = location.joined(emission_extent(bands, cloud))
+        location = location.joined(emission_extent(cloud))
     others = []
     for alternative in source.alternatives:
         if given is not None or source.is_component(bands, alternative):
-            location = location.joined(emission_extent(bands, alternative))
+            location = location.joined(emission_extent(alternative))
         elif not location.low <= alternative.velocity <= location.high:
             others.append(rounded(alternative.velocity))
     for index, line in enumerate(lines):
@@ -88,6 +88,7 @@ def with_velocity_range(
     if given is not None:
         location = location.joined(Location(given, given, given))
         return [_with_window(line, location) for line in lines], None
-    note_velocity(source.best, notes)
+    found = FoundVelocity(rounded(source.velocity(bands)), tuple(others))
+    note_velocity(found.velocity, source.best, notes)
     warn_of_ambiguity(source.best, others, notes)
-    return [_with_window(line, location) for line in lines], FoundVelocity(rounded(location.velocity), tuple(others))
+    return [_with_window(line, location) for line in lines], found
