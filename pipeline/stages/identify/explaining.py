@@ -82,7 +82,14 @@ class LineMatcher:
             for feature, weight in zip(band.features, weights, strict=True):
                 channel_width = band.cube.widths[feature.channels].min()
                 scatter = np.hypot(_SCATTER_PER_FWHM * feature.fwhm, _SCATTER_PER_CHANNEL * channel_width)
-                rows.append((feature.centre, scatter, band.width * weight / weights.sum(), band.lines.mean()))
+                rows.append(
+                    (
+                        feature.centre,
+                        scatter,
+                        band.width * weight / weights.sum(),
+                        band.lines.sum() / band.observed.sum(),
+                    )
+                )
         return Targets(*np.reshape(rows, (-1, len(Targets._fields))).T)
 
     def _placed(self, table: LineTable, velocities: Array) -> tuple[Array, Array]:

@@ -83,6 +83,7 @@ class SurveyedBand:
     mean: Array  # the mean spectrum in sigma, with the lines positive
     heights: Array  # the same, or the signal-to-noise ratio of a compact source where that is higher
     lines: Array  # the channels with signal
+    observed: Array  # those that are not blank
 
     @functools.cached_property
     def edges(self) -> Array:
@@ -96,8 +97,8 @@ class SurveyedBand:
 
     @property
     def width(self) -> float:
-        """The km/s that the channels cover, without any gap in the axis."""
-        return self._channel_width * self.cube.axis.size
+        """The km/s that the observed channels cover."""
+        return self._channel_width * int(self.observed.sum())
 
     def _feature(self, start: int, stop: int) -> Feature:
         """Return the feature in these channels. Its centre and width are quantiles, which noise hardly moves."""
@@ -129,8 +130,9 @@ class SurveyedBand:
         """Return the number of the feature at each velocity on the band's axis, or MISSED or UNOBSERVED."""
         axis = self.cube.axis
         channels = np.rint(np.interp(velocities, axis, np.arange(axis.size))).astype(int)
-        is_observed = np.abs(axis[channels] - velocities) < self._channel_width
-        return np.where(is_observed, self._feature_of_channel[channels], UNOBSERVED)
+        numbers = self._feature_of_channel[channels]
+        is_in_band = np.abs(axis[channels] - velocities) < self._channel_width
+        return np.where(is_in_band & (self.observed[channels] | (numbers >= 0)), numbers, UNOBSERVED)
 
     def channels_of(self, features: Collection[Feature]) -> Array:
         """Return the channels (channel,) of those of the features that are in this band."""

@@ -22,8 +22,8 @@ from .velocity_prior import VelocityPrior
 
 # ln of the odds, 20 to 1, at which one velocity is preferred to another without ambiguity.
 DECISIVE = math.log(20)
-# The highest features of a band propose velocities, and the best proposals are examined in full.
-_PROPOSING_FEATURES = 12
+# So many pairings, the likeliest by themselves, are scored with all lines; and so many of those are examined in full.
+_MOST_PAIRINGS = 2000
 _EXAMINED_PROPOSALS = 8
 _MOST_CLOUDS = 4
 
@@ -59,11 +59,6 @@ class SystemicVelocity(NamedTuple):
         return float(np.average([part.velocity for part in parts], weights=areas))
 
 
-def highest_features(band: SurveyedBand) -> list[Feature]:
-    """Return the features of a band that propose velocities."""
-    return sorted(band.features, key=lambda feature: -feature.height)[:_PROPOSING_FEATURES]
-
-
 def _refined(explanation: Explanation) -> Explanation:
     """Return the explanation with the median velocity of the features, each taken for the line nearest its centre."""
     offsets: dict[Feature, float] = {}
@@ -94,6 +89,7 @@ class VelocitySearch:
         ends = [end for likely in self.prior.likely_ranges for end in likely]
         if self.wanted:
             ends += [end for band in self.bands for end in band.edges[[0, -1]]]
+            ends += [proposal.velocity for proposals in self.placed.values() for proposal in proposals]
         low, high = np.clip([min(ends), max(ends)], *self.limits)
         return float(low), float(high)
 
@@ -104,22 +100,29 @@ class VelocitySearch:
         tables = (line_table(each, cubes, velocities, self.wanted.get(each, ())) for each in species)
         return [table for table in tables if table]
 
-    def _pairings(self, table: LineTable) -> Iterator[Proposal]:
-        is_free = np.array([line not in self.placed for line in table.transitions]) & table.visibilities.any(axis=0)
+    def _pairings(self, table: LineTable) -> Iterator[Array]:
+        """Yield, for each band, the velocity, FWHM and weight (3, pairing) of every line on every feature."""
+        is_free = np.array([line not in self.placed for line in table.transitions])
         for index, band in enumerate(self.bands):
             assert band.cube.rest_frequency
-            frequencies = table.frequency[is_free & (table.band == index)]
-            for feature in highest_features(band):
-                observed = radio_frequency(feature.centre, band.cube.rest_frequency)
-                yield from (Proposal(velocity, feature.fwhm) for velocity in radio_velocity(observed, frequencies))
+            lines = is_free & (table.band == index)
+            rows = [(feature.centre, feature.fwhm, feature.height) for feature in band.features]
+            centres, widths, heights = np.reshape(rows, (-1, 3)).T[:, :, None]
+            velocities = radio_velocity(radio_frequency(centres, band.cube.rest_frequency), table.frequency[lines])
+            weights = heights * table.visibilities[:, lines].max(axis=0)
+            yield np.reshape(np.broadcast_arrays(velocities, widths, weights), (3, -1))
 
     def _proposals(self, tables: Sequence[LineTable]) -> tuple[Array, Array]:
-        """Return the proposed velocities within the limits, and their features' FWHM."""
-        proposals = [proposal for placed in self.placed.values() for proposal in placed]
-        proposals += [proposal for table in tables for proposal in self._pairings(table)]
-        velocities, widths = np.reshape(proposals, (-1, 2)).T
-        allowed = (velocities >= self.limits[0]) & (velocities <= self.limits[1])
-        return velocities[allowed], widths[allowed]
+        """Return the likeliest proposed velocities within the limits, and their features' FWHM."""
+        placed = [(*proposal, np.inf) for proposals in self.placed.values() for proposal in proposals]
+        paired = [pairings for table in tables for pairings in self._pairings(table)]
+        velocities, widths, weights = np.hstack([np.reshape(placed, (-1, 3)).T, *paired])
+        low, high = self._range()
+        is_allowed = (velocities >= low - widths / 2) & (velocities <= high + widths / 2)
+        allowed = np.flatnonzero(is_allowed & (weights > 0))
+        scores = np.log(weights[allowed]) + self.prior.log_density(velocities[allowed])
+        likeliest = allowed[np.argsort(-scores, kind="stable")[:_MOST_PAIRINGS]]
+        return velocities[likeliest], widths[likeliest]
 
     def _ranked(self, matcher: LineMatcher, taken: set[int]) -> list[tuple[float, Explanation]]:
         """Return ln of the posterior, and the explanation, of the best separate proposals, the best first."""

@@ -8,8 +8,6 @@ import numpy as np
 from ....kernels.jit import Array
 from ....kernels.measure.coincidences import velocity_density
 from ...io.cube import Cube
-from ...species.model import Transition
-from .matching import named_line
 
 
 class Expectation(NamedTuple):
@@ -54,14 +52,14 @@ class VelocityPrior(NamedTuple):
         return [(centre - reach, centre + reach) for centre, reach in reaches]
 
 
-def prior_from_headers(cubes: Sequence[Cube], lines: Sequence[Transition | None]) -> VelocityPrior:
-    """Return the prior for some bands, each with the line to which its velocities refer, if there is one."""
+def prior_from_headers(cubes: Sequence[Cube], is_tuned: Sequence[bool]) -> VelocityPrior:
+    """Return the prior for some bands, each of which may have been tuned to the line that its axis refers to."""
     parts = [_GALAXY, _ELSEWHERE]
-    for cube, line in zip(cubes, lines, strict=True):
+    for cube, is_centred in zip(cubes, is_tuned, strict=True):
         if not cube.redshift:
             weight = _STATED_WEIGHT / len(cubes)
             parts += [Expectation(weight, velocity, _STATED_REACH) for velocity in cube.stated_velocities]
-        if line and (not cube.named_frequency or named_line(cube, [line])):
+        if is_centred:
             reach = max(_CENTRING_SHARE * float(np.ptp(cube.axis)), _GALAXY.reach)
             parts.append(Expectation(_CENTRING_WEIGHT / len(cubes), float(cube.axis.mean()), reach))
     return VelocityPrior(tuple(parts))

@@ -6,13 +6,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ....kernels.jit import Array
+from ...engine.samples import runs
 from ...io.cube import Cube
 from ...species.model import Transition
 from ..identify.explaining import Explanation, Match
 from ..identify.features import Feature, SurveyedBand
 from ..identify.lines import OpenedLine
 from ..identify.pattern import Pattern, pattern_of
-from ..identify.systemic import Proposal, highest_features
+from ..identify.systemic import Proposal
 from .locating import Component, Location, place, tolerance_of
 from .survey import Survey
 
@@ -25,6 +26,8 @@ _CLOUD_WIDTHS = 50.0
 _BLENDED_SHARE = 0.1
 # Where other molecules are seen, a feature beside the line is this many times as likely to be one more of theirs.
 _HIDDEN_LINES = 5.0
+# A hyperfine pattern is tried on this many features, the highest first.
+_MOST_PLACEMENTS = 40
 # A fit tells velocity components apart, and rejects what is none, so it takes them from this many times as far.
 _FITTED_REACH = 4.0
 
@@ -34,7 +37,13 @@ def surveyed_band(cube: Cube, survey: Survey) -> SurveyedBand:
     heights = survey.signal
     if survey.compact is not None:
         heights = np.where(survey.compact > 0, np.maximum(heights, survey.compact), heights)
-    return SurveyedBand(cube, survey.signal, heights, survey.lines)
+    observed = np.ones_like(survey.lines) if survey.observed is None else survey.observed
+    lines = survey.lines.copy()
+    # A line continues across a few blank channels, but not across a gap between spectral windows.
+    for start, stop in runs(~observed):
+        if stop - start > (survey.lines & observed)[max(2 * start - stop, 0) : 2 * stop - start].sum():
+            lines[start:stop] = False
+    return SurveyedBand(cube, survey.signal, heights, lines, observed)
 
 
 @dataclass
@@ -82,10 +91,11 @@ class Search:
         return place(self.band, feature, pattern, self.full_pattern, self.survey.is_strong)
 
     def proposals(self) -> dict[Transition, list[Proposal]]:
-        """Return the velocities at which a file's one transition is on each high feature, by its whole pattern."""
-        if len(self.line.transitions) > 1:
+        """Return the velocities at which a file's one transition is on each high feature, by its hyperfine pattern."""
+        if len(self.line.transitions) > 1 or self.pattern.anchors.size == 1:
             return {}
-        components = [self._place(feature, self.pattern.anchors) for feature in highest_features(self.band)]
+        highest = sorted(self.band.features, key=lambda feature: -feature.height)[:_MOST_PLACEMENTS]
+        components = [self._place(feature, self.pattern.anchors) for feature in highest]
         return {self.line.transitions[0]: [Proposal(each.velocity, each.feature.fwhm) for each in components]}
 
     def locate_among(self, channels: Array) -> None:

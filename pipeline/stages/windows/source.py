@@ -10,6 +10,7 @@ from ...species.model import Species, Transition
 from ..identify.explaining import Explanation, Match
 from ..identify.features import SurveyedBand
 from ..identify.lines import OpenedLine
+from ..identify.matching import named_line
 from ..identify.systemic import Proposal, SystemicVelocity, VelocitySearch
 from ..identify.velocity_prior import prior_about, prior_from_headers
 from .locating import Location
@@ -37,7 +38,8 @@ def find_source(
     """Return the source's velocity in the bands of these lines, `within` a range of km/s if the config gives one."""
     if within:
         return VelocitySearch(bands, prior_about(*within), wanted, placed or {}, within).run()
-    prior = prior_from_headers([line.cube for line in lines], [line.transitions[0] for line in lines])
+    is_tuned = [bool(line.settings.transition or named_line(line.cube, line.transitions)) for line in lines]
+    prior = prior_from_headers([line.cube for line in lines], is_tuned)
     return VelocitySearch(bands, prior, wanted, placed or {}).run()
 
 

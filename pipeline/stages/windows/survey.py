@@ -46,6 +46,7 @@ class Survey(NamedTuple):
     shared: Array | float = 0.0  # the mean spectrum about its median, in units of one pixel's noise
     compact: Array | None = None  # the signal-to-noise ratio of the lines in pixels and blocks, if those were searched
     signal_is_compact: bool = False  # the mean spectrum shows no such line, so `signal` is `compact`
+    observed: Array | None = None  # the channels that are not blank in every pixel; None for all
 
     @property
     def is_strong(self) -> bool:
@@ -147,7 +148,7 @@ def _survey_mean(
     emission = _survey_with_sign(mean, bright, 1)
     absorption = _survey_with_sign(mean, bright, -1)
     preferred = max(emission, absorption, key=preference)
-    return preferred._replace(occupied=emission.lines | absorption.lines, shared=shared)
+    return preferred._replace(occupied=emission.lines | absorption.lines, shared=shared, observed=observed)
 
 
 def survey_cube(
