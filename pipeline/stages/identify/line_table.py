@@ -10,12 +10,15 @@ from ....kernels.measure.coincidences import visibility
 from ....kernels.physics.radiative import radio_frequency, radio_velocity
 from ...io.cube import Cube
 from ...species.model import Species, Transition
+from .features import SurveyedBand
 from .pattern import notable_groups
 
 # K: the temperatures that a species may have, from a dark cloud's to a hot core's.
 _TEMPERATURES = np.array([10.0, 30.0, 100.0, 300.0])
-# The prior probability that a species which nobody named has lines above the noise.
-_PRESENCE = 0.1
+# The prior probability that a species which nobody named is seen rises with the number of features, up to this
+# value. It is half of that at this many features.
+_HIGHEST_PRESENCE = 0.8
+_FEATURES_FOR_HALF = 15
 # The strongest lines that are kept at each temperature. Weaker ones add time, and little evidence.
 _MOST_LINES = 40
 # km/s: hyperfine groups lie this far from their line at most, unless it has `parts`.
@@ -77,7 +80,10 @@ def _groups_of(line: Transition) -> list[tuple[float, float]]:
 
 
 def line_table(
-    species: Species, cubes: Sequence[Cube], velocities: tuple[float, float], expected: Collection[Transition] = ()
+    species: Species,
+    bands: Sequence[SurveyedBand],
+    velocities: tuple[float, float],
+    expected: Collection[Transition] = (),
 ) -> LineTable | None:
     """Return the lines that a source between these velocities puts in the bands; None if there are none.
 
@@ -85,25 +91,26 @@ def line_table(
     likely to be seen, the weaker it is against the species' best at that frequency or below.
     """
     rows = []
-    for band, cube in enumerate(cubes):
-        low, high = rest_frequencies(cube, velocities)
+    for index, band in enumerate(bands):
+        low, high = rest_frequencies(band.cube, velocities)
         near = dict.fromkeys([*expected, *_lines_near(species, low, high)])
-        rows += [(line, band, *group) for line in near for group in _groups_of(line) if low <= group[0] <= high]
+        rows += [(line, index, *group) for line in near for group in _groups_of(line) if low <= group[0] <= high]
     if not rows:
         return None
-    transitions, bands, frequencies, shares = zip(*rows, strict=True)
+    transitions, band_numbers, frequencies, shares = zip(*rows, strict=True)
     log_strengths = _log_strengths(transitions) + np.log(shares)
     if expected:
         presence = 1.0
         best = _log_strengths(list(expected))
     else:
-        presence = _PRESENCE
+        features = sum(len(band.features) for band in bands)
+        presence = _HIGHEST_PRESENCE * features / (features + _FEATURES_FOR_HALF)
         highest = max(line.frequency for line in transitions)
         best = _log_strengths([line for line in species.transitions if line.frequency <= highest])
     return LineTable(
         species=species,
         transitions=transitions,
-        band=np.array(bands),
+        band=np.array(band_numbers),
         frequency=np.array(frequencies),
         log_strengths=log_strengths,
         visibilities=presence * visibility(log_strengths - best.max(axis=1, keepdims=True)),

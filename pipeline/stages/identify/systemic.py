@@ -95,9 +95,8 @@ class VelocitySearch:
 
     def tables(self, species: Sequence[Species]) -> list[LineTable]:
         """Return the lines of those of the species that have any in the bands."""
-        cubes = [band.cube for band in self.bands]
         velocities = self._range()
-        tables = (line_table(each, cubes, velocities, self.wanted.get(each, ())) for each in species)
+        tables = (line_table(each, self.bands, velocities, self.wanted.get(each, ())) for each in species)
         return [table for table in tables if table]
 
     def _pairings(self, table: LineTable) -> Iterator[Array]:
@@ -152,7 +151,9 @@ class VelocitySearch:
                 break
             cloud = ranked[0][1]
             numbers = matcher.numbers_of(cloud.matches)
-            if len(numbers - taken) < 2 or cloud.log_evidence < DECISIVE + self.prior.shortfall(cloud.velocity):
+            # Each feature that is left is one more trial.
+            needed = DECISIVE / 2 + math.log(len(matcher.features) - len(taken)) + self.prior.shortfall(cloud.velocity)
+            if len(numbers - taken) < 2 or cloud.log_evidence < needed:
                 break
             clouds.append(cloud)
             taken = taken | numbers
