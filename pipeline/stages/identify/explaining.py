@@ -24,6 +24,8 @@ _SCATTER_PER_FWHM = 0.25
 _SCATTER_PER_CHANNEL = 0.3
 # A known line is likelier to be a bright feature, in proportion to its height, down to this share of the highest.
 _FAINTEST_WEIGHT = 1 / 30
+# A line counts as seen if that has this probability, 3 to 1, so that few are named by chance.
+_LIKELY = 0.75
 # The prior probability that none of the lines to be mapped lies in any band.
 _ALL_OUTSIDE = 0.01
 
@@ -54,7 +56,7 @@ class Explanation(NamedTuple):
 
     velocity: float  # km/s
     log_evidence: float  # ln of the Bayes factor against chance coincidences
-    matches: tuple[Match, ...]  # of the species that are likelier present than not
+    matches: tuple[Match, ...]  # of the species that are likely to be present
 
     @property
     def features(self) -> set[Feature]:
@@ -150,7 +152,7 @@ class LineMatcher:
                 continue
             (log_evidence,), (seen,) = self.log_evidence(table, velocities, taken)
             total += log_evidence
-            matches += self._matches(table, velocity, seen > 0.5, taken)
+            matches += self._matches(table, velocity, seen > _LIKELY, taken)
             taken |= self.numbers_of(matches)
         return Explanation(velocity, total, tuple(matches))
 

@@ -18,12 +18,15 @@ _VALLEY_SIGMAS = 6.0
 # The shares of a Gaussian's area that lie below its lower half-power point, its centre, and its upper one.
 _HALF_POWER_QUANTILES = (0.12, 0.5, 0.88)
 
-# In FWHM: the velocity components of one source are no further apart than this.
-_COMPONENT_WIDTHS = 5.0
+# km/s: the turbulent FWHM of a small cloud, by which its components differ even if each of them is narrower.
+_LEAST_TURBULENT_WIDTH = 1.0
+# In line widths: the velocity components of one source are no further apart than this, and other clouds than this.
+_COMPONENT_WIDTHS = 4.0
+_CLOUD_WIDTHS = 50.0
 # A feature belongs to a line only if an unrelated one would be as near with no more than this probability.
 _CHANCE = 0.1
-# km/s of spectrum without a line, added to each band. It keeps one feature in a narrow band from counting as a forest.
-_PRIOR_BANDWIDTH = 100.0
+# In line widths: spectrum without a line that is added to each band, so that a narrow one does not pass for a forest.
+_PRIOR_BANDWIDTH = 50.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,10 +142,10 @@ class SurveyedBand:
         numbers = [number for number, feature in enumerate(self.features) if feature in features]
         return np.isin(self._feature_of_channel, numbers)
 
-    def spacing(self, feature: Feature, related: Collection[Feature]) -> float:
+    def _spacing(self, feature: Feature, line_width: float, related: Collection[Feature]) -> float:
         """Return the mean km/s between features about as high as this one, leaving out those `related` to the line."""
         count = sum(other.height >= _VALLEY_SHARE * feature.height for other in self.features if other not in related)
-        return (self.width + _PRIOR_BANDWIDTH) / count if count else np.inf
+        return (self.width + _PRIOR_BANDWIDTH * line_width) / count if count else np.inf
 
     def joining_distance(
         self, feature: Feature, fwhm: float, related: Collection[Feature], crowding: float = 1.0
@@ -152,5 +155,11 @@ class SurveyedBand:
         That is a few line widths in a clean band, and shrinks steadily as features crowd. `crowding` is the number
         of unrelated lines for each feature.
         """
-        by_chance = _CHANCE * self.spacing(feature, related) / crowding / 2
-        return min(_COMPONENT_WIDTHS * max(fwhm, feature.fwhm), by_chance)
+        line_width = max(fwhm, feature.fwhm, _LEAST_TURBULENT_WIDTH)
+        by_chance = _CHANCE * self._spacing(feature, line_width, related) / crowding / 2
+        return min(_COMPONENT_WIDTHS * line_width, by_chance)
+
+    def cloud_distance(self, feature: Feature, fwhm: float) -> float:
+        """Return the `separation` from a line of this FWHM up to which a feature may be that line in another cloud."""
+        line_width = max(fwhm or feature.fwhm, _LEAST_TURBULENT_WIDTH)
+        return min(_CLOUD_WIDTHS * line_width, self._spacing(feature, line_width, ()))

@@ -20,6 +20,8 @@ _TOLERANCE = 2.5
 _TOLERANCE_IN_CHANNELS = 2
 # km/s, beyond a channel's width. A template with a larger sigma would blur the hyperfine groups together.
 _WIDEST_TEMPLATE = 2.0
+# A template is evaluated this many sigma beyond its components.
+_TEMPLATE_REACH = 4
 # Matches that are within this fraction of the best are as good, and the likeliest group among them is taken.
 _EQUAL_MATCH = 0.02
 # The share of a line's extent that is added on each side. A faint line's wings, and those of single pixels, are lost in
@@ -72,8 +74,11 @@ def tolerance_of(cube: Cube) -> float:
 
 def _matched_filter(band: SurveyedBand, pattern: Pattern, velocity: float, sigma: float) -> float:
     """Return the signal-to-noise ratio of the thin pattern at this velocity, counting only what falls in the band."""
-    template = pattern.strengths @ gaussian(band.cube.axis - (velocity + pattern.offsets[:, None]), sigma)
-    return float(template @ band.heights / np.linalg.norm(template))
+    centres = velocity + pattern.offsets
+    reach = _TEMPLATE_REACH * sigma
+    channels = slice(*np.searchsorted(band.cube.axis, [centres.min() - reach, centres.max() + reach]))
+    template = pattern.strengths @ gaussian(band.cube.axis[channels] - centres[:, None], sigma)
+    return float(template @ band.heights[channels] / np.linalg.norm(template))
 
 
 def _template_sigma(band: SurveyedBand, peak: int) -> float:
@@ -87,6 +92,8 @@ def _template_sigma(band: SurveyedBand, peak: int) -> float:
 
 def _best_group(band: SurveyedBand, pattern: Pattern, peak_velocity: float, sigma: float) -> float:
     """Return the offset of the hyperfine group which, put on the peak, makes the pattern match best."""
+    if pattern.anchors.size == 1:
+        return float(pattern.anchors[0])
     scores = np.array([_matched_filter(band, pattern, peak_velocity - anchor, sigma) for anchor in pattern.anchors])
     is_as_good = scores >= scores.max() - _EQUAL_MATCH * abs(scores.max())
     return float(pattern.anchors[np.argmax(is_as_good)])

@@ -89,7 +89,7 @@ def _weigh_alternatives(source: SystemicVelocity, searches: Sequence[Search], no
     others = tuple(rounded(other.velocity) for other in outside if other not in rivals)
     found = FoundVelocity(rounded(source.velocity([search.band for search in searches])), others)
     note_velocity(found.velocity, source.best, notes)
-    warn_of_ambiguity(source.best, [other.velocity for other in outside], notes)
+    warn_of_ambiguity(found.velocity, [other.velocity for other in outside], notes)
     return Placement(is_given=False, found=found, rivals=rivals)
 
 

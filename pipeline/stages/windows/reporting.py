@@ -34,6 +34,9 @@ def report_found_window(
     name = channels.cube.name
     wording = "each pixel has its own channels within" if search.line.settings.pixel_windows else "the window is"
     notes.detail(f"{name}: {wording} {describe_ranges(channels.window)}.")
+    if len(search.components) > 1:
+        velocities = ", ".join(f"{velocity:.1f}" for velocity in sorted(each.velocity for each in search.components))
+        notes.choose(f"{name}: N includes the velocity components at {velocities} km/s.")
     note_other_lines(name, search.foreign, notes)
     if channels.is_cut_off():
         notes.warn(

@@ -20,8 +20,6 @@ from .survey import Survey
 Velocities = tuple[float, float]
 """The lowest and the highest, in km/s."""
 
-# In FWHM: signal this near to a line may be the same line in another cloud, unless the source is known.
-_CLOUD_WIDTHS = 50.0
 # Another molecule's line spoils N if it is expected to have this share of the height of the feature that it is in.
 _BLENDED_SHARE = 0.1
 # Where other molecules are seen, a feature beside the line is this many times as likely to be one more of theirs.
@@ -179,6 +177,12 @@ class Search:
     def _joining_distance(self, feature: Feature, related: list[Feature]) -> float:
         return self.band.joining_distance(feature, self._fwhm, related)
 
+    def _may_join(self, feature: Feature, leniency: float) -> bool:
+        """Return whether a feature is near enough to any hyperfine group to join in a band without other features."""
+        assert self.location
+        reach = leniency * self._joining_distance(feature, self.band.features)
+        return any(feature.separation(*each) <= reach for each in self.location.around(self.pattern.anchors))
+
     def join_components(self, is_fitted: bool) -> None:
         """Add the features that are too near to the line to be unrelated, until no more are."""
         placed = functools.cache(lambda feature: self._place(feature, self.pattern.anchors))
@@ -187,12 +191,10 @@ class Search:
         while self.components:
             own = self._own_features
             for feature in self._candidates:
-                if feature in own:
+                if feature in own or not self._may_join(feature, leniency):
                     continue
                 component = placed(feature)
                 separation = min(map(component.separation_from, self.components)) / leniency
-                if separation > self._joining_distance(feature, self.band.features):
-                    continue
                 # Its own hyperfine groups do not make the band crowded.
                 groups = [other for other in self._covered_by(component.location) if other is not feature]
                 if separation <= self.band.joining_distance(feature, self._fwhm, own + groups, crowding):
@@ -214,7 +216,7 @@ class Search:
             if is_given or self._has_other_molecules:
                 reach = self._joining_distance(feature, own)
             else:
-                reach = min(_CLOUD_WIDTHS * (self._fwhm or feature.fwhm), self.band.spacing(feature, ()))
+                reach = self.band.cloud_distance(feature, self._fwhm)
             if feature not in own and any(feature.separation(*each) <= reach for each in ranges):
                 near.append(feature)
         return self.band.channels_of(near) & ~self.explained(self.location)

@@ -88,11 +88,11 @@ def note_other_lines(name: str, matches: Sequence[Match], notes: Notes) -> None:
         notes.detail(f"{name}: all lines of other known molecules are {', '.join(labels)}.")
 
 
-def warn_of_ambiguity(best: Explanation, others: Sequence[float], notes: Notes) -> None:
+def warn_of_ambiguity(velocity: float, others: Sequence[float], notes: Notes) -> None:
     """Warn that the source may as well be at other velocities."""
     if others:
         notes.warn(
-            f"the source's velocity is ambiguous. It was taken as {best.velocity:.1f} km/s, but the lines fit about as "
-            f"well at {_listed([f'{velocity:.1f}' for velocity in others])} km/s, so what is mapped may be another "
+            f"the source's velocity is ambiguous. It was taken as {velocity:.1f} km/s, but the lines fit about as "
+            f"well at {_listed([f'{other:.1f}' for other in others])} km/s, so what is mapped may be another "
             "molecule or another cloud. Set `source.velocity`."
         )

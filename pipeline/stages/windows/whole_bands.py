@@ -90,5 +90,5 @@ def with_velocity_range(
         return [_with_window(line, location) for line in lines], None
     found = FoundVelocity(rounded(source.velocity(bands)), tuple(others))
     note_velocity(found.velocity, source.best, notes)
-    warn_of_ambiguity(source.best, others, notes)
+    warn_of_ambiguity(found.velocity, others, notes)
     return [_with_window(line, location) for line in lines], found
