@@ -14,10 +14,6 @@ from .algebra import dot
 _LEAST_VARIANCE_SHARE = 0.1
 # The length of the Fourier transforms between a correlation and its power spectrum.
 _TRANSFORM_LENGTH = 256
-# A coefficient is taken for a baseline ripple if it exceeds by this much what smoothing can cause.
-_RIPPLE_EXCESS = 0.03
-# At least this share of the variance is taken to be noise rather than ripple.
-_LEAST_NOISE_SHARE = 0.01
 
 
 @formula
@@ -83,35 +79,6 @@ def smoothing_taps(correlation: Array) -> Array:
     reach = 2 * correlation.size + 2
     taps = np.roll(np.fft.irfft(np.sqrt(power)), reach)[: 2 * reach + 1]
     return taps / np.linalg.norm(taps)
-
-
-def _without_ripple(correlation: Array) -> Array:
-    """Return the part of a correlation that comes from smoothing, which gives rho_k <= rho_1^k.
-
-    What stays above that is a baseline ripple, which is added to the line and does not smooth it.
-    """
-    if not correlation.size:
-        return correlation
-    most_from_smoothing = np.abs(correlation[0]) ** np.arange(1, correlation.size + 1)
-    too_high = np.flatnonzero(correlation > most_from_smoothing + _RIPPLE_EXCESS)
-    if not too_high.size:
-        return correlation
-    first = too_high[0]
-    pedestal = correlation[first]
-    return np.maximum(correlation[:first] - pedestal, 0) / max(1 - pedestal, _LEAST_NOISE_SHARE)
-
-
-def implied_response(correlation: Array) -> Array:
-    """Return the symmetric filter of unit sum that causes this correlation, and so has smoothed the line too."""
-    correlation = _without_ripple(correlation)
-    if not correlation.any():
-        return np.ones(1)
-    taps = smoothing_taps(correlation)
-    # A filter reaches half as far as the correlation that it causes; the rest is the noise of the estimate.
-    reach = min(correlation.size, correlation.size // 2 + 1)
-    middle = taps.size // 2
-    taps = taps[middle - reach : middle + reach + 1]
-    return taps / taps.sum()
 
 
 def difference_variance(order: int, correlation: Array) -> float:

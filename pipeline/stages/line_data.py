@@ -8,7 +8,6 @@ import numpy as np
 
 from ...kernels.jit import Array
 from ...kernels.measure.baseline import baseline_coupling
-from ...kernels.numerics.correlation import implied_response
 from ..config.values import Ranges
 from ..engine.samples import hull
 from ..engine.tiles import Tile
@@ -59,7 +58,7 @@ class LineData:
     def response(self) -> Array:
         """The weights with which the spectrometer has mixed neighbouring channels."""
         if self.given_response is None:
-            return implied_response(self.noise.correlation)
+            return self.noise.filter.response
         return np.array(self.given_response) / sum(self.given_response)
 
     @functools.cached_property

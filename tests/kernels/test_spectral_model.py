@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from coldens.kernels.jit import Array, Record, kernel, lanes
+from coldens.kernels.measure.response import filter_behind
 from coldens.kernels.model.spectrum import DERIVATIVES, RESIDUAL, WEIGHT, evaluate
-from coldens.kernels.numerics.correlation import implied_response
 from coldens.pipeline import InputError
 from coldens.pipeline.api import maps as api
 from coldens.pipeline.methods.planning.plan import LazyMaps
@@ -68,7 +68,7 @@ def test_any_number_of_components_and_their_derivatives(problem, seed, count):
 def test_the_response_is_the_filter_that_correlated_the_noise(taps):
     taps = np.array(taps) / sum(taps)
     lags = np.correlate(taps, taps, "full")[taps.size - 1 :]
-    found = implied_response(lags[1:] / lags[0])
+    found = filter_behind(lags[1:] / lags[0]).response
     np.testing.assert_allclose(found, np.pad(taps, (found.size - taps.size) // 2), atol=2e-3)
 
 

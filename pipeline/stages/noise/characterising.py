@@ -8,7 +8,6 @@ import numpy as np
 
 from ....kernels.jit import Array
 from ....kernels.measure.line_free import FEWEST_CHANNELS
-from ....kernels.measure.noise import difference_rms
 from ....kernels.numerics.correlation import variance_inflation
 from ...config.schema import LineSettings
 from ...engine.samples import Samples
@@ -18,7 +17,7 @@ from ...io.cube import Cube
 from ...notes import Notes
 from .band_profile import band_profile
 from .cleaning import Cleaned, clean, first_guess
-from .correlation import channel_correlation, correlation_from_differences, quiet_scores
+from .correlation import emission_channels, measure_channel_noise, scores_of
 from .free_channel_checks import check_free_channels
 from .line_free import LineFree, channels_for_continuum
 from .model import NoiseModel
@@ -41,7 +40,6 @@ _FEWEST_PIXELS_FOR_COMMON_LINES = 16
 _USUALLY_FREE_SHARE = 0.85
 _LEAST_KEPT_SHARE = 0.6
 _FEWEST_KEPT_CHANNELS = 12 * FEWEST_CHANNELS
-_SAMPLES_FOR_SMOOTHNESS = 40_000
 
 
 class Characterised(NamedTuple):
@@ -81,7 +79,7 @@ def _clean_sample(planes: Array, search: LineFree) -> tuple[Cleaned, Array]:
         observed = np.isfinite(cleaned.levelled[free]).sum(axis=0)
         left = np.isfinite(cleaned.quiet[free]).sum(axis=0)
         if np.median(left[observed > 0]) < FEWEST_CHANNELS:
-            return Cleaned(cleaned.levelled, cleaned.levelled), np.zeros_like(free)
+            return cleaned._replace(quiet=cleaned.levelled), np.zeros_like(free)
     return cleaned, free
 
 
@@ -93,16 +91,17 @@ def _note_use_of_differences(cube: Cube, notes: Notes) -> None:
     )
 
 
-def _note_correlation(cube: Cube, correlation: tuple[float, ...], notes: Notes) -> None:
-    if correlation:
-        factor = math.sqrt(variance_inflation(np.array(correlation), 1))
+def _note_correlation(cube: Cube, model: NoiseModel, notes: Notes) -> None:
+    correlation = model.correlation
+    if correlation.size:
+        factor = math.sqrt(variance_inflation(correlation, 1))
         notes.choose(
             f"{cube.name}: neighbouring channels correlate at {correlation[0]:.2f}, so errors are {factor:.2f} "
-            "times those of white noise."
+            f"times those of white noise. The noise looks {model.filter.name}."
         )
-    if len(correlation) > _RIPPLE_LAGS:
+    if correlation.size > _RIPPLE_LAGS:
         notes.warn(
-            f"{cube.name}: its noise is correlated over {len(correlation)} channels or more, as a baseline ripple "
+            f"{cube.name}: its noise is correlated over {correlation.size} channels or more, as a baseline ripple "
             "makes it. Errors allow for that only roughly; set `baseline`, or `bin` if the spectra are oversampled."
         )
 
@@ -119,6 +118,7 @@ class _CleanedSample:
     raw: NoiseSample
     levelled: Array  # (channel, y, x) K, less any baseline
     quiet: Array  # the same, with NaN in the lines
+    fitted_terms: float  # of the baseline, in the mean pixel
     search: LineFree  # by which it was cleaned
     notes: Notes
 
@@ -146,52 +146,26 @@ class _CleanedSample:
         )
         return model, self.measure_rms(model)
 
-    def with_correlations(self, model: NoiseModel, rms: Array, given: tuple[float, ...] | None) -> NoiseModel:
-        """Return the model with the correlation between pixels, and with that between channels, given or measured."""
+    def with_correlations(self, model: NoiseModel, rms: Array) -> NoiseModel:
+        """Return the model with the correlations between pixels and between channels."""
         relative_noise = model.profile.astype(np.float32)[:, None, None]
-        check_free_channels(
-            self.cube, self.levelled / relative_noise, rms, self.window, self.search.candidates, self.notes
+        levelled = self.levelled / relative_noise
+        check_free_channels(self.cube, levelled, rms, self.window, self.search.candidates, self.notes)
+        with_lines = scores_of(levelled, rms)
+        scores = scores_of(self.quiet / relative_noise, rms)
+        quiet = model.free & ~emission_channels(with_lines)
+        on_sky = measure_sky_correlation(self.cube.samples, self.raw, quiet)
+        measured = measure_channel_noise(
+            with_lines, scores, quiet, self.raw.sharing(on_sky), self.fitted_terms / max(model.free.sum(), 1)
         )
-        if model.free.sum() >= FEWEST_CHANNELS:
-            scores = quiet_scores(self.quiet / relative_noise, rms, model.free)
-        else:
-            scores = np.zeros_like(self.levelled)
-        correlation = self._channel_correlation(model.free, scores, rms) if given is None else given
-        on_sky = measure_sky_correlation(self.cube.samples, self.raw, model.free)
         return replace(
             model,
             noisy=True,
             shared_pixels=float(on_sky[len(on_sky) // 2].sum()),
             neighbourhood=Neighbourhood.of(on_sky),
-            correlation=np.array(correlation, float),
+            correlation=measured.correlation,
+            measured=measured,
         )
-
-    def _channel_correlation(self, free: Array, scores: Array, rms: Array) -> tuple[float, ...]:
-        if free.sum() >= FEWEST_CHANNELS:
-            fitted_terms = 0 if self.levelled is self.raw.planes else self.search.terms
-            correlation = channel_correlation(scores, fitted_terms / free.sum())
-        elif free.size > FEWEST_CHANNELS:
-            spectra = self.levelled.reshape(free.size, -1).T[rms.ravel() > 0]
-            correlation = correlation_from_differences(spectra)
-        else:
-            correlation = ()
-        _note_correlation(self.cube, correlation, self.notes)
-        return correlation
-
-    def _smoothness(self, model: NoiseModel, rms: Array) -> float:
-        """Return the noise over the rms of its third differences.
-
-        It is measured if it can be, since the model's value depends on small differences between the correlations.
-        """
-        pixels = np.flatnonzero(rms > 0)[:: max(self.quiet.size // _SAMPLES_FOR_SMOOTHNESS, 1)]
-        if model.free.sum() < 2 * FEWEST_CHANNELS or not pixels.size:
-            return model.smoothness
-        weights = np.where(model.free, 1 / model.profile, np.nan)
-        spectra = self.quiet.reshape(len(self.quiet), -1)[:, pixels].T * weights
-        roughness = difference_rms(np.ascontiguousarray(spectra, np.float32))
-        if not roughness.any():
-            return model.smoothness
-        return float(np.median(rms.ravel()[pixels][roughness > 0] / roughness[roughness > 0]))
 
     def _free_in_share(self, share: float) -> Array:
         """Return the channels (channel,) that are line-free in at least this share of the observed pixels."""
@@ -205,14 +179,14 @@ class _CleanedSample:
         kept = candidates & self._free_in_share(_USUALLY_FREE_SHARE)
         return kept if kept.sum() >= max(_LEAST_KEPT_SHARE * candidates.sum(), _FEWEST_KEPT_CHANNELS) else candidates
 
-    def search_for_map(self, model: NoiseModel, rms: Array, candidates: Array) -> LineFree:
+    def search_for_map(self, model: NoiseModel, candidates: Array) -> LineFree:
         """Return the search for lines in the whole map, now that the noise's properties are known."""
         return replace(
             self.search,
             candidates=self._without_common_lines(candidates),
             profile=model.profile,
             correlation=model.correlation,
-            smoothness=self._smoothness(model, rms),
+            smoothness=(model.measured and model.measured.smoothness) or model.smoothness,
             pixels=self.raw.observed,
             noisy=model.noisy,
             lag=1,
@@ -236,7 +210,7 @@ class _CleanedSample:
 def _measure_model(sample: _CleanedSample, model: NoiseModel, settings: LineSettings) -> tuple[NoiseModel, Array]:
     """Return a model of white noise with the measured profile and correlations, and the sample's rms (y, x).
 
-    All else is measured before the correlation is set, so that a repeat of the run, which is given it, finds the same.
+    A given correlation is set after all is measured, so that a repeat of the run, which is given it, finds the same.
     """
     rms = sample.measure_rms(model)
     if model.from_differences:
@@ -244,13 +218,17 @@ def _measure_model(sample: _CleanedSample, model: NoiseModel, settings: LineSett
     if sample.shows_noise(rms, model.level):
         if settings.noise_profile:
             model, rms = sample.with_profile(model, rms)
-        return sample.with_correlations(model, rms, settings.correlation), rms
-    if model.level is None and np.isfinite(sample.levelled[model.free]).any():
+        model = sample.with_correlations(model, rms)
+    elif model.level is None and np.isfinite(sample.levelled[model.free]).any():
         sample.notes.warn(
             f"{sample.cube.name}: its line-free channels hold no noise, so errors will lack it. "
             "Set `noise` if it was masked out."
         )
-    return replace(model, correlation=np.array(settings.correlation or (), float)), rms
+    if settings.correlation is None:
+        _note_correlation(sample.cube, model, sample.notes)
+    else:
+        model = replace(model, correlation=np.array(settings.correlation, float))
+    return model, sample.measure_rms(model) if model.from_differences else rms
 
 
 def characterise(
@@ -271,7 +249,7 @@ def characterise(
     candidates = _without_padding(raw.planes, candidates)
     search = _first_search(cube, settings, window, candidates, raw.planes[0].size)
     cleaned, free = _clean_sample(raw.planes, search)
-    sample = _CleanedSample(cube, window, raw, cleaned.levelled, cleaned.quiet, search, notes)
+    sample = _CleanedSample(cube, window, raw, cleaned.levelled, cleaned.quiet, cleaned.terms, search, notes)
     has_baseline = settings.baseline is not None
     white_noise = NoiseModel(
         free=free,
@@ -284,7 +262,7 @@ def characterise(
     model, rms = _measure_model(sample, white_noise, settings)
     line_free = None
     if has_baseline or candidates.sum() >= FEWEST_CHANNELS:
-        line_free = sample.search_for_map(model, rms, candidates)
+        line_free = sample.search_for_map(model, candidates)
     if window.all():
         model = sample.with_typical_free_channels(model)
     if model.noisy and level is None and isinstance(response, Samples):

@@ -31,6 +31,7 @@ class Cleaned(NamedTuple):
 
     levelled: Array  # less any baseline or continuum
     quiet: Array  # the same, with NaN in the lines
+    terms: float = 0.0  # the mean number of terms that were taken out of a pixel
 
 
 def _pooled_over_sample(scores: Array) -> Array:
@@ -59,11 +60,14 @@ def _are_lines(marks: Array) -> bool:
 
     What is faint and as often negative as positive is a ripple, or uneven noise, and belongs in the errors.
     """
-    heights = marks[marks != 0].astype(float)
-    if not heights.size:
+    marks = marks[marks.any(axis=1)].astype(float)
+    if not marks.size:
         return False
-    mean_size = np.abs(heights).mean()
-    return bool(mean_size >= _CERTAIN_LINE_SIGMAS or abs(heights.mean()) >= _BALANCED_SHARE * mean_size)
+    # Each pixel has one vote, so that a bad one cannot decide for the others.
+    counts = np.count_nonzero(marks, axis=1)
+    sizes = np.abs(marks).sum(axis=1) / counts
+    leanings = marks.sum(axis=1) / counts / sizes
+    return bool(np.median(sizes) >= _CERTAIN_LINE_SIGMAS or abs(leanings.mean()) >= _BALANCED_SHARE)
 
 
 def clean(planes: Array, line_free: LineFree) -> Cleaned:
@@ -72,17 +76,19 @@ def clean(planes: Array, line_free: LineFree) -> Cleaned:
     if line_free.candidates.sum() < fewest_channels:
         return Cleaned(planes, planes)
     levels = line_free.measure(Samples.in_memory(planes), _pooled_over_sample)
-    if line_free.order is None and levels.table[COEFFICIENTS:].any():
-        # A continuum that is too faint to find in the other pixels would pass for correlated noise.
+    # A continuum that is too faint to find in the other pixels would pass for correlated noise. One pixel may be bad.
+    if line_free.order is None and levels.table[COEFFICIENTS:].any(axis=0).sum() > 1:
         in_every_pixel = dataclasses.replace(line_free, order=1, continuum_channels=0)
         levels = in_every_pixel.measure(Samples.in_memory(planes))
+    terms = 0.0
     if len(levels.table) > COEFFICIENTS:
         planes = planes.copy()
         coefficients = levels.table[COEFFICIENTS : COEFFICIENTS + line_free.terms]
         subtract_polynomials(planes.reshape(len(planes), -1), line_free.basis, coefficients)
+        terms = line_free.terms * float(coefficients.any(axis=0).mean())
     if not _are_lines(levels.marks):
-        return Cleaned(planes, planes)
+        return Cleaned(planes, planes, terms)
     quiet = planes.copy()
     row, channel = np.nonzero(levels.marks)
     quiet.reshape(len(quiet), -1)[channel, levels.pixels[row]] = np.nan
-    return Cleaned(planes, quiet)
+    return Cleaned(planes, quiet, terms)

@@ -1,42 +1,47 @@
-"""The correlation of the noise between channels and between pixels, from the autocorrelation of a sample."""
+"""The correlation of the noise between channels, and the spectrometer's response, from a sample.
 
-import math
+Differences between nearby channels show the spectrometer's filter, even under a resolved line. Anything slower looks
+the same in a ripple as in faint emission, so it is measured only in the quiet channels: those in which the sample as a
+whole shows no line. Spectra here are (channel, pixel), with NaN where a sample is left out.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ....kernels.jit import Array
 from ....kernels.measure.noise import difference_rms
-from ....kernels.numerics.correlation import difference_variance, noise_power
+from ....kernels.measure.response import DECIMALS, LAGS, Filter, likeliest_filter
+from ....kernels.numerics.correlation import noise_power, variance_inflation
+from ....kernels.numerics.statistics import LEAST_SEARCH_SIGMAS
+from ...engine.samples import padded, runs
+from .sampling import has_data
 
 # Of Gaussian noise: its standard deviation over its median absolute deviation.
 SIGMA_PER_MAD = 1.4826
 
-# A channel has a stray line if its mean over the sample is this many robust sigma of such means, and this many sigma of
-# one pixel. So many channels beside it are left out too.
-_STRAY_LINE_SIGMAS = 6
-_FAINTEST_STRAY_LINE = 0.5
-_STRAY_LINE_REACH = 3
-# The same for a spike in one pixel.
+# It takes this many quiet channels to measure each lag of a variogram several times over.
+FEWEST_QUIET_CHANNELS = 2 * LAGS.size
+# In sigma: noise exceeds this in about two samples of a whole `NoiseSample`, so what does is a spike or a line.
 _SPIKE_SIGMAS = 4.5
-_SPIKE_REACH = 5
-
-# More than the usual lags are measured only where the last of those is still this high.
-_USUAL_LAGS = 8
+# In sigma of one pixel: emission with a lower mean adds under 1% to a correlation, if it covers a quarter of the field.
+_FAINTEST_EMISSION = 0.05
+# A pixel that varies more than this many times the median one is scaled down to that, so that none outweighs the rest.
+_MOST_RELATIVE_SPREAD = 1.5
+# Real spectrometers differ from the known filters by about this much in a correlation coefficient.
+_MODEL_ERROR = 0.01
+# In channels: the longest correlation that is kept. A ripple that is slower is a baseline.
 _MOST_LAGS = 32
-_LINGERING_CORRELATION = 0.15
-# A lag counts if it is this many standard errors from zero, and not negligible.
-_FIRST_LAG_SIGMAS = 2.5
-_LATER_LAG_SIGMAS = 2
-_NEGLIGIBLE_CORRELATION = 0.015
-_LOWEST_CORRELATION = -0.45
-_HIGHEST_CORRELATION = 0.99
-# The number of channels per independent one is about 1 plus this times the correlation at the first lag.
-_INFLATION_PER_FIRST_LAG = 2.5
-# Of white noise's: a correlation that leaves long sums less variance than this is not believed.
-_LEAST_SUM_VARIANCE = 0.1
-# A measured power spectrum may dip below zero by this share of its value at zero frequency, up to this much.
-_POWER_SCATTER = 0.03
-_DEEPEST_POWER_DIP = 0.1
+# Of white noise's: long sums have at least this variance, and the power spectrum dips no further below zero.
+_POWER_TOLERANCE = 0.1
+
+
+class ChannelNoise(NamedTuple):
+    """What a sample shows of the noise along the band."""
+
+    correlation: Array  # (lag,)
+    filter: Filter  # the spectrometer's; its own correlation leaves out any ripple
+    smoothness: float | None  # the noise over the rms of its third differences, if enough channels are quiet
 
 
 def dilated(marked: Array, reach: int) -> Array:
@@ -48,98 +53,142 @@ def dilated(marked: Array, reach: int) -> Array:
     return widened
 
 
-def quiet_scores(planes: Array, rms: Array, free: Array) -> Array:
-    """Return the samples (channel, y, x) over their pixel's rms; 0 outside the free channels and near any line."""
-    scores = planes * np.divide(1, rms, out=np.zeros_like(rms), where=rms > 0)
-    scores[~free] = 0
-    np.nan_to_num(scores, copy=False)
-    observed_pixels = max(int((rms > 0).sum()), 1)
-    mean = scores.reshape(len(scores), -1).sum(axis=1) / observed_pixels
-    median_size = float(np.median(np.abs(mean[mean != 0]))) if mean.any() else 0.0
-    stray_lines = np.abs(mean) > max(_FAINTEST_STRAY_LINE, _STRAY_LINE_SIGMAS * SIGMA_PER_MAD * median_size)
-    scores[dilated(stray_lines, _STRAY_LINE_REACH)] = 0
-    spikes = np.abs(scores) > _SPIKE_SIGMAS
-    if spikes.any():
-        scores[dilated(spikes, _SPIKE_REACH)] = 0
-    return scores
+def _mean(values: Array, axis: int) -> Array:
+    """Return the mean of the finite values along an axis; 0 where there are none."""
+    is_known = np.isfinite(values)
+    return np.where(is_known, values, 0).sum(axis=axis, dtype=float) / np.maximum(is_known.sum(axis=axis), 1)
 
 
-def _lagged_products(values: Array, lag: int) -> Array:
-    """Return, for each row of `values`, the sum of its products with the row that lies `lag` further on."""
-    return np.einsum("ij,ij->i", values[lag:], values[: len(values) - lag]).astype(float)
+def scores_of(planes: Array, rms: Array) -> Array:
+    """Return a sample (channel, y, x) as spectra in units of each pixel's rms (y, x); NaN for blanks and padding."""
+    with np.errstate(all="ignore"):
+        scores = (planes / rms).reshape(len(planes), -1)
+    return np.where(has_data(scores), scores, np.float32(np.nan))
 
 
-def _autocorrelation(scores: Array, most_lags: int, terms_per_channel: float = 0.0) -> list[float]:
-    """Return the autocorrelation along the first axis, from lag 1 until one is not significant. Zeros are left out.
+def emission_channels(scores: Array) -> Array:
+    """Return the channels (channel,) in which the mean of the spectra has a line, down to its faintest wings.
 
-    A baseline with this many terms per free channel takes a little from every lag, which is put back.
+    Noise and ripples go as far down as up, and lines do not. So the mean's scatter on one side of zero sets the
+    threshold on the other.
     """
-    rows = scores.reshape(len(scores), -1)
-    is_used = (rows != 0).astype(np.float32)
-    variance = _lagged_products(rows, 0).sum() / max(_lagged_products(is_used, 0).sum(), 1)
-    correlations: list[float] = []
-    for lag in range(1, min(most_lags + 1, len(rows))):
-        products = _lagged_products(rows, lag)
-        pairs = _lagged_products(is_used, lag)
-        if not pairs.sum() * variance:
-            break
-        rho = float(products.sum() / (pairs.sum() * variance))
-        # Pixels within a beam repeat each other, so the standard error comes from the scatter between rows.
-        scatter = np.linalg.norm(products / variance - rho * pairs) / pairs.sum()
-        standard_error = max(scatter, pairs.sum() ** -0.5)
-        first_lag = correlations[0] if correlations else rho
-        lost_to_baseline = terms_per_channel * (1 + _INFLATION_PER_FIRST_LAG * max(first_lag, 0.0))
-        rho = rho * (1 - lost_to_baseline) + lost_to_baseline
-        needed_sigmas = _LATER_LAG_SIGMAS if correlations else _FIRST_LAG_SIGMAS
-        if abs(rho) < max(needed_sigmas * standard_error, _NEGLIGIBLE_CORRELATION):
-            break
-        correlations.append(round(min(max(rho, _LOWEST_CORRELATION), _HIGHEST_CORRELATION), 3))
-    return correlations
+    mean = _mean(np.clip(scores, -_SPIKE_SIGMAS, _SPIKE_SIGMAS), axis=1)
+    emission = np.zeros(mean.size, bool)
+    for signed in (mean, -mean):
+        scatter = -SIGMA_PER_MAD * np.median(signed[signed < 0]) if (signed < 0).any() else 0.0
+        for start, stop in runs(signed > _FAINTEST_EMISSION):
+            emission[start:stop] = signed[start:stop].max() > LEAST_SEARCH_SIGMAS * scatter
+    # A wing goes on beyond where noise first takes the mean to zero.
+    return padded(emission)
 
 
-def _has_negative_power(correlation: Array) -> bool:
-    """Return whether some sums would have a negative variance, by more than the measurement's scatter."""
-    power = noise_power(correlation)
-    return bool(power.min() < -min(_POWER_SCATTER * power[0], _DEEPEST_POWER_DIP))
+def _without_steep_features(spectra: Array) -> Array:
+    """Return the spectra less any spikes and narrow lines, which show as outliers among their differences."""
+    # Most filters leave channels this far apart independent.
+    lag = 3
+    steps = np.abs(spectra[lag:] - spectra[:-lag])
+    if not (steps > 0).any():
+        return spectra
+    is_steep = np.zeros(spectra.shape, bool)
+    is_steep[1 : 1 - lag] = steps > _SPIKE_SIGMAS * SIGMA_PER_MAD * np.median(steps[steps > 0])
+    return np.where(dilated(is_steep, lag), np.nan, spectra)
 
 
-def channel_correlation(scores: Array, terms_per_channel: float) -> tuple[float, ...]:
-    """Return the noise's correlation at lags of 1, 2, ... channels, from `quiet_scores`.
+def _bounded(spectra: Array, variation: Array) -> Array:
+    """Return the spectra with those scaled down whose `variation` (any, pixel) has an outlying rms.
 
-    A long one is tapered until its cut-off end gives no negative variances.
+    Scaling each by its own rms would bias the correlation of a short spectrum.
     """
-    correlation = np.array(_autocorrelation(scores, _USUAL_LAGS, terms_per_channel))
-    if correlation.size == _USUAL_LAGS and correlation[-1] > _LINGERING_CORRELATION:
-        correlation = np.array(_autocorrelation(scores, _MOST_LAGS, terms_per_channel))
-    if not 1 + 2 * correlation.sum() > _LEAST_SUM_VARIANCE:
-        return ()
+    spread = np.sqrt(_mean(variation**2, axis=0))
+    if not spread.any():
+        return np.full_like(spectra, np.nan)
+    return spectra / np.maximum(spread, _MOST_RELATIVE_SPREAD * np.median(spread[spread > 0]))
+
+
+def _lagged_mean(products: Array) -> tuple[float, int]:
+    """Return the mean of the finite products, and their number."""
+    known = products[np.isfinite(products)]
+    return (float(known.mean()), known.size) if known.size else (np.nan, 0)
+
+
+def _measure_filter(spectra: Array, sharing: float) -> Filter:
+    """Return the likeliest filter for spectra of which `sharing` are worth one that is independent."""
+    spectra = spectra.astype(float)
+    spectra = _without_steep_features(_bounded(spectra, np.diff(spectra, axis=0)))
+    variogram, pairs = np.array([_lagged_mean((spectra[lag:] - spectra[:-lag]) ** 2) for lag in LAGS]).T
+    return likeliest_filter(variogram, pairs / sharing, _MODEL_ERROR)
+
+
+def _tapered(correlation: Array) -> Array:
+    """Return a correlation tapered until its cut-off end gives no sum a negative variance."""
     slight_taper = np.linspace(1, 0, correlation.size + 2)[1:-1] ** 0.1
-    while correlation.size >= _USUAL_LAGS and _has_negative_power(correlation):
-        correlation *= slight_taper
-    return tuple(correlation.round(3).tolist())
+    power = noise_power(correlation)
+    while power.min() < -_POWER_TOLERANCE or power[0] < _POWER_TOLERANCE:
+        correlation = correlation * slight_taper
+        power = noise_power(correlation)
+    return correlation
 
 
-def _third_difference_power(spectra: Array) -> float:
-    return float(np.sum(difference_rms(np.ascontiguousarray(spectra)) ** 2))
+def _measure_correlation(spectra: Array, expected: Array, sharing: float, terms_per_channel: float) -> Array:
+    """Return the autocorrelation of line-free spectra, or the `expected` one (lag,) if they are consistent with it.
 
-
-def correlation_from_differences(spectra: Array) -> tuple[float, ...]:
-    """Return the correlation of spectra (pixel, channel) that have no line-free channels.
-
-    It is that of the smoothing (s, 1, s) which gives the observed ratio of the variances of fourth and third
-    differences, or none if the ratio is consistent with white noise or beyond that of Hanning smoothing.
+    It ends where it falls to zero (Geyer's initial positive sequence). A baseline with this many terms per free channel
+    takes a little from every lag, which is put back.
     """
-    third = _third_difference_power(spectra)
-    fourth = _third_difference_power(np.diff(spectra))
-    if not third:
-        return ()
-    # From Hanning smoothing to none, so that the ratios rise.
-    side_weights = np.linspace(0.5, 0, 26)
-    correlations = np.column_stack([2 * side_weights, side_weights**2]) / (1 + 2 * side_weights**2)[:, None]
-    ratios = np.array([difference_variance(4, rho) / difference_variance(3, rho) for rho in correlations])
-    uncertainty = 3.0 / math.sqrt(spectra.size)
-    lowest_ratio = 0.9 * ratios[0]
-    highest_ratio = ratios[-1] * (1 - uncertainty - 0.005)
-    if not lowest_ratio < fourth / third < highest_ratio:
-        return ()
-    return tuple(round(float(np.interp(fourth / third, ratios, at_lag)), 3) for at_lag in correlations.T)
+    spectra = _bounded(spectra, spectra)
+    variance, samples = _lagged_mean(spectra**2)
+    inflation = variance_inflation(expected, 1)
+    lost_to_baseline = terms_per_channel * inflation
+    measured = []
+    for lag in range(1, _MOST_LAGS + 1):
+        covariance, pairs = _lagged_mean(spectra[lag:] * spectra[:-lag])
+        rho = covariance / variance * (1 - lost_to_baseline) + lost_to_baseline
+        if not pairs or (lag > max(expected.size, 1) and rho < _MODEL_ERROR):
+            break
+        measured.append(rho)
+    # What matters to the error of a sum of channels is the sum over lags. Bartlett's formula gives its variance.
+    lags = np.arange(1, len(measured) + 1)
+    excess = np.cumsum(measured - np.pad(expected, (0, _MOST_LAGS))[: lags.size])
+    error = np.sqrt(lags * (inflation**2 * sharing / max(samples, 1) + _MODEL_ERROR**2))
+    if (np.abs(excess) > LEAST_SEARCH_SIGMAS * error).any():
+        return _tapered(np.array(measured)).round(DECIMALS)
+    return expected
+
+
+def _measure_smoothness(quiet_spectra: Array, terms_per_channel: float) -> float | None:
+    """Return the noise over the rms of its third differences, or None if too few channels are quiet.
+
+    It is measured if it can be, since a model's value depends on small differences between the correlations.
+    """
+    roughness = difference_rms(np.ascontiguousarray(quiet_spectra.T))
+    is_measured = (roughness > 0) & (np.isfinite(quiet_spectra).sum(axis=0) >= FEWEST_QUIET_CHANNELS)
+    if not is_measured.any():
+        return None
+    rms = np.sqrt(_mean(quiet_spectra**2, axis=0) / (1 - terms_per_channel))
+    return float(np.median(rms[is_measured] / roughness[is_measured]))
+
+
+def measure_channel_noise(
+    with_lines: Array, scores: Array, quiet: Array, sharing: float, terms_per_channel: float
+) -> ChannelNoise:
+    """Return the correlation between channels, and the spectrometer's filter.
+
+    Parameters
+    ----------
+    with_lines, scores
+        From `scores_of`: the sample, and the same with NaN in each pixel's lines.
+    quiet
+        The line-free channels (channel,) that are not among the `emission_channels`.
+    sharing
+        How many of the spectra are worth one that is independent.
+    terms_per_channel
+        The terms of any baseline that was taken out, per free channel.
+    """
+    is_spike = dilated(np.abs(scores) > _SPIKE_SIGMAS, 2)
+    noise = np.where(quiet[:, None] & ~is_spike, scores, np.float32(np.nan))
+    if np.isfinite(noise).any(axis=1).sum() < FEWEST_QUIET_CHANNELS:
+        spectrometer = _measure_filter(with_lines, sharing)
+        return ChannelNoise(spectrometer.correlation, spectrometer, None)
+    spectrometer = _measure_filter(noise, sharing)
+    correlation = _measure_correlation(noise, spectrometer.correlation, sharing, terms_per_channel)
+    return ChannelNoise(correlation, spectrometer, _measure_smoothness(noise, terms_per_channel))

@@ -8,12 +8,14 @@ import numpy as np
 from ....kernels.jit import Array
 from ....kernels.measure.line_free import FEWEST_CHANNELS, FREEDOM, RMS
 from ....kernels.measure.noise import difference_rms
+from ....kernels.measure.response import Filter, filter_behind
 from ....kernels.numerics.correlation import difference_variance, sum_errors, variance_inflation
 from ...engine.samples import Samples
 from ...engine.tiles import Tile
 from ...io.auxiliary import Field, values_in
 from ...io.cube import Cube
 from .blocks import sum_blocks
+from .correlation import ChannelNoise
 from .levels import NoiseLevels
 from .neighbourhood import Neighbourhood
 
@@ -36,6 +38,7 @@ class NoiseModel:
     noisy: bool = False  # the data show noise; a simulation may have none, whatever `level` says
     shared_pixels: float = 1.0  # how many pixels along a row share their noise
     neighbourhood: Neighbourhood = field(default_factory=Neighbourhood)
+    measured: ChannelNoise | None = None  # what the sample shows, even if `correlation` is given
     levels: NoiseLevels | None = None  # each pixel's own; without them, all of `free` count
 
     @property
@@ -51,6 +54,16 @@ class NoiseModel:
         if self.from_differences:
             return max(self.free.size - 3, 1) / _DIFFERENCES_PER_FREEDOM
         return float(self.free.sum() - self.baseline_terms) / variance_inflation(self.correlation, 2)
+
+    @property
+    def filter(self) -> Filter:
+        """The spectrometer's filter: that which the sample shows, unless another correlation than its own is given.
+
+        A repeat of a run is given the measured correlation, and so finds the same filter.
+        """
+        if self.measured and np.array_equal(self.measured.correlation, self.correlation):
+            return self.measured.filter
+        return filter_behind(self.correlation)
 
     @property
     def smoothness(self) -> float:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ....kernels.jit import Array
-from ....kernels.measure.line_free import FEWEST_CHANNELS
 from ....kernels.measure.neighbours import box_inflation, box_sums, pixel_correlation
 from ...engine.samples import Samples, runs
 from ...engine.tiles import Tile
+from .correlation import FEWEST_QUIET_CHANNELS
 from .sampling import NoiseSample, has_data
 
 NEAR = 0
@@ -68,7 +68,7 @@ def measure_sky_correlation(samples: Samples, sample: NoiseSample, quiet: Array)
     It is measured in a patch about the middle of the sample, on third differences along the band, which lines and
     baselines hardly touch. Those of the `quiet` channels (channel,) serve if there are enough.
     """
-    usable = quiet if quiet.sum() >= FEWEST_CHANNELS else has_data(sample.planes).any(axis=(1, 2))
+    usable = quiet if quiet.sum() >= FEWEST_QUIET_CHANNELS else has_data(sample.planes).any(axis=(1, 2))
     if samples.pixels == 1 or usable.sum() <= _DIFFERENCE_ORDER:
         return np.ones((1, 1))
     distances = np.hypot(sample.y - sample.y.mean(), sample.x - sample.x.mean())
@@ -79,7 +79,7 @@ def measure_sky_correlation(samples: Samples, sample: NoiseSample, quiet: Array)
     patch = samples.tile(Tile(y, y + 1, x, x + 1).grown(_PATCH_RADIUS, samples.shape[1:]))
     channels = np.flatnonzero(usable)
     middle_plane = patch.cut(slice(channels[channels.size // 2], channels[channels.size // 2] + 1)).planes()
-    count = min(_PATCH_SAMPLES // max(np.count_nonzero(has_data(middle_plane)), 1), _PATCH_CHANNELS)
+    count = min(_PATCH_SAMPLES // max(int(has_data(middle_plane).sum()), 1), _PATCH_CHANNELS)
     # They come from the middle of those that are usable, since the ends of a band are often poor.
     wanted = np.isin(np.arange(usable.size), channels[max(channels.size - count, 0) // 2 :][:count])
     planes = np.concatenate([patch.cut(slice(*run)).array() for run in runs(wanted)])

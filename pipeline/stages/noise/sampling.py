@@ -36,6 +36,18 @@ class NoiseSample(NamedTuple):
         """Return the values (channel, pixel) that other samples on the same grid have at these pixels."""
         return _read_pixels(samples, self.y, self.x)
 
+    def sharing(self, correlation: Array) -> float:
+        """Return how many of the pixels are worth one independent one in a variance: the mean of sum_j rho_ij^2.
+
+        `correlation` is that of the noise at each offset (y, x), with no offset at its centre.
+        """
+        reach = len(correlation) // 2
+        some = slice(None, None, math.ceil(self.y.size / _FEWEST_PIXELS))
+        down = self.y - self.y[some, None]
+        across = self.x - self.x[some, None]
+        is_near = (np.abs(down) <= reach) & (np.abs(across) <= reach)
+        return float(np.sum(correlation[down[is_near] + reach, across[is_near] + reach] ** 2) / len(down))
+
 
 def has_data(values: Array) -> Array:
     """Return which values are neither blank nor the zeros with which some programs pad a field."""
@@ -67,7 +79,7 @@ def _footprint(samples: Samples) -> Array:
     for channel in dict.fromkeys(place * channels // (_MOST_TRIED_PLANES + 1) for place in places):
         seen = np.vstack([has_data(samples.cut(slice(channel, channel + 1), rows).array()[0]) for rows in strips])
         footprint |= seen
-        planes_with_data += seen.any()
+        planes_with_data += bool(seen.any())
         if planes_with_data == _FOOTPRINT_PLANES:
             break
     return footprint

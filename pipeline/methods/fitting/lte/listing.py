@@ -1,6 +1,5 @@
 """The channels and the lines that a fit of whole bands uses."""
 
-import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
 
@@ -13,7 +12,6 @@ from .....kernels.physics.radiative import radio_frequency, radio_velocity
 from ....config.schema import Config
 from ....engine.samples import runs
 from ....errors import InputError
-from ....notes import Notes
 from ....species.model import Species, Transition
 from ....stages.identify.bands import lines_within
 from ....stages.line_data import LineData
@@ -28,8 +26,6 @@ _LONGEST_GAP = 64
 _JOINT_TOLERANCE = 1e-5
 # The size of the sample in which gaps and noise are judged.
 _SAMPLE_SIZE = 20_000
-# The central weight of Hanning smoothing is 0.5; a response with less than this is too wide to be plausible.
-_LEAST_CENTRAL_WEIGHT = 0.45
 # In channels: hyperfine components that lie closer than this count as one.
 _MERGING_DISTANCE = 0.2
 # From -1 to 1 across the range of velocities, and densest in its middle: where a line's coverage is tested.
@@ -72,25 +68,13 @@ def _pieces(observation: LineData, config: Config) -> Iterator[Array]:
             yield piece
 
 
-def _with_plausible_response(observation: LineData, notes: Notes) -> LineData:
-    """Return the observation with at most Hanning smoothing. Faint lines correlate the noise as more would."""
-    if observation.given_response or observation.response.max() > _LEAST_CENTRAL_WEIGHT:
-        return observation
-    notes.assume(
-        f"{observation.cube.name}: its lines are taken as Hanning-smoothed, and the rest of the noise's correlation as "
-        "faint lines. If it was smoothed more, give `response`."
-    )
-    return dataclasses.replace(observation, given_response=(1.0, 2.0, 1.0))
-
-
 def band_layout(run_data: RunData) -> BandLayout:
     """Return the bands of a run, of which each file gives one or more."""
     observations = []
     used = []
     for observation in run_data.observations:
-        plausible = _with_plausible_response(observation, run_data.grid.notes)
-        for piece in _pieces(plausible, run_data.config):
-            observations.append(plausible)
+        for piece in _pieces(observation, run_data.config):
+            observations.append(observation)
             used.append(piece)
     if not used:
         raise InputError(f"lte.frequencies: no file has {_FEWEST_CHANNELS} channels in these ranges, which are in MHz.")
