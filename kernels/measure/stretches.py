@@ -6,13 +6,15 @@ steered the growth.
 
 import numpy as np
 
-from ..jit import Array, formula, inner
+from ..jit import Array, Record, formula, inner
 
 # Running sums are integers in units of 1/STEPS sigma: their maximum vectorises, and they lose nothing to rounding.
 STEPS = 32
 # A sample is clipped at 2000 sigma, so that the sum over a box fits in 32 bits.
 _BRIGHTEST = np.float32(2000 * STEPS)
 _LARGEST_SUM = 2**30
+# A mark is a signal-to-noise ratio that fits in eight bits.
+_HIGHEST_MARK = 127.0
 
 
 @inner
@@ -125,3 +127,80 @@ def grow(running: Array, noise: Array, start: int, stop: int, level: float, kept
             else:
                 stop += last_step
     return start, stop
+
+
+@formula
+def as_mark(sigmas: float) -> float:
+    """Return a signal-to-noise ratio, clipped to what a mark can store."""
+    return min(max(sigmas, -_HIGHEST_MARK), _HIGHEST_MARK)
+
+
+class BoxSearch(Record):
+    """The settings of `mark_stretches`."""
+
+    noise: Array  # (width,) the standard deviation of a box's sum, in units of one channel's
+    levels: Array  # (channel + 1,) the signal-to-noise ratio of a line, once that many channels are marked
+    widest: int  # channels in a box
+    both_signs: bool  # whether lines in absorption count too
+    wing_level: float  # the `level` of `grow`
+    kept: float  # and its `kept`
+    margin: float  # the fraction of a line's width that is marked on each side of it
+    padding: int  # and the channels that are marked beyond that
+
+
+@inner
+def _mark_boxes(
+    search: BoxSearch, values: Array, sigma: float, width: int, level: float, free: Array, running: Array, marks: Array
+) -> tuple[int, float]:
+    """Mark the lines that boxes of one width find. Return the number of channels, and the highest significance."""
+    limit = np.int64(level * search.noise[width] * STEPS)
+    shifted = running[width:]
+    if max(largest_step(running, shifted, shifted.size), largest_step(shifted, running, shifted.size)) <= limit:
+        return 0, 0.0
+    marked = 0
+    significance = 0.0
+    start = 0
+    while start + width <= values.size:
+        total = np.int32(running[start + width] - running[start])
+        if (abs(total) if search.both_signs else total) <= limit:
+            start += (width + 3) // 4
+            continue
+        sign = 1.0 if total > 0 else -1.0
+        first, stop = grow(running, search.noise, start, start + width, sign * search.wing_level, search.kept)
+        significance = max(significance, level, sign * box_sum(running, first, stop) / search.noise[stop - first])
+        pad = int(search.margin * (stop - first)) + search.padding
+        for c in range(max(first - pad, 0), min(stop + pad, values.size)):
+            if free[c]:
+                free[c] = 0
+                marks[c] = sign * max(sign * as_mark(values[c] / sigma), 1.0)
+                marked += 1
+        start = stop + pad
+    return marked, significance
+
+
+@inner
+def mark_stretches(search: BoxSearch, values: Array, sigma: float, free: Array, running: Array, marks: Array) -> float:
+    """Mark all lines of a spectrum, and return the signal-to-noise ratio of the most significant, or 0.
+
+    Narrow lines come first, and are blanked before the search for wider ones, so that a forest keeps its gaps.
+
+    values: (channel,) float32, with the noise `sigma`.
+    free: (channel,) float32, 1 in the channels to search. It is set to 0 in the lines.
+    running: (channel + 1,) int32 scratch.
+    marks: (channel,) int8, filled with the signal-to-noise ratio in each line, at least 1, with the line's sign.
+    """
+    for c in range(marks.size):
+        marks[c] = 0
+    marked = 0
+    highest = 0.0
+    sum_is_stale = True
+    width = 1
+    while width <= search.widest:
+        if sum_is_stale:
+            accumulate(values, free, 1 / sigma, running)
+        added, significance = _mark_boxes(search, values, sigma, width, search.levels[marked], free, running, marks)
+        sum_is_stale = added > 0
+        marked += added
+        highest = max(highest, significance)
+        width *= 2
+    return highest

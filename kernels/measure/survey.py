@@ -1,42 +1,47 @@
-"""Sums over the sky that show which channels contain a line."""
+"""Sums over the sky that show which channels contain a line, and that one bad sample cannot change.
+
+A sample's score is its signal-to-noise ratio, T / sigma. The sums are trimmed: they leave out the highest and the
+lowest score of each channel.
+"""
 
 import numpy as np
 
 from ..jit import Array, formula, kernel
 from .decoding import Slab, kelvin, slab_row
+from .stretches import BoxSearch, mark_stretches
 
 # Sums are integers in units of 1/QUANTUM sigma, so that the order of the tiles cannot matter.
 QUANTUM = 1024
 # Pixels along each side of a block. `sum_pixel_blocks` is written out for this number.
 BLOCK_SIDE = 4
+# A trimmed sum leaves out this many samples.
+TRIMMED = 2
 
 _ZERO = np.float32(0)
+_ONE = np.float32(1)
 _INFINITY = np.float32(np.inf)
-# In sigma: samples are clipped here. The sum of _SAMPLES_PER_SUM such samples fits in 32 bits.
+# In sigma: scores are clipped here. The sum of _SAMPLES_PER_SUM such scores fits in 32 bits.
 _CEILING = np.float32(1e4)
 _SAMPLES_PER_SUM = 192
-# The signal-to-noise ratio from which a sum of three channels is bright.
-_BRIGHT = np.float32(4.5)
-# 1 over the noise of that sum; under 1/sqrt(3), to allow for correlated channels.
-_TRIPLE_SCALE = np.float32(0.45)
+# No score, in units of 1/QUANTUM, is higher than this.
+HIGHEST_SCORE = int(_CEILING) * QUANTUM
 
 
 @formula
-def _quantised(score: np.float32, wanted: bool) -> np.int32:
-    """Return a clipped signal-to-noise ratio in units of 1/QUANTUM, or 0 if it is not wanted."""
-    kept = score if wanted else _ZERO
-    return np.int32(min(max(kept, -_CEILING), _CEILING) * np.float32(QUANTUM))
+def _clipped(score: np.float32) -> np.float32:
+    return min(max(score, -_CEILING), _CEILING)
 
 
 @kernel
-def add_scores(slab: Slab, scale: Array, sums: Array, counts: Array) -> None:
-    """Add up T/sigma over the pixels of each channel, which shows faint, extended lines, and count the samples.
+def add_scores(slab: Slab, scale: Array, sums: Array, counts: Array, highest: Array, lowest: Array) -> None:
+    """Add up the scores of each channel, count them, and keep track of their extremes.
 
     scale: (pixel,) 1/sigma in 1/K, or NaN to leave a pixel out.
-    sums: (channel,) in units of 1/QUANTUM.
+    sums, highest, lowest: (channel,) in units of 1/QUANTUM.
     counts: (channel,).
     """
     blank = slab.blank
+    bound = np.int32(HIGHEST_SCORE)
     for c in range(slab.starts.size):
         gain = slab.gain[c]
         offset = slab.offset[c]
@@ -47,34 +52,20 @@ def add_scores(slab: Slab, scale: Array, sums: Array, counts: Array) -> None:
                 # The casts keep the loop in 32 bits, which doubles the lanes.
                 total = np.int32(0)
                 count = np.int32(0)
+                high = np.int32(-bound)
+                low = bound
                 for x in range(source.size):
                     score = kelvin(source[x], gain, offset, blank) * scales[x]
                     is_finite = abs(score) < _INFINITY
-                    total = np.int32(total + _quantised(score, is_finite))
+                    quanta = np.int32(_clipped(score if is_finite else _ZERO) * np.float32(QUANTUM))
+                    total = np.int32(total + quanta)
                     count = np.int32(count + np.int32(is_finite))
+                    high = max(high, quanta if is_finite else np.int32(-bound))
+                    low = min(low, quanta if is_finite else bound)
                 sums[c] += total
                 counts[c] += count
-
-
-@kernel
-def add_bright_scores(planes: Array, scale: Array, sums: Array) -> None:
-    """Add up T/sigma over the bright samples of each channel, which shows compact lines.
-
-    A sample is bright if its sum with the two channels beside it is.
-
-    planes: (channel + 2, pixel) K, with one more channel at each end.
-    scale: (pixel,) 1/sigma in 1/K, or NaN to leave a pixel out.
-    sums: (channel,) in units of 1/QUANTUM.
-    """
-    for c in range(sums.size):
-        before = planes[c]
-        middle = planes[c + 1]
-        after = planes[c + 2]
-        total = 0
-        for x in range(scale.size):
-            is_bright = abs((before[x] + middle[x] + after[x]) * scale[x] * _TRIPLE_SCALE) > _BRIGHT
-            total += _quantised(middle[x] * scale[x], is_bright)  # type: ignore[assignment]
-        sums[c] += total
+                highest[c] = max(highest[c], high)
+                lowest[c] = min(lowest[c], low)
 
 
 @formula
@@ -87,35 +78,105 @@ def _sky_row(slab: Slab, channel: int, y: int, width: int) -> Array:
 
 
 @formula
-def _below(value: np.float32, limit: np.float32) -> np.float32:
-    """Return the value if its size is under the limit, and 0 otherwise, as for NaN."""
-    return value if abs(value) < limit else _ZERO
+def _tally(score: np.float32, limit: np.float32) -> tuple[np.float32, np.float32, np.float32, np.float32]:
+    """Return the sum, count, highest and lowest of one score; those of none if its size is not under the limit."""
+    counts = abs(score) < limit
+    clipped = _clipped(score)
+    return (
+        clipped if counts else _ZERO,
+        _ONE if counts else _ZERO,
+        clipped if counts else -_CEILING,
+        clipped if counts else _CEILING,
+    )
 
 
 @kernel
-def sum_pixel_blocks(slab: Slab, width: int, blocks: Array) -> None:
-    """Fill blocks (channel, y, x) with the sum, in K, of the finite samples in each block of a tile of this width."""
+def sum_pixel_blocks(slab: Slab, width: int, scale: Array, shared: Array, blocks: Array) -> None:
+    """Fill `blocks` with the trimmed sum of the scores in each block, over the root of their number.
+
+    width: of the tile, in pixels.
+    scale: (pixel,) 1/sigma in 1/K, or NaN to leave a pixel out.
+    shared: (channel,) float32, K, which is taken from every spectrum.
+    blocks: (channel, y, x) float32; NaN where trimming leaves nothing.
+    """
     height = slab.rows * slab.columns // width
     blank = slab.blank
-    columns = np.zeros(blocks.shape[2] * BLOCK_SIDE, np.float32)
+    # These describe each column of a row of blocks.
+    columns = blocks.shape[2] * BLOCK_SIDE
+    sums = np.zeros(columns, np.float32)
+    counts = np.zeros(columns, np.float32)
+    highest = np.full(columns, -_CEILING, np.float32)
+    lowest = np.full(columns, _CEILING, np.float32)
     for c in range(slab.starts.size):
         gain = slab.gain[c]
         offset = slab.offset[c]
+        common = shared[c]
         for top in range(0, height, BLOCK_SIDE):
             # Beyond the tile the last row repeats, and a limit of 0 drops it. The loop below thus has no branch.
-            row0 = _sky_row(slab, c, top, width)
-            row1 = _sky_row(slab, c, min(top + 1, height - 1), width)
-            row2 = _sky_row(slab, c, min(top + 2, height - 1), width)
-            row3 = _sky_row(slab, c, min(top + 3, height - 1), width)
+            y1 = min(top + 1, height - 1)
+            y2 = min(top + 2, height - 1)
+            y3 = min(top + 3, height - 1)
             limit1 = _INFINITY if top + 1 < height else _ZERO
             limit2 = _INFINITY if top + 2 < height else _ZERO
             limit3 = _INFINITY if top + 3 < height else _ZERO
+            row0 = _sky_row(slab, c, top, width)
+            row1 = _sky_row(slab, c, y1, width)
+            row2 = _sky_row(slab, c, y2, width)
+            row3 = _sky_row(slab, c, y3, width)
+            scale0 = scale[top * width :]
+            scale1 = scale[y1 * width :]
+            scale2 = scale[y2 * width :]
+            scale3 = scale[y3 * width :]
             for x in range(width):
-                t0 = _below(kelvin(row0[x], gain, offset, blank), _INFINITY)
-                t1 = _below(kelvin(row1[x], gain, offset, blank), limit1)
-                t2 = _below(kelvin(row2[x], gain, offset, blank), limit2)
-                t3 = _below(kelvin(row3[x], gain, offset, blank), limit3)
-                columns[x] = (t0 + t1) + (t2 + t3)
+                t0 = kelvin(row0[x], gain, offset, blank) - common
+                t1 = kelvin(row1[x], gain, offset, blank) - common
+                t2 = kelvin(row2[x], gain, offset, blank) - common
+                t3 = kelvin(row3[x], gain, offset, blank) - common
+                sum0, count0, high0, low0 = _tally(t0 * scale0[x], _INFINITY)
+                sum1, count1, high1, low1 = _tally(t1 * scale1[x], limit1)
+                sum2, count2, high2, low2 = _tally(t2 * scale2[x], limit2)
+                sum3, count3, high3, low3 = _tally(t3 * scale3[x], limit3)
+                sums[x] = (sum0 + sum1) + (sum2 + sum3)
+                counts[x] = (count0 + count1) + (count2 + count3)
+                highest[x] = max(max(high0, high1), max(high2, high3))
+                lowest[x] = min(min(low0, low1), min(low2, low3))
             target = blocks[c, top // BLOCK_SIDE]
             for x in range(target.size):
-                target[x] = (columns[4 * x] + columns[4 * x + 1]) + (columns[4 * x + 2] + columns[4 * x + 3])
+                i = BLOCK_SIDE * x
+                total = (sums[i] + sums[i + 1]) + (sums[i + 2] + sums[i + 3])
+                count = (counts[i] + counts[i + 1]) + (counts[i + 2] + counts[i + 3]) - np.float32(TRIMMED)
+                high = max(max(highest[i], highest[i + 1]), max(highest[i + 2], highest[i + 3]))
+                low = min(min(lowest[i], lowest[i + 1]), min(lowest[i + 2], lowest[i + 3]))
+                score = (total - high - low) / np.sqrt(max(count, _ONE))
+                target[x] = score if count > 0 else np.float32(np.nan)
+
+
+@kernel
+def clip_spikes(spectra: Array, limits: Array) -> None:
+    """Bring each sample, in place, to within a limit of the range of the two channels beside it.
+
+    A line that two channels show keeps most of its height. Blank channels count as 0.
+
+    spectra: (pixel, channel) float32 K.
+    limits: (pixel,) float32 K.
+    """
+    channels = spectra.shape[1]
+    beside = np.zeros(channels + 2, np.float32)
+    for pixel in range(limits.size):
+        spectrum = spectra[pixel]
+        limit = limits[pixel]
+        for c in range(channels):
+            beside[c + 1] = spectrum[c] if spectrum[c] == spectrum[c] else _ZERO
+        for c in range(channels):
+            high = max(beside[c], beside[c + 2]) + limit
+            low = min(beside[c], beside[c + 2]) - limit
+            value = high if spectrum[c] > high else spectrum[c]
+            spectrum[c] = low if value < low else value
+
+
+@kernel
+def find_lines(search: BoxSearch, signal: Array) -> Array:
+    """Return the marks (channel,) that `mark_stretches` gives a spectrum (channel,) float32 in units of its noise."""
+    marks = np.zeros(signal.size, np.int8)
+    mark_stretches(search, signal, 1.0, np.ones(signal.size, np.float32), np.zeros(signal.size + 1, np.int32), marks)
+    return marks

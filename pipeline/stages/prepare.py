@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -159,7 +159,8 @@ class LinePreparer:
             return noise.model
         line_channels = functools.partial(pixel_windows.inside, window) if pixel_windows else None
         workspace = self.alignment.grid.workspace
-        levels = measure_levels(cube, noise.line_free, noise.model.neighbourhood, window, workspace, line_channels)
+        line_free = replace(noise.line_free, false_alarm=self.needs.false_alarm)
+        levels = measure_levels(cube, line_free, noise.model.neighbourhood, window, workspace, line_channels)
         return noise.model.with_levels(levels)
 
     def _measure(

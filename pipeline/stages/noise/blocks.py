@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....kernels.jit import Array
-from ....kernels.measure.line_free import PARTS
+from ....kernels.measure.continuum import PARTS
 from ....kernels.measure.noise import add_power, clipped_rms, outlier_factor
 from ...engine.samples import Samples
 

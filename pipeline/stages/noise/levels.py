@@ -21,9 +21,11 @@ from .neighbourhood import WIDE, Neighbourhood
 
 # A pixel's share of the block sums, the scores and the table.
 BYTES_PER_PIXEL = 260
-# Channels with a line this many sigma high in any pixel give no baseline, nor do those within this share of its width.
+# Channels with a line this many sigma high give no baseline, nor do those within this share of its width.
 _BRIGHT_LINE_SIGMAS = 7
 _BRIGHT_LINE_PADDING = 0.3
+# The line must be in this many pixels, so that one bad pixel does not change the baselines of the others.
+_FEWEST_BRIGHT_PIXELS = 2
 # That applies if it leaves this many channels and this many times what a continuum needs, and if it matters.
 _FEWEST_CLEAR_CHANNELS = 96
 _CLEAR_OVER_NEEDED = 1.25
@@ -78,8 +80,8 @@ def _measure_tile(
 ) -> Output:
     """Return the tile's part of the table.
 
-    Its summary is the number of pixels with a baseline, the highest sample in the window, and the signal-to-noise ratio
-    (channel,) of the highest line.
+    Its summary is the number of pixels with a baseline, the highest sample in the window, and the number of pixels
+    (channel,) with a bright line.
     """
     outer = tile.grown(neighbourhood.radii[WIDE], samples.shape[1:]) if neighbourhood else tile
     inner = tile.within(outer)
@@ -91,8 +93,10 @@ def _measure_tile(
     highest = max(highest_sample(slab) for _, slab in samples.tile(inner).slabs(window))
     planes = levels.table.reshape(-1, *outer.shape)[inner.slices]
     levelled = planes[COEFFICIENTS : COEFFICIENTS + line_free.terms].any(axis=0).sum()
-    line_heights = levels.marks.max(axis=0, initial=0)
-    return Output(planes, summary=(np.array(levelled), np.array(highest), line_heights))
+    is_inner = np.zeros(outer.shape, bool)
+    is_inner[inner.rows, inner.columns] = True
+    bright_pixels = (levels.marks[is_inner.ravel()[levels.pixels]] >= _BRIGHT_LINE_SIGMAS).sum(axis=0)
+    return Output(planes, summary=(np.array(levelled), np.array(highest), bright_pixels))
 
 
 def _noise_pass(
@@ -115,12 +119,13 @@ def _noise_pass(
     )
 
 
-def _clear_of_bright_lines(line_free: LineFree, line_heights: Array) -> Array | None:
-    """Return the candidate channels without those of any pixel's bright lines, if that is worth another pass.
+def _clear_of_bright_lines(line_free: LineFree, bright_pixels: Array) -> Array | None:
+    """Return the candidate channels without those of bright lines, if that is worth another pass.
 
     In the pixels where those lines are too faint to see, they would pass for a baseline.
     """
-    clear = line_free.candidates & ~padded(line_heights >= _BRIGHT_LINE_SIGMAS, _BRIGHT_LINE_PADDING)
+    is_bright = bright_pixels >= min(_FEWEST_BRIGHT_PIXELS, line_free.pixels)
+    clear = line_free.candidates & ~padded(is_bright, _BRIGHT_LINE_PADDING)
     fewest = max(line_free.continuum_channels * _CLEAR_OVER_NEEDED, _FEWEST_CLEAR_CHANNELS)
     return clear if fewest < clear.sum() < _NEARLY_ALL * line_free.candidates.sum() else None
 
@@ -137,10 +142,10 @@ def measure_levels(
     summaries: list[tuple[Array, ...]] = []
     step = _noise_pass(cube, line_free, neighbourhood, window, known_lines)
     table = workspace.run(step, lambda _, *summary: summaries.append(summary))
-    levelled, highest, line_heights = map(np.array, zip(*summaries, strict=True))
+    levelled, highest, bright_pixels = map(np.array, zip(*summaries, strict=True))
     if not levelled.any():
         return NoiseLevels(table, line_free.basis[:, :0], 0, float(highest.max()))
-    clear = _clear_of_bright_lines(line_free, line_heights.max(axis=0))
+    clear = _clear_of_bright_lines(line_free, bright_pixels.sum(axis=0))
     if clear is not None:
         return measure_levels(cube, replace(line_free, candidates=clear), neighbourhood, window, workspace, known_lines)
     return NoiseLevels(table, line_free.basis, int(levelled.sum()), float(highest.max()))

@@ -12,10 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ....kernels.jit import Array
-from ....kernels.measure import line_free as kernel
-from ....kernels.measure.line_free import COEFFICIENTS, FEWEST_CHANNELS, FREEDOM, HIDDEN, PARTS, RMS, SCORES
+from ....kernels.measure.continuum import PARTS, SCORES, bend_weights, find_continuum, screen
+from ....kernels.measure.line_free import COEFFICIENTS, FEWEST_CHANNELS, FREEDOM, HIDDEN, RMS, examine
+from ....kernels.measure.robust_baseline import LineFreeBand
+from ....kernels.measure.stretches import BoxSearch
 from ....kernels.numerics.correlation import box_noise, variance_inflation
-from ....kernels.numerics.statistics import student_threshold, threshold_of_best
+from ....kernels.numerics.statistics import LEAST_SEARCH_SIGMAS, student_threshold, threshold_of_best
 from ...engine.samples import Samples
 from ...engine.tiles import Tile, even_pieces
 from ...io.cube import Cube
@@ -27,12 +29,21 @@ SHORTEST_CONTINUUM = 8.0
 _FEWEST_CHANNELS_IN_PART = 5
 # A continuum is a straight line.
 _CONTINUUM_TERMS = 2
-# The signal-to-noise ratio of a line, and that among many lines, where a faint feature is likelier to be one more.
-_LINE_SIGMAS = 4.5
-_FOREST_SIGMAS = 3.3
-# Anywhere in the map, noise makes a pixel suspect, or shows a continuum, as rarely as it passes this many sigma.
+# The band is at least this many of the widest boxes long; a wider feature cannot be told from a baseline.
+BOXES_IN_BAND = 6
+# The boxes of all widths are about this many independent trials for each channel.
+BOXES_PER_CHANNEL = 2
+# A line ends where the next channels are under this many sigma. Less would let it run along a tilted baseline.
+_WING_SIGMAS = 0.8
+# The share of a line's width that is left out on each side of it.
+_MARGIN = 0.125
+# Where a line ends in a tight search, in sigma, and the widest box of such a search in channels.
+_TIGHT_WING_SIGMAS = 2.0
+_WIDEST_TIGHT_BOX = 8
+# Anywhere in the map, noise makes a pixel suspect as rarely as it passes this many sigma. This only sets the speed.
 _FALSE_SUSPECT_SIGMAS = 2
-_FALSE_CONTINUUM_SIGMAS = 3
+# In sigma: however small the map, a sum is not significant below this, since its noise is known only roughly.
+_LEAST_THRESHOLD = 4.5
 # A pixel that is suspected in vain only costs time, and a short spectrum little of it. So the screening takes every rms
 # to have at least these degrees of freedom.
 _LEAST_SCREENING_FREEDOM = 200
@@ -44,6 +55,8 @@ _BATCH_SAMPLES = 1 << 21
 
 Pooling = Callable[[Array], Array]
 """Turns each pixel's scores (SCORES, pixel) into those of its surroundings, which can show a fainter continuum."""
+Cleaning = Callable[[Array], None]
+"""Changes some spectra (pixel, channel) in place."""
 
 
 def channels_for_continuum(cube: Cube, candidates: Array) -> int:
@@ -59,6 +72,7 @@ class PixelLevels(NamedTuple):
     table: Array  # (row, pixel), with the kernel's rows RMS, FREEDOM...; it ends before the baseline if none was fitted
     pixels: Array  # the indices of those that were searched for lines
     marks: Array  # (one of those, channel): the signal-to-noise ratio in their lines, else 0
+    significance: Array  # (one of those,): that of the sum over the most significant line
 
 
 class _Batch(NamedTuple):
@@ -78,6 +92,7 @@ class _Examined(NamedTuple):
     levels: Array  # (pixel, row), with the rows of `PixelLevels.table`
     scores: Array  # (pixel, SCORES): the evidence for a continuum
     marks: Array  # (pixel, channel), as in `PixelLevels`
+    significance: Array  # (pixel,), as there
 
 
 class _TileLevels:
@@ -88,6 +103,7 @@ class _TileLevels:
         # The coefficients, and then their covariance.
         self.baselines = np.zeros((terms * (terms + 1), pixels), np.float32)
         self.marks = np.zeros((pixels, channels), np.int8)
+        self.significance = np.zeros(pixels, np.float32)
         self.was_searched = np.zeros(pixels, bool)
 
     def accept(self, batch: _Batch, examined: _Examined, selected: Array) -> None:
@@ -97,14 +113,16 @@ class _TileLevels:
         if examined.levels.shape[1] > COEFFICIENTS:
             self.baselines[:, pixels] = examined.levels[selected, COEFFICIENTS:].T
         self.marks[pixels] = examined.marks[selected]
+        self.significance[pixels] = examined.significance[selected]
         self.was_searched[pixels] = True
 
     def finished(self, with_baselines: bool) -> PixelLevels:
         table = np.concatenate([self.noise, self.baselines]) if with_baselines else self.noise
-        return PixelLevels(table, np.flatnonzero(self.was_searched), self.marks[self.was_searched])
+        searched = np.flatnonzero(self.was_searched)
+        return PixelLevels(table, searched, self.marks[searched], self.significance[searched])
 
 
-def _batches(samples: Samples, wanted: Array, windows: Array | None) -> Iterator[_Batch]:
+def _batches(samples: Samples, wanted: Array, windows: Array | None, cleaning: Cleaning | None) -> Iterator[_Batch]:
     """Yield the wanted pixels (pixel,) a few rows at a time, reading only the box about them."""
     if not wanted.any():
         return
@@ -119,6 +137,8 @@ def _batches(samples: Samples, wanted: Array, windows: Array | None) -> Iterator
         if y.size < box.size:
             spectra = spectra[wanted[box.rows, box.columns].ravel()]
         pixels = (top + y) * width + x
+        if cleaning:
+            cleaning(spectra)
         known_lines = np.zeros((y.size, channels), bool) if windows is None else windows[:, pixels].T.copy()
         yield _Batch(pixels, spectra, known_lines)
 
@@ -136,9 +156,12 @@ class LineFree:
     pixels: int  # of the whole map, which sets the number of trials
     noisy: bool = True  # the data show noise, so that zeros are padding
     lag: int = 1  # of those differences, in channels
-    line_sigmas: float = _LINE_SIGMAS
-    margin: float = 0.125  # the share of a line's width that is left out on each side of it
+    false_alarm: float = LEAST_SEARCH_SIGMAS  # sigma
+    line_sigmas: float | None = None  # a fixed signal-to-noise ratio for a line, in place of the false-discovery rate
+    margins: bool = True  # a line takes channels on each side, for wings that are too faint to see
     levels_every_suspect: bool = False  # even if it shows no continuum, so that a faint one cannot pass for a line
+    marks_all: bool = False  # a spectrum with a line gets its signal-to-noise ratio outside the candidates too
+    cleaning: Cleaning | None = None  # of each spectrum that is searched
 
     @property
     def terms(self) -> int:
@@ -157,45 +180,71 @@ class LineFree:
         """The part of the band in which each candidate channel lies."""
         return part_of_channels(self.candidates)[self.candidates]
 
+    def _line_levels(self) -> Array:
+        """Return the signal-to-noise ratio (channel + 1,) of a line, once that many channels are known to have one.
+
+        It keeps the false-discovery rate at the false-alarm level (Benjamini and Hochberg), and so falls in a forest.
+        """
+        channels = self.candidates.size
+        if self.line_sigmas is not None:
+            return np.full(channels + 1, self.line_sigmas)
+        trials = BOXES_PER_CHANNEL * max(int(self.candidates.sum()), 1)
+        log_discoveries = np.arange(trials.bit_length() + 1)
+        levels = [threshold_of_best(self.false_alarm, trials >> halvings) for halvings in log_discoveries.tolist()]
+        return np.interp(np.log2(np.arange(channels + 1) + 1), log_discoveries, levels)
+
+    def _box_search(self) -> BoxSearch:
+        channels = self.candidates.size
+        return BoxSearch(
+            noise=box_noise(self.correlation, channels),
+            levels=self._line_levels(),
+            # Where no baseline is fitted, a line may fill the band.
+            widest=max(channels // BOXES_IN_BAND, 1) if self.terms else channels,
+            both_signs=True,
+            wing_level=_WING_SIGMAS,
+            kept=1.0 if self.margins else 0.0,
+            margin=_MARGIN if self.margins else 0.0,
+            padding=1,
+        )
+
     @functools.cached_property
-    def _band(self) -> kernel.LineFreeBand:
+    def _band(self) -> LineFreeBand:
+        search = self._box_search()
+        widest_tight_box = min(search.widest, _WIDEST_TIGHT_BOX)
         free_basis = self.basis[self.candidates]
         channels_and_end = np.append(np.flatnonzero(self.candidates), self.candidates.size)
-        return kernel.LineFreeBand(
+        return LineFreeBand(
             candidates=self.candidates.astype(np.float32),
             weight=(1 / self.profile).astype(np.float32),
             parts=channels_and_end[np.searchsorted(self._parts, np.arange(PARTS + 1))],
             bowl=np.linspace(-1, 1, self.candidates.size, dtype=np.float32) ** 2,
             basis=np.ascontiguousarray(self.basis.T),
             inverse=np.ascontiguousarray(np.linalg.pinv(free_basis.T @ free_basis)),
-            box_noise=box_noise(self.correlation, self.candidates.size),
+            search=search,
+            tight_search=search.changed(widest=widest_tight_box, wing_level=_TIGHT_WING_SIGMAS, kept=0.0, margin=0.0),
             sum_inflation=float(variance_inflation(self.correlation, 1)),
             square_inflation=float(variance_inflation(self.correlation, 2)),
             smoothness=self.smoothness,
             lag=self.lag,
-            level=self.line_sigmas,
-            forest_level=self.line_sigmas * _FOREST_SIGMAS / _LINE_SIGMAS,
-            margin=self.margin,
             fewest_for_parts=self.continuum_channels,
+            marks_all=self.marks_all,
         )
 
     def _threshold(self, trials_per_pixel: int, false_alarm_sigmas: float, freedom: float) -> float:
         """Return Student's t that noise passes anywhere in the map as rarely as one trial passes that many sigma."""
         sigmas = threshold_of_best(false_alarm_sigmas, trials_per_pixel * self.pixels)
-        return float(student_threshold(max(sigmas, _LINE_SIGMAS), freedom))
+        return float(student_threshold(max(sigmas, _LEAST_THRESHOLD), freedom))
 
     def _examine(self, batch: _Batch, *, with_baseline: bool) -> _Examined:
         """Search a batch for lines, and measure the noise, and perhaps a baseline, in the other channels."""
         band = self._band if with_baseline else self._band.changed(basis=self._band.basis[:0].copy())
         terms = len(band.basis)
         count = len(batch.spectra)
-        examined = _Examined(
-            levels=np.zeros((count, COEFFICIENTS + terms * (terms + 1)), np.float32),
-            scores=np.zeros((count, SCORES), np.float32),
-            marks=batch.known_lines.astype(np.int8),
-        )
-        kernel.examine(band, batch.spectra, examined.marks, examined.levels, examined.scores)
-        return examined
+        levels = np.zeros((count, COEFFICIENTS + terms * (terms + 1)), np.float32)
+        scores = np.zeros((count, SCORES), np.float32)
+        marks = batch.known_lines.astype(np.int8)
+        significance = examine(band, batch.spectra, marks, levels, scores)
+        return _Examined(levels, scores, marks, significance)
 
     def _screen(self, samples: Samples, levels: _TileLevels) -> tuple[Array, Array]:
         """Fill in the noise from sums over blocks. Return the scores, and which pixels show more than noise."""
@@ -206,17 +255,15 @@ class LineFree:
         levels.noise[FREEDOM] = count / band.square_inflation
         freedom = max(count / band.square_inflation, _LEAST_SCREENING_FREEDOM)
         # The noise of a sum of four channels is at least that of white noise.
-        noise_of_four = max(band.box_noise[4], 2.0)
+        noise_of_four = max(band.search.noise[4], 2.0)
         limits = (
             self._threshold(2 * PARTS, _FALSE_SUSPECT_SIGMAS, freedom),
             self._threshold(count // 2, _FALSE_SUSPECT_SIGMAS, freedom) * noise_of_four,
         )
-        bending = kernel.bend_weights(self._parts, np.flatnonzero(self.candidates))
+        bending = bend_weights(self._parts, np.flatnonzero(self.candidates))
         scores = np.empty((SCORES, samples.pixels), np.float32)
         suspect = np.empty(samples.pixels, bool)
-        kernel.screen(
-            sums.counts, sums.total, sums.highest, sums.rms, band.sum_inflation, limits, bending, scores, suspect
-        )
+        screen(sums.counts, sums.total, sums.highest, sums.rms, band.sum_inflation, limits, bending, scores, suspect)
         return scores, suspect
 
     def _search_suspects(self, batch: _Batch, levels: _TileLevels, scores: Array) -> None:
@@ -225,7 +272,7 @@ class LineFree:
         has_lines = examined.marks.any(axis=1) | batch.known_lines.any(axis=1)
         levels.accept(batch, examined, np.asarray(has_lines))
         scores[:, batch.pixels] = examined.scores.T
-        if not self.terms:
+        if not self.terms or self.levels_every_suspect:
             return
         # A continuum would have passed for lines in much of the band, or left what is free off zero.
         is_crowded = np.count_nonzero(examined.marks, axis=1) > _CROWDED_SHARE * self.candidates.sum()
@@ -240,10 +287,10 @@ class LineFree:
         is_bent = np.zeros(scores.shape[1], bool)
         freedom = self.candidates.sum() / self._band.square_inflation
         # Four scores add in squares, which raises the threshold by about one.
-        threshold = self._threshold(2, _FALSE_CONTINUUM_SIGMAS, freedom) + 1
-        kernel.find_continuum(np.ascontiguousarray(scores), threshold, is_significant, is_bent)
+        threshold = self._threshold(2, self.false_alarm, freedom) + 1
+        find_continuum(np.ascontiguousarray(scores), threshold, is_significant, is_bent)
         if pooled:
-            kernel.find_continuum(np.ascontiguousarray(pooled(scores)), threshold, is_significant, is_bent)
+            find_continuum(np.ascontiguousarray(pooled(scores)), threshold, is_significant, is_bent)
         return is_significant & ~is_bent
 
     def _measure_noise(
@@ -253,12 +300,11 @@ class LineFree:
         scores, suspect = self._screen(samples, levels)
         if windows is not None:
             suspect |= windows.any(axis=0)
-        for batch in _batches(samples, suspect, windows):
+        for batch in _batches(samples, suspect, windows, self.cleaning):
             self._search_suspects(batch, levels, scores)
         if not self.terms:
             return np.zeros_like(suspect)
-        shows_continuum = self._shows_continuum(scores, pooled)
-        return shows_continuum | suspect if self.levels_every_suspect else shows_continuum
+        return suspect if self.levels_every_suspect else self._shows_continuum(scores, pooled)
 
     def _fit_baselines(self, batch: _Batch, levels: _TileLevels) -> None:
         """Fit a batch's baselines, and measure its noise about them. A continuum that cannot be fitted is left in."""
@@ -278,6 +324,6 @@ class LineFree:
             needs_baseline = self._measure_noise(samples, pooled, windows, levels)
         else:
             needs_baseline = np.ones(samples.pixels, bool)
-        for batch in _batches(samples, needs_baseline, windows):
+        for batch in _batches(samples, needs_baseline, windows, self.cleaning):
             self._fit_baselines(batch, levels)
         return levels.finished(with_baselines=bool(needs_baseline.any()))

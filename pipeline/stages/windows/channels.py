@@ -62,7 +62,7 @@ class WindowChannels:
             free &= ~self.siblings
         if self.survey and self.survey.compact is not None:
             # The wings of a compact source's lines would pass for a continuum where they are faint.
-            clear = free & (self.survey.compact < _COMPACT_WING_SIGMAS)
+            clear = free & ~padded(self.survey.compact >= _COMPACT_WING_SIGMAS)
             if clear.sum() >= _FEWEST_CLEAR_CHANNELS:
                 return clear
         return free

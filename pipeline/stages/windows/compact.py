@@ -1,174 +1,242 @@
-"""A second pass, for the signal that the mean spectrum hides: that of single pixels, and of blocks of them."""
+"""A second pass, for the lines that the mean spectrum dilutes: those of single pixels, and of blocks of them.
+
+Each spectrum is searched less the mean one, so that a ripple which all pixels share is not found. Both signs are
+searched alike, and what one sign shows of sidelobes, ripples and noisy channels raises the threshold of the other.
+"""
 
 import dataclasses
-import functools
-import math
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ....kernels.jit import Array
-from ....kernels.measure.line_free import FEWEST_CHANNELS
-from ....kernels.measure.survey import BLOCK_SIDE, sum_pixel_blocks
+from ....kernels.measure.line_free import FEWEST_CHANNELS, RMS
+from ....kernels.measure.noise import difference_rms
+from ....kernels.measure.survey import BLOCK_SIDE, clip_spikes, sum_pixel_blocks
 from ....kernels.numerics.statistics import student_threshold, threshold_of_best
 from ...config.schema import LineSettings
 from ...engine.passes import Output, Pass
+from ...engine.pixel_table import PixelTable
 from ...engine.samples import Samples, runs
 from ...engine.tiles import Tile
 from ...engine.workspace import Workspace
 from ...io.cube import Cube
 from ...notes import SilentNotes
-from ..noise.characterising import characterise
+from ..noise.characterising import Characterised, characterise
 from ..noise.levels import BYTES_PER_PIXEL
-from ..noise.line_free import LineFree
-from .survey import Survey
+from ..noise.line_free import BOXES_PER_CHANNEL, LineFree, PixelLevels
 
-# Pixels, blocks, and blocks of blocks.
-_SCALES = 3
-# Fewer blocks than this are most of the map, and only repeat its mean.
-_FEWEST_BLOCKS = 4
-# Noise gives a line anywhere in the cube as rarely as it passes this many sigma.
-_FALSE_ALARM_SIGMAS = 2.5
-# The quick test lets noise through this many times more often than the search does, so as to miss less.
+# The sides, in pixels, of the squares that are searched. The noise is pooled within the largest: a cell.
+_SIDES = (1, BLOCK_SIDE, BLOCK_SIDE**2)
+_CELL_SIDE = _SIDES[-1]
+# Each of fewer squares than this is too much of the map to be compared with its mean.
+_FEWEST_SQUARES = 8
+# The screening lets noise through this many times more often than the search does, so as to miss less.
 _LENIENCY = 300
-
-# Where there are this many features of the opposite sign, a line must be this many times their median height.
-_FEWEST_OPPOSITE_FEATURES = 3
-_OVER_OPPOSITE_FEATURES = 1.5
-# A feature is an artefact if the opposite sign is over half as high, at its peak and in this share of its channels.
-_MIRRORED_SHARE = 0.6
-# In sigma: what all pixels share can be found from this height on, when smoothed over this many channels. A line must
-# then be this many times as high, and higher by what noise adds to a feature's peak.
-_LEAST_SHARED = 0.3
-_SHARED_SMOOTHING = 5
-_OVER_SHARED = 1.5
-_NOISE_PEAK = 4.5
+# A line is this many times as high as the artefacts of the other sign. The highest of ten artefacts exceeds the usual
+# highest by this factor with a probability of about 0.1%.
+_CONTRAST = 2.0
+# A pixel with this many times the noise of its cell is a bad one.
+_BAD_PIXEL_NOISE = 3.0
 
 
-def _in_blocks(samples: Samples) -> Samples:
-    """Return the sums over square blocks of pixels."""
+class MeanSpectrum(NamedTuple):
+    """The top of the pyramid."""
+
+    scores: Array  # (channel,) the trimmed mean of T / sigma; 0 where blank
+    counts: Array  # (channel,) the samples in that mean
+    weights: PixelTable  # each pixel's 1 / sigma, in 1/K
+    pixels: int  # the number that have data
+
+
+def _squares(image: Array, side: int) -> Array:
+    """Return an image (y, x) as squares (y, x, pixel) of this side, with 0 where it is blank and beyond its edges."""
+    height, width = image.shape
+    whole = np.pad(np.nan_to_num(image), ((0, -height % side), (0, -width % side)))
+    squares = whole.reshape(-1, side, whole.shape[1] // side, side).swapaxes(1, 2)
+    return squares.reshape(*squares.shape[:2], -1)
+
+
+def _median_of_positive(squares: Array) -> Array:
+    """Return the median (y, x) of the positive values in each of some squares, or 0 if there are none."""
+    middle = squares.shape[2] - 1 - np.count_nonzero(squares, axis=2) // 2
+    return np.take_along_axis(np.sort(squares), middle[..., None], axis=2)[..., 0]
+
+
+def _in_blocks(samples: Samples, weights: Array, shared: Array) -> tuple[Samples, Array]:
+    """Return the trimmed, weighted sums over blocks, in K, less a spectrum (channel,) that all pixels share.
+
+    `weights` (pixel,) are 1 / sigma; the median weight of each block is returned too.
+    """
     channels, height, width = samples.shape
-    blocks = np.empty((channels, math.ceil(height / BLOCK_SIDE), math.ceil(width / BLOCK_SIDE)), np.float32)
+    block_weights = _median_of_positive(_squares(weights.reshape(height, width), BLOCK_SIDE))
+    block_weights[block_weights == 0] = np.nan
+    blocks = np.empty((channels, *block_weights.shape), np.float32)
     for part, slab in samples.slabs(np.ones(channels, bool)):
-        sum_pixel_blocks(slab, width, blocks[part])
-    return Samples.in_memory(blocks)
+        sum_pixel_blocks(slab, width, weights, shared[part], blocks[part])
+    blocks /= block_weights
+    return Samples.in_memory(blocks), block_weights.ravel()
 
 
-def _tile_heights(cube_samples: Samples, line_free: LineFree, tile: Tile) -> Output:
-    """Summarise a tile as (scale, 2, channel): the highest signal-to-noise ratio in a positive and a negative line."""
-    samples = cube_samples.tile(tile)
-    if not samples.source.streams:
-        samples = samples.loaded()
-    heights = np.zeros((_SCALES, 2, samples.shape[0]), np.int8)
-    for scale in range(_SCALES):
-        if scale > 0:
-            samples = _in_blocks(samples)
-        marks = line_free.measure(samples).marks
-        heights[scale, 0] = marks.max(axis=0, initial=0)
-        heights[scale, 1] = -marks.min(axis=0, initial=0)
-    return Output(summary=(heights,))
+def _noise_over_typical(levels: PixelLevels, shape: tuple[int, ...], side: int) -> Array:
+    """Return the noise of each searched spectrum over the median noise in its cell, which has `side` to a side."""
+    rms = levels.table[RMS].reshape(shape)
+    y, x = np.unravel_index(levels.pixels, shape)
+    typical = _median_of_positive(_squares(rms, side))[y // side, x // side]
+    return np.divide(rms[y, x], typical, out=np.ones_like(typical), where=typical > 0)
 
 
-def _cube_heights(cube: Cube, line_free: LineFree, workspace: Workspace) -> Array:
-    """Return the highest of `_tile_heights` over the whole cube."""
+def _is_sound(marks: Array, relative_noise: Array) -> Array:
+    """Return which single pixels can be believed on their own: those with ordinary noise, and lines of one sign."""
+    positive = marks.max(axis=1).astype(float)
+    negative = -marks.min(axis=1).astype(float)
+    has_one_sign = np.maximum(positive, negative) > _CONTRAST * np.minimum(positive, negative)
+    return has_one_sign & (relative_noise < _BAD_PIXEL_NOISE)
+
+
+@dataclass(frozen=True, eq=False)
+class _PyramidSearch:
+    """The function of the pass. Its summary (side, 2, channel) is the height of the positive and the negative lines."""
+
+    samples: Samples
+    weights: PixelTable
+    shared: Array  # (channel,) float32 K: what all pixels have
+    searches: list[LineFree]  # for the first few of _SIDES
+
+    def _clean_pixels(self, spectra: Array) -> None:
+        """Take from some pixels' spectra what all pixels share, and what only one sample shows."""
+        search = self.searches[0]
+        spectra -= self.shared
+        clip_spikes(spectra, (search.false_alarm * search.smoothness * difference_rms(spectra)).astype(np.float32))
+
+    def _believed_marks(self, samples: Samples, search: LineFree, side: int) -> Array:
+        """Return the marks (spectrum, channel) of the squares of this side that have a significant line."""
+        levels = search.measure(samples)
+        if not (search.noisy and levels.pixels.size):
+            return levels.marks
+        relative_noise = _noise_over_typical(levels, samples.shape[1:], _CELL_SIDE // side)
+        # A short spectrum's own noise may be far too low by chance, which the spectra around it show.
+        is_believed = levels.significance * np.minimum(relative_noise, 1) >= search.line_sigmas
+        if side == 1:
+            is_believed &= _is_sound(levels.marks[:, search.candidates], relative_noise)
+        return levels.marks[is_believed]
+
+    def __call__(self, tile: Tile) -> Output:
+        samples = self.samples.tile(tile)
+        if not samples.source.streams:
+            samples = samples.loaded()
+        weights = self.weights.read(tile)[0]
+        heights = np.zeros((len(self.searches), 2, samples.shape[0]), np.int8)
+        for scale, search in enumerate(self.searches):
+            if scale == 0:
+                search = dataclasses.replace(search, cleaning=self._clean_pixels)
+            else:
+                samples, weights = _in_blocks(samples, weights, self.shared * np.float32(scale == 1))
+            marks = self._believed_marks(samples, search, _SIDES[scale])
+            heights[scale, 0] = marks.max(axis=0, initial=0)
+            heights[scale, 1] = -marks.min(axis=0, initial=0)
+        return Output(summary=(heights,))
+
+
+def _cube_heights(cube: Cube, search: _PyramidSearch, workspace: Workspace) -> Array:
+    """Return the highest of the tiles' summaries."""
     half_bytes_per_channel = 3 if cube.samples.source.streams else 27
     step = Pass(
         label=f"Looking for compact sources in {cube.name}",
-        function=functools.partial(_tile_heights, cube.samples, line_free),
+        function=search,
         shape=cube.sky.shape,
         pixel_bytes=BYTES_PER_PIXEL + cube.axis.size * half_bytes_per_channel // 2,
         inputs=[cube.samples],
-        block_side=BLOCK_SIDE ** (_SCALES - 1),
+        block_side=_CELL_SIDE,
     )
-    heights = np.zeros((_SCALES, 2, cube.axis.size), np.int8)
+    heights = np.zeros((len(search.searches), 2, cube.axis.size), np.int8)
     workspace.run(step, lambda _, tile_heights: np.maximum(heights, tile_heights, out=heights))
     return heights
 
 
-def _is_mirrored(heights: Array, opposite: Array) -> bool:
-    doubled = 2.0 * opposite
-    return bool(np.mean(doubled > heights) > _MIRRORED_SHARE and doubled.max() > heights.max())
+def _above_artefacts(heights: Array, opposite: Array, searched: Array, level: float) -> Array:
+    """Return the heights (channel,) of one sign's features, with 0 for those that the negated cube has as well.
 
-
-def _without_artefacts(heights: Array, opposite: Array, shared: Array) -> Array:
-    """Return the heights (channel,) of one sign's features, with 0 for those that are no lines.
-
-    Ripples, sidelobes and noisy channels come with both signs, or in all pixels. `opposite` has the heights of the
-    other sign, and `shared` that of what all pixels share.
+    `opposite` has the heights of the other sign, and `level` is the search's threshold in sigma. Artefacts far above
+    that level show in many spectra, and so with both signs in the same channels. Those near it show here and there.
     """
-    opposite_peaks = [opposite[start:stop].max() for start, stop in runs(opposite > 0)]
-    artefact_height = 0.0
-    if len(opposite_peaks) >= _FEWEST_OPPOSITE_FEATURES:
-        artefact_height = _OVER_OPPOSITE_FEATURES * np.median(opposite_peaks)
-    lines = heights.astype(float)
-    for start, stop in runs(heights > 0):
-        feature = slice(start, stop)
-        peak = heights[feature].max()
-        shared_peak = shared[feature].max()
-        is_in_all_pixels = shared_peak > _LEAST_SHARED and peak < _OVER_SHARED * shared_peak + _NOISE_PEAK
-        if peak <= artefact_height or is_in_all_pixels or _is_mirrored(heights[feature], opposite[feature]):
-            lines[feature] = 0
-    return lines
+    opposite_peaks = [opposite[start:stop].max() for start, stop in runs(searched & (opposite > 0))]
+    # The zeros keep a real line of the other sign from setting the median by itself.
+    scattered = min(float(np.median([0, 0, *opposite_peaks])), level)
+    is_line = np.zeros_like(searched)
+    for start, stop in runs(searched & (heights > 0)):
+        mirror = opposite[start:stop]
+        in_same_channels = float(mirror.max()) if np.median(mirror) > 0 else 0.0
+        is_line[start:stop] = heights[start:stop].max() > _CONTRAST * max(scattered, in_same_channels)
+    # A line that reaches channels which were not searched runs on through them.
+    for start, stop in runs(~searched):
+        is_line[start:stop] = is_line[max(start - 1, 0) : stop + 1].any()
+    return heights * is_line
 
 
-def _line_heights(heights: Array, shared: Array | float, pixels: int, sign: int) -> Array:
-    """Return the height (channel,) of the lines of one sign, at whichever scale shows them best."""
-    boxcar = np.ones(_SHARED_SMOOTHING) / _SHARED_SMOOTHING
-    shared_per_pixel = sign * np.convolve(np.broadcast_to(shared, heights.shape[2]), boxcar, "same")
-    by_scale = []
-    for scale, (positive, negative) in enumerate(heights):
-        wanted, opposite = (positive, negative) if sign > 0 else (negative, positive)
-        block_side = BLOCK_SIDE**scale
-        if pixels >= _FEWEST_BLOCKS * block_side**2:
-            by_scale.append(_without_artefacts(wanted, opposite, shared_per_pixel * block_side))
-        elif scale == 0:
-            by_scale.append(_without_artefacts(wanted, opposite, np.zeros_like(shared_per_pixel)))
-    return np.max(by_scale, axis=0)
-
-
-def _search_outside(cube: Cube, known: Array, settings: LineSettings) -> LineFree | None:
-    """Return the search for lines outside the known channels, or None if too few are left."""
+def _noise_outside(cube: Cube, known: Array, settings: LineSettings) -> Characterised:
+    """Return what a sample shows of the noise outside the known channels."""
     unknown = ~known
-    if unknown.sum() < FEWEST_CHANNELS:
-        return None
     has_room_for_baseline = unknown.sum() >= 2 * (settings.baseline or 0) + 4
     order = settings.baseline if has_room_for_baseline else None
     settings = settings.model_copy(update={"pixel_windows": False, "baseline": order})
-    noise = characterise(cube, settings, known if known.any() else unknown, unknown, None, 1.0, SilentNotes())
-    if noise.line_free is None:
-        return None
-    sigmas = threshold_of_best(_FALSE_ALARM_SIGMAS, _SCALES * cube.samples.pixels * int(unknown.sum()))
-    freedom = max(noise.model.freedom, cube.axis.size / 3)
-    return dataclasses.replace(
-        noise.line_free,
-        pixels=cube.samples.pixels // _LENIENCY + 1,
-        margin=0.0,
-        levels_every_suspect=True,
-        line_sigmas=max(float(student_threshold(sigmas, freedom)), noise.line_free.line_sigmas),
-    )
+    return characterise(cube, settings, known if known.any() else unknown, unknown, None, 1.0, SilentNotes())
 
 
-def with_compact_signal(
-    survey: Survey, cube: Cube, known: Array, settings: LineSettings, sign: float, workspace: Workspace
-) -> Survey:
-    """Return the survey with the lines that any pixel or block has outside the `known` channels (channel,).
+def _searches(noise: Characterised, pixels: int, false_alarm: float) -> list[LineFree]:
+    """Return the search for each of _SIDES that suits a map with this many observed pixels."""
+    search = noise.line_free
+    assert search
+    # The blocks add few trials to those of the pixels.
+    sigmas = threshold_of_best(false_alarm, BOXES_PER_CHANNEL * pixels * int(search.candidates.sum()))
+    freedom = max(noise.model.freedom, search.candidates.size / 3)
+    searches = []
+    for side in _SIDES:
+        if side == 1 or pixels >= _FEWEST_SQUARES * side**2:
+            independent_in_cell = max(min(pixels, _CELL_SIDE**2) / max(side, noise.model.shared_pixels) ** 2, 1)
+            at_this_side = dataclasses.replace(
+                search,
+                pixels=pixels // side**2 // _LENIENCY + 1,
+                margins=False,
+                levels_every_suspect=True,
+                marks_all=True,
+                false_alarm=false_alarm,
+                line_sigmas=float(student_threshold(sigmas, freedom * independent_in_cell)),
+            )
+            searches.append(at_this_side)
+    return searches
 
-    `sign` is the one that the method needs, or 0.
+
+def _shared_spectrum(mean: MeanSpectrum, unknown: Array, noise: Characterised) -> Array:
+    """Return the mean spectrum (channel,) in K about its median, in the channels without a known line."""
+    weights = noise.sample.read(mean.weights.samples)[0]
+    # Like every sum of the survey, this one leaves out its highest term.
+    weights = np.sort(weights[weights > 0])[:-1]
+    if mean.pixels < _FEWEST_SQUARES or not weights.size:
+        return np.zeros(unknown.size, np.float32)
+    return ((mean.scores - np.median(mean.scores[unknown])) * unknown / weights.mean()).astype(np.float32)
+
+
+def compact_lines(
+    cube: Cube, mean: MeanSpectrum, known: Array, settings: LineSettings, false_alarm: float, workspace: Workspace
+) -> dict[float, Array]:
+    """Return, for each sign, the height (channel,) in sigma of the lines of any pixel or block; 0 where none has one.
+
+    The `known` channels (channel,) are not searched. Noise gives a line as rarely as it passes `false_alarm` sigma.
     """
-    search = _search_outside(cube, known, settings)
-    if search is None:
-        return survey._replace(compact=np.zeros(known.size))
-    heights = _cube_heights(cube, search, workspace)
-    by_sign = {side: _line_heights(heights, survey.shared, cube.samples.pixels, side) for side in (1, -1)}
-    # A line that many pixels share was not searched; it is as high as what lies beside it.
-    skipped = np.flatnonzero(~known & ~search.candidates)
-    searched = np.flatnonzero(search.candidates)
-    for lines in by_sign.values():
-        lines[skipped] = np.floor(np.interp(skipped, searched, lines[searched]))
-    compact_sign = max(by_sign, key=lambda side: (by_sign[side].any(), side == sign, by_sign[side].sum()))
-    compact = by_sign[compact_sign]
-    if survey.lines.any() and (known.any() or compact_sign == survey.sign or not compact.any()):
-        compact = by_sign[int(survey.sign)]
-        return survey._replace(lines=survey.lines | (compact > 0), compact=compact)
-    return survey._replace(
-        signal=compact, lines=compact > 0, sign=float(compact_sign), compact=compact, signal_is_compact=True
-    )
+    lines = {1.0: np.zeros(known.size), -1.0: np.zeros(known.size)}
+    unknown = ~known & (mean.counts > 0)
+    if mean.pixels == 1 or unknown.sum() < FEWEST_CHANNELS:
+        return lines
+    noise = _noise_outside(cube, known, settings)
+    if noise.line_free is None:
+        return lines
+    searches = _searches(noise, mean.pixels, false_alarm)
+    pyramid = _PyramidSearch(cube.samples, mean.weights, _shared_spectrum(mean, unknown, noise), searches)
+    for search, (positive, negative) in zip(searches, _cube_heights(cube, pyramid, workspace), strict=True):
+        assert search.line_sigmas
+        for side, own, opposite in ((1.0, positive, negative), (-1.0, negative, positive)):
+            believed = _above_artefacts(own, opposite, search.candidates, search.line_sigmas)
+            lines[side] = np.maximum(lines[side], believed)
+    return lines

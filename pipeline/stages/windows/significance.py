@@ -9,9 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ....kernels.jit import Array
+from ....kernels.measure.continuum import is_bent
+from ....kernels.measure.stretches import BoxSearch
+from ....kernels.measure.survey import find_lines
+from ....kernels.numerics.statistics import student_threshold, tail_probability, threshold_of_best
 from ...engine.samples import runs
 from ...io.derived_sources import polynomial_basis
 from ..noise.correlation import SIGMA_PER_MAD
+from ..noise.line_free import BOXES_IN_BAND, BOXES_PER_CHANNEL
 
 # In channels: fewer do not show a baseline.
 SHORTEST_BASELINE = 24
@@ -28,9 +33,10 @@ _MOST_NOISE_PER_ROUGHNESS = 5
 _DYNAMIC_RANGE = 1e-4
 _TINY = 1e-30
 
-# How often a polynomial is refitted to the plateau that it gives: at one degree, and at each of rising degrees.
+# How often a polynomial is refitted to the channels that lie nearest to it.
 _FITTING_ROUNDS = 8
-_ROUNDS_PER_DEGREE = 4
+# A baseline is started from all channels, and from all but each two neighbours among this many parts of the band.
+_PARTS_FOR_STARTS = 6
 # A slope is a continuum if this share of the channels lie on it, also in each outer fifth of the band, and if it gives
 # this many times as many quiet channels per unit of noise.
 _SHARE_ON_SLOPE = 0.4
@@ -39,14 +45,10 @@ _GAIN_FROM_SLOPE = 1.3
 _SHORT_PLATEAU_SHARE = 0.25
 _FLAT_LINE_SIGMAS = 6
 
-# The widths of the boxcar filters, in channels; the band must be this many times as wide.
-_BOXCAR_WIDTHS = (1, 3, 9, 27)
-_BAND_PER_BOXCAR = 4
-# The noise of a boxcar's mean is taken as this many times that of white noise, since the channels may be smoothed.
-_CORRELATION_ALLOWANCE = 1.5
-# The signal-to-noise ratio of a line in a boxcar, and in single channels, of which there are more.
-_BOXCAR_SIGMAS = 5.0
-_SINGLE_CHANNEL_SIGMAS = 6.0
+# Channels per independent one. A summed spectrum is taken to have at least this many, since it may be smoothed.
+ASSUMED_INFLATION = 2.0
+# A line ends where the next channels are under this many sigma.
+_WING_SIGMAS = 0.5
 
 
 class _Plateau(NamedTuple):
@@ -62,16 +64,19 @@ class _Plateau(NamedTuple):
         return (self.values - self.level) / self.noise
 
 
-def _find_plateau(values: Array, least_noise: float) -> _Plateau:
+def _roughness(values: Array) -> float:
+    """Return the noise that a spectrum's second differences give, if it is white. Theirs has 6 times the variance."""
+    noise = SIGMA_PER_MAD * float(np.median(np.abs(np.diff(values, 2)))) / np.sqrt(6)
+    return float(max(noise, _DYNAMIC_RANGE * np.ptp(values), _TINY))
+
+
+def _find_plateau(values: Array) -> _Plateau:
     """Return the flattest part of a spectrum, which may be as little as three tenths of it."""
     ordered = np.sort(values)
     size = max(values.size * 3 // 10, 2)
     start = int(np.argmin(ordered[size - 1 :] - ordered[: values.size - size + 1]))
     level = float(np.median(ordered[start : start + size]))
-    # The second differences of unit white noise have a variance of 6.
-    second_differences = np.abs(np.diff(values, 2)) if values.size > 2 else np.zeros(1)
-    roughness = SIGMA_PER_MAD * float(np.median(second_differences)) / np.sqrt(6)
-    roughness = max(roughness, least_noise, _DYNAMIC_RANGE * float(np.ptp(values)), _TINY)
+    roughness = _roughness(values)
     noise = roughness
     for _ in range(_CLIPPING_ROUNDS):
         quiet = np.abs(values - level) <= _CLIP_SIGMAS * noise
@@ -82,27 +87,28 @@ def _find_plateau(values: Array, least_noise: float) -> _Plateau:
     return _Plateau(values, level, noise, quiet)
 
 
-def _flattened(plateau: _Plateau, degrees: list[int], least_noise: float) -> _Plateau:
-    """Return the plateau after a polynomial of each degree in turn has been fitted to it and subtracted."""
-    for degree in degrees:
-        values = plateau.values
+def _less_polynomial(values: Array, basis: Array, fitted: Array) -> Array:
+    """Return a spectrum less the polynomial, with this basis (channel, term), that fits some of its channels."""
+    return values - basis @ np.linalg.lstsq(basis[fitted], values[fitted])[0]
+
+
+def _flattened(values: Array, basis: Array, quiet: Array) -> _Plateau:
+    """Return the plateau about a polynomial that is fitted to the quiet channels, and then to its own plateau."""
+    for _ in range(_FITTING_ROUNDS):
+        if quiet.sum() > 2 * basis.shape[1]:
+            values = _less_polynomial(values, basis, quiet)
+        plateau = _find_plateau(values)
+        if np.array_equal(plateau.quiet, quiet):
+            break
         quiet = plateau.quiet
-        if quiet.sum() > 2 * degree + 2:
-            basis = polynomial_basis(values.size, degree)
-            coefficients = np.linalg.lstsq(basis[quiet], values[quiet])[0]
-            plateau = _find_plateau(values - basis @ coefficients, least_noise)
     return plateau
 
 
-def _with_all_channels(plateau: _Plateau) -> _Plateau:
-    return plateau._replace(quiet=np.ones_like(plateau.quiet))
-
-
-def _without_slope(plateau: _Plateau, fewest_channels: float, least_noise: float) -> _Plateau | None:
+def _without_slope(plateau: _Plateau, basis: Array, fewest_channels: float) -> _Plateau | None:
     """Return the plateau about a straight line, if that is a continuum with at least this many channels on it."""
     if fewest_channels > plateau.values.size:
         return None
-    sloping = _flattened(_with_all_channels(plateau), [1] * _FITTING_ROUNDS, least_noise)
+    sloping = _flattened(plateau.values, basis, np.ones_like(plateau.quiet))
     on_slope = sloping.quiet
     # A continuum's slope reaches both ends of the band, which the flank of a broad line does not.
     fifths = np.array_split(on_slope, 5)
@@ -112,49 +118,96 @@ def _without_slope(plateau: _Plateau, fewest_channels: float, least_noise: float
     return sloping if is_long and is_better else None
 
 
-def _without_baseline(plateau: _Plateau, order: int, least_noise: float) -> _Plateau:
-    """Return the plateau about a polynomial of this order, from the better of two starts.
+def _without_baseline(values: Array, basis: Array) -> _Plateau:
+    """Return the plateau about a polynomial with this basis (channel, term).
 
-    The full order at once may bend into the line, and a rising one may lose a strongly curved baseline.
+    A fit to all channels bends into a bright line. So least trimmed squares is started with each third of the band left
+    out in turn, and the longest and quietest plateau is taken.
     """
-    rising_degrees = [degree for degree in range(1, order + 1) for _ in range(_ROUNDS_PER_DEGREE)]
-    gradually = _flattened(plateau, rising_degrees, least_noise)
-    at_once = _flattened(_with_all_channels(plateau), [order] * _FITTING_ROUNDS, least_noise)
-    return max(gradually, at_once, key=lambda fitted: fitted.quiet.sum() / np.sqrt(fitted.noise))
+    part = np.arange(values.size) * _PARTS_FOR_STARTS // values.size
+    starts = [part >= 0, *((part < first) | (part > first + 1) for first in range(_PARTS_FOR_STARTS - 1))]
+    plateaus = []
+    for nearest in starts:
+        for _ in range(_FITTING_ROUNDS):
+            distances = np.abs(_less_polynomial(values, basis, nearest))
+            nearest = distances <= np.quantile(distances, 1 - 2 / _PARTS_FOR_STARTS)
+        plateaus.append(_flattened(values, basis, nearest))
+    return max(plateaus, key=lambda plateau: plateau.quiet.sum() / np.sqrt(plateau.noise))
 
 
-def in_sigmas(values: Array, order: int | None, channels_for_slope: float, least_noise: float) -> Array:
-    """Return a spectrum (channel,) less its level or baseline, in units of its noise.
+def _is_hump(plateau: _Plateau, parabola: Array) -> bool:
+    """Return whether no peak stands out of a plateau, which itself bends towards zero at both ends as a line does."""
+    if plateau.quiet.sum() < SHORTEST_BASELINE:
+        return False
+    orthonormal, triangle = np.linalg.qr(parabola[plateau.quiet])
+    scores = np.sign(np.diag(triangle)) * (plateau.values[plateau.quiet] @ orthonormal) / _roughness(plateau.values)
+    scores /= np.sqrt(ASSUMED_INFLATION)
+    has_peak = np.max(np.sign(plateau.level) * plateau.sigmas) > _FLAT_LINE_SIGMAS
+    return not has_peak and scores[0] * scores[2] < 0 and is_bent(scores[2], scores @ scores)
 
-    `order` is that of the config's baseline. A slope is taken out in any case if `channels_for_slope` lie on it.
-    """
-    plateau = _find_plateau(values, least_noise)
-    if sloping := _without_slope(plateau, channels_for_slope, least_noise):
+
+def _in_sigmas(values: Array, basis: Array, order: int | None, channels_for_slope: float) -> Array:
+    """Do the work of `in_sigmas` for the observed channels, given polynomials (channel, term) at those."""
+    plateau = _find_plateau(values)
+    is_off_zero = order is None and abs(plateau.level) > plateau.noise
+    if is_off_zero and _is_hump(plateau, basis[:, :3]):
+        return values / _roughness(values)
+    if sloping := _without_slope(plateau, basis[:, :2], channels_for_slope):
         return sloping.sigmas
     if order:
-        return _without_baseline(plateau, order, least_noise).sigmas
-    is_short = plateau.quiet.mean() < _SHORT_PLATEAU_SHARE or plateau.quiet.sum() < SHORTEST_BASELINE
-    if order is None and is_short and abs(plateau.level) > plateau.noise:
+        return _without_baseline(values, basis[:, : order + 1]).sigmas
+    if is_off_zero and (plateau.quiet.mean() < _SHORT_PLATEAU_SHARE or plateau.quiet.sum() < SHORTEST_BASELINE):
         # A short plateau away from zero is the line's wings or its flat top, not a baseline.
-        return values / min(plateau.noise, max(abs(plateau.level) / _FLAT_LINE_SIGMAS, least_noise))
+        return values / min(plateau.noise, abs(plateau.level) / _FLAT_LINE_SIGMAS)
     return plateau.sigmas
 
 
-def line_channels(signal: Array) -> Array:
+def in_sigmas(values: Array, order: int | None, channels_for_slope: float) -> Array:
+    """Return a spectrum (channel,) less its level or baseline, in units of its noise.
+
+    `order` is that of the config's baseline. A slope is taken out in any case if `channels_for_slope` lie on it.
+    A few blank channels, which are NaN, are filled from their neighbours. A gap between spectral windows becomes 0.
+    """
+    observed = np.flatnonzero(np.isfinite(values))
+    basis = polynomial_basis(values.size, max(order or 0, 2))[observed]
+    signal = np.interp(np.arange(values.size), observed, _in_sigmas(values[observed], basis, order, channels_for_slope))
+    for start, stop in runs(np.isnan(values)):
+        if stop - start >= SHORTEST_BASELINE:
+            signal[start:stop] = 0
+    return signal
+
+
+def _measured_box_noise(signal: Array, widest: int) -> Array:
+    """Return the noise (channel + 1,) of a sum of 0, 1, ... channels of a spectrum in sigma.
+
+    It is measured on the negative sums, which positive lines leave alone and ripples do not. It is no less than that of
+    smoothed noise, and no more than that of channels which all agree.
+    """
+    running = np.append(0, np.cumsum(signal))
+    tried = 2 ** np.arange(widest.bit_length())
+    one_sigma_low = np.array([np.quantile(running[n:] - running[:-n], tail_probability(1)) for n in tried])
+    widths = np.arange(running.size)
+    inflation = np.interp(widths, tried, np.minimum(one_sigma_low, 0) ** 2 / tried)
+    return np.minimum(np.sqrt(widths * np.maximum(inflation, ASSUMED_INFLATION)), widths)
+
+
+def line_channels(signal: Array, false_alarm: float) -> Array:
     """Return the channels (channel,) of the positive lines of a spectrum in sigma.
 
-    They are found with boxcar filters, narrow ones first. Each line is blanked before the search for wider ones.
+    Noise gives one as rarely as it passes `false_alarm` sigma.
     """
-    in_line = np.zeros(signal.size, bool)
-    residual = signal.copy()
-    for width in _BOXCAR_WIDTHS:
-        if width > 1 and _BAND_PER_BOXCAR * width > signal.size:
-            break
-        smoothed = np.convolve(residual, np.ones(width), "same") / width
-        noise = min(_CORRELATION_ALLOWANCE / np.sqrt(width), 1.0)
-        threshold = noise * (_SINGLE_CHANNEL_SIGMAS if width == 1 else _BOXCAR_SIGMAS)
-        for start, stop in runs(smoothed > max(noise, FAINTEST_WING * signal.max())):
-            if smoothed[start:stop].max() > threshold:
-                in_line[start:stop] = True
-                residual[start:stop] = 0
-    return in_line
+    widest = max(signal.size // BOXES_IN_BAND, 1)
+    sigmas = threshold_of_best(false_alarm, BOXES_PER_CHANNEL * signal.size)
+    level = float(student_threshold(sigmas, max(signal.size / ASSUMED_INFLATION, SHORTEST_BASELINE)))
+    search = BoxSearch(
+        noise=_measured_box_noise(signal, widest),
+        levels=np.full(signal.size + 1, level),
+        widest=widest,
+        both_signs=False,
+        wing_level=_WING_SIGMAS,
+        kept=0.0,
+        margin=0.0,
+        padding=0,
+    )
+    pedestal = max(FAINTEST_WING * signal.max() - _WING_SIGMAS, 0)
+    return find_lines(search, (signal - pedestal).astype(np.float32)) > 0
