@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -155,7 +156,7 @@ class SurveyedBand:
         That is a few line widths in a clean band, and shrinks steadily as features crowd. `crowding` is the number
         of unrelated lines for each feature.
         """
-        line_width = max(fwhm, feature.fwhm, _LEAST_TURBULENT_WIDTH)
+        line_width = max(math.sqrt((fwhm or feature.fwhm) * feature.fwhm), _LEAST_TURBULENT_WIDTH)
         by_chance = _CHANCE * self._spacing(feature, line_width, related) / crowding / 2
         return min(_COMPONENT_WIDTHS * line_width, by_chance)
 

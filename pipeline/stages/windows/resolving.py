@@ -171,8 +171,8 @@ def _window_at(search: Search, location: Location, group: str, notes: Notes) -> 
             f"{cube.name}: other hyperfine groups reach into the window of the {group} one, so N may be too high. "
             "Narrow `window`."
         )
-    without_other_molecules = selected & ~search.foreign_channels
-    return cube.ranges_of(without_other_molecules if without_other_molecules.any() else selected)
+    without_other_lines = selected & ~search.unrelated_channels()
+    return cube.ranges_of(without_other_lines if without_other_lines.any() else selected)
 
 
 def _with_transitions_in_band(search: Search, covered: Ranges, needs: WindowNeeds, notes: Notes) -> OpenedLine:

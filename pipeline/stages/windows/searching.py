@@ -73,11 +73,6 @@ class Search:
         return pattern_of([*self.line.transitions, *self.siblings]) if self.siblings else self.pattern
 
     @property
-    def foreign_channels(self) -> Array:
-        """The channels (channel,) of the features that other molecules explain."""
-        return self.band.channels_of([match.feature for match in self.foreign if match.feature])
-
-    @property
     def _candidates(self) -> list[Feature]:
         """The features that may be the line's."""
         foreign = [match.feature for match in self.foreign]
@@ -154,16 +149,17 @@ class Search:
             if self.components:
                 return
 
-    def _covered_by(self, location: Location) -> list[Feature]:
-        """Return the features whose half-power ranges the line and its siblings cover at a location."""
-        explained = self.explained(location)
-        cores = {feature: self.cube.select(((feature.low, feature.high),)) for feature in self.band.features}
-        return [feature for feature, core in cores.items() if core.any() and explained[core].all()]
+    def _features_of(self, component: Component) -> list[Feature]:
+        """Return the features on which a component's hyperfine groups, and the species' other lines, lie."""
+        core = Location(component.velocity, component.feature.low, component.feature.high)
+        ranges = core.around(self.full_pattern.offsets_at(component.velocity) - component.offset)
+        lows, highs = np.transpose(ranges)
+        features = [each for each in self.band.features if ((lows <= each.high) & (each.low <= highs)).any()]
+        return features if component.feature in features else [component.feature, *features]
 
     @property
     def _own_features(self) -> list[Feature]:
-        assert self.location
-        return [component.feature for component in self.components] + self._covered_by(self.location)
+        return [feature for component in self.components for feature in self._features_of(component)]
 
     @property
     def _fwhm(self) -> float:
@@ -173,6 +169,10 @@ class Search:
     def _has_other_molecules(self) -> bool:
         """Whether they explain several features, which one alone may do by chance."""
         return len({match.feature for match in self.foreign}) > 1
+
+    @property
+    def _crowding(self) -> float:
+        return _HIDDEN_LINES if self._has_other_molecules else 1.0
 
     def _joining_distance(self, feature: Feature, related: list[Feature]) -> float:
         return self.band.joining_distance(feature, self._fwhm, related)
@@ -187,7 +187,6 @@ class Search:
         """Add the features that are too near to the line to be unrelated, until no more are."""
         placed = functools.cache(lambda feature: self._place(feature, self.pattern.anchors))
         leniency = _FITTED_REACH if is_fitted else 1.0
-        crowding = _HIDDEN_LINES if self._has_other_molecules else 1.0
         while self.components:
             own = self._own_features
             for feature in self._candidates:
@@ -196,12 +195,23 @@ class Search:
                 component = placed(feature)
                 separation = min(map(component.separation_from, self.components)) / leniency
                 # Its own hyperfine groups do not make the band crowded.
-                groups = [other for other in self._covered_by(component.location) if other is not feature]
-                if separation <= self.band.joining_distance(feature, self._fwhm, own + groups, crowding):
+                groups = [other for other in self._features_of(component) if other is not feature]
+                if separation <= self.band.joining_distance(feature, self._fwhm, own + groups, self._crowding):
                     self._add(component)
                     break
             else:
                 return
+
+    def unrelated_channels(self) -> Array:
+        """Return the channels (channel,) of other molecules' features, and of any that cannot be told from such."""
+        unrelated = [match.feature for match in self.foreign if match.feature]
+        own = self._own_features
+        for feature in self._candidates if self.components else ():
+            # Even at no distance, it would be too likely to be there by chance.
+            reach = self.band.joining_distance(feature, self._fwhm, own, self._crowding)
+            if feature not in own and feature.fwhm / 2 > reach:
+                unrelated.append(feature)
+        return self.band.channels_of(unrelated)
 
     def near_signal(self, is_given: bool) -> Array:
         """Return the channels (channel,) of the features that the window leaves out, but that may be the line's.
@@ -219,4 +229,4 @@ class Search:
                 reach = self.band.cloud_distance(feature, self._fwhm)
             if feature not in own and any(feature.separation(*each) <= reach for each in ranges):
                 near.append(feature)
-        return self.band.channels_of(near) & ~self.explained(self.location)
+        return self.band.channels_of(near) & (~self.explained(self.location) | self.unrelated_channels())
