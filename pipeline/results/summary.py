@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...kernels.jit import Array
+from ...kernels.numerics.statistics import threshold_of_best
 from ...kernels.physics import flags
 from ..engine.tiles import Tile
 from .columns import NEEDED_MAPS, read_columns
@@ -17,10 +18,12 @@ from .totals import Membership, RegionSums, SourceScales, Totals, strips_of
 # Medians and warnings come from an even sample of about this many pixels.
 _SAMPLED_PIXELS = 1 << 16
 _QUANTITIES_WITH_MEDIAN = ("ntot", "tau", "tex", "trot", "tkin", "density")
-# W this many sigma from zero, with the wrong sign, in this share of a map of at least so many pixels, is no noise.
-_WRONG_SIGN_SIGMAS = 5
-_WRONG_SIGN_SHARE = 0.02
-_WRONG_SIGN_FEWEST_PIXELS = 100
+# A block of pixels is significant if noise makes any block so as rarely as it passes this many sigma.
+_BOWL_SIGMAS = 4.0
+# The most that one pixel adds to a block, in sigma, so that a bad sample makes no bowl.
+_HIGHEST_PIXEL_SIGMAS = 5.0
+# Bowls are worth a warning if their pixels' summed significance is this share of the source's.
+_BOWL_SHARE = 0.05
 # The share of the detected pixels that must want a second component for a warning.
 _SECOND_COMPONENT_SHARE = 0.1
 
@@ -178,14 +181,36 @@ def _medians(result: StoredResult) -> dict[str, dict[str, Any]]:
     return {"median": medians, "median_over": descriptions}
 
 
-def _wrong_sign_share(result: StoredResult) -> float:
-    """Return the share of the pixels whose W is far from zero with the rarer sign."""
+def _block_sums(image: Array, side: int) -> Array:
+    """Return the sums over square blocks of an image (y, x). Those at its far edges may be smaller."""
+    rows, columns = (np.arange(0, size, side) for size in image.shape)
+    return np.add.reduceat(np.add.reduceat(image, rows, axis=0), columns, axis=1)
+
+
+@np.errstate(all="ignore")
+def _bowl_share(result: StoredResult) -> float:
+    """Return the summed signal-to-noise ratio of the significant blocks of the rarer sign, over that of the other.
+
+    Blocks double in size, and each sign takes the size that gives it most.
+    """
     rows, columns = overview_slices(result.provenance.shape, _SAMPLED_PIXELS)
-    area = result.image("moment0", rows, columns)
-    error = result.image("moment0_error", rows, columns)
-    below = int(np.count_nonzero(area < -_WRONG_SIGN_SIGMAS * error))
-    above = int(np.count_nonzero(area > _WRONG_SIGN_SIGMAS * error))
-    return min(below, above) / max(int(np.count_nonzero(error > 0)), 1)
+    area = result.image("moment0", rows, columns).astype(float)
+    scores = area / result.image("moment0_error", rows, columns)
+    # Absorption against a continuum has its own flag.
+    is_absorbed = (result.image("flags", rows, columns) & flags.SIGNAL_LEFT_OUT != 0) & (area < 0)
+    counted = np.isfinite(scores) & ~is_absorbed
+    scores = np.where(counted, np.clip(scores, -_HIGHEST_PIXEL_SIGMAS, _HIGHEST_PIXEL_SIGMAS), 0.0)
+    shared_pixels = max(result.provenance.noise_area / rows.step**2, 1.0)
+    threshold = threshold_of_best(_BOWL_SIGMAS, int(counted.sum()))
+    negative = 0.0
+    positive = 0.0
+    for side in 2 ** np.arange(1, max(area.shape).bit_length()):
+        pixels = _block_sums(counted.astype(float), side)
+        sums = _block_sums(scores, side)
+        needed = threshold * np.sqrt(pixels * np.minimum(pixels, shared_pixels))
+        negative = max(negative, -float(sums[sums < -needed].sum()))
+        positive = max(positive, float(sums[sums > needed].sum()))
+    return min(negative, positive) / max(negative, positive) if negative and positive else 0.0
 
 
 def result_warnings(result: StoredResult, summary: Summary) -> list[str]:
@@ -195,14 +220,13 @@ def result_warnings(result: StoredResult, summary: Summary) -> list[str]:
     has_measured_area = (
         result.has("moment0") and result.has("moment0_error") and not result.provenance.method_facts.fits_bands
     )
-    if has_measured_area and summary["pixels"] >= _WRONG_SIGN_FEWEST_PIXELS:
-        share = _wrong_sign_share(result)
-        if share > _WRONG_SIGN_SHARE:
-            warnings.append(
-                f"{share:.0%} of the pixels are over {_WRONG_SIGN_SIGMAS} sigma from zero with the sign that the line "
-                "does not have. Sidelobes or baselines outweigh the noise, so errors are too small and faint "
-                "detections may be false. Set `baseline`, or raise `detection`."
-            )
+    if has_measured_area and _bowl_share(result) > _BOWL_SHARE:
+        warnings.append(
+            "parts of the map are significantly on the wrong side of zero. Unless that is absorption or a bad "
+            "baseline, it means missing flux: bowls and sidelobes of an interferometer, or emission in the reference "
+            "position. N and its totals may then be too low, errors are too small, and faint detections nearby may be "
+            "false. Add short spacings, clean deeper, or set `baseline`."
+        )
     wanting = summary["flags"][str(flags.SECOND_COMPONENT)]
     if wanting > _SECOND_COMPONENT_SHARE * summary["detected"]:
         warnings.append(

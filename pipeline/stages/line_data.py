@@ -7,13 +7,11 @@ from typing import Protocol
 import numpy as np
 
 from ...kernels.jit import Array
-from ...kernels.measure.baseline import baseline_coupling
 from ..config.values import Ranges
 from ..engine.samples import hull
 from ..engine.tiles import Tile
 from ..io.auxiliary import Field, Mask, values_in
 from ..io.cube import Cube
-from ..io.derived_sources import polynomial_basis
 from ..species.selection import SpectralLine
 from .noise.model import NoiseModel
 from .windows.pixel_windows import PixelWindows
@@ -67,15 +65,6 @@ class LineData:
         return hull(self.window)
 
     @functools.cached_property
-    def baseline_noise_terms(self) -> Array:
-        """A typical pixel's baseline basis and its coupling to the noise, (2, channel, term); no terms if none."""
-        noise = self.noise
-        if not noise.baseline_terms:
-            return np.zeros((2, self.window.size, 0))
-        basis = polynomial_basis(self.window.size, noise.baseline_terms - 1)
-        return np.array([basis, baseline_coupling(basis, noise.free, noise.profile, noise.correlation)])
-
-    @functools.cached_property
     def area_error(self) -> float:
         """The error of W over the whole window, divided by the rms, in km/s. It leaves out that of a baseline."""
         return self.noise.sum_error(self.window * self.cube.widths)
@@ -86,11 +75,14 @@ class LineData:
         return bool(self.noise.levels and self.noise.levels.terms)
 
     @property
+    def may_have_artefacts(self) -> bool:
+        """Whether the error of W may include sidelobes, ripples or a pixel's dips."""
+        return bool(self.noise.artefacts or self.pixel_windows)
+
+    @property
     def baseline_factor(self) -> float:
         """The factor by which a fitted baseline raises the error of W in a typical pixel."""
-        basis_sums, coupling_sums = self.window * self.cube.widths @ self.baseline_noise_terms
-        added = 2 * np.dot(basis_sums, coupling_sums)
-        return float(np.sqrt(max(1 + added / self.area_error**2, 0.0)))
+        return self.noise.levelled_sum_error(self.window * self.cube.widths) / self.area_error
 
     @property
     def middle(self) -> float:

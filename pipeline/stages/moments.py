@@ -17,11 +17,16 @@ from ..engine.samples import Samples
 from ..engine.tiles import Tile
 from .line_data import LineData
 
+# The share of the artefacts' rms that counts against a detection. That rms is a mean over the map, and rough, so a
+# pixel that is marginal against it keeps its N, with a flag.
+_ARTEFACT_SHARE = 2 / 3
+
 
 class Integrals(NamedTuple):
     moments: Array  # (MOMENT_MAPS, pixel)
     blanks: Array  # (pixel,): whether some of its window is blank
     baseline_factor: Array  # (pixel,): by how much its baseline raises the error of W
+    detection_share: Array  # (pixel,): the share of the error of W that counts against a detection
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +56,7 @@ class TileLine:
     def _integrals(self) -> Integrals:
         pixels = self.tile.size
         maps = np.full((len(moments.MOMENT_MAPS), pixels), np.nan, np.float32)
-        integrals = Integrals(maps, np.zeros(pixels, bool), np.ones(pixels))
+        integrals = Integrals(maps, np.zeros(pixels, bool), np.ones(pixels), np.ones(pixels, np.float32))
         if self.observation.cube.is_map:
             area = self.samples.planes()[0]
             maps[moments.MOMENT0] = np.where(area != 0, area, np.nan)
@@ -137,6 +142,29 @@ class TileLine:
             float(self.sign),
             integrals.moments,
         )
+        self._add_artefacts(integrals)
+
+    def _add_artefacts(self, integrals: Integrals) -> None:
+        """Add to the error of W the map's artefacts, or the pixel's own dips if they are deeper.
+
+        A dip is a sidelobe, which belongs in the sum, or absorption, which does not. The error spans both readings.
+        """
+        observation = self.observation
+        artefacts = observation.noise.artefacts
+        if not observation.may_have_artefacts:
+            return
+        spread = np.zeros(self.tile.size, np.float32)
+        if artefacts:
+            span = observation.span
+            counted = observation.window[span, None] if self.chosen is None else self.chosen
+            widths = observation.cube.widths[span].astype(np.float32)
+            level = artefacts.level(integrals.moments[moments.NOISE])
+            spread[:] = level * artefacts.error(counted * widths[:, None], span)
+        dips = observation.pixel_windows.dips(self.tile) if observation.pixel_windows else 0
+        error = integrals.moments[moments.MOMENT0_ERROR]
+        against_detection = np.hypot(error, np.float32(_ARTEFACT_SHARE) * spread)
+        np.hypot(error, np.maximum(spread, dips), out=error)
+        np.divide(against_detection, error, out=integrals.detection_share, where=error > 0)
 
     def perturbed(self, change: Array, gain: Array) -> "TileLine":
         """Return a Monte Carlo draw, (samples + change) * gain. `change` (channel, pixel) is in units of the noise."""
@@ -145,7 +173,7 @@ class TileLine:
         noise = (change * np.nan_to_num(rms) * model.profile[:, None]).astype(np.float32, order="C")
         if model.baseline_terms and model.levels:
             levelled = noise.copy()
-            subtract_baselines(levelled, self.observation.baseline_noise_terms[0], model.free)
+            subtract_baselines(levelled, model.baseline_noise_terms[0], model.free)
             noise = np.where(self.baseline_factor > 1, levelled, noise)
         planes = np.where(self.observed, (self.samples.planes() + noise) * gain, np.nan)
         samples = Samples.in_memory(planes.astype(np.float32).reshape(self.samples.shape))
@@ -165,6 +193,11 @@ class TileLine:
     def baseline_factor(self) -> Array:
         """By how much the pixel's baseline raises the error of W."""
         return self._integrals.baseline_factor
+
+    @property
+    def detection_share(self) -> Array:
+        """The share of the error of W that counts against a detection; 1 without artefacts."""
+        return self._integrals.detection_share
 
     @property
     def rms(self) -> Array:
@@ -203,15 +236,22 @@ class TileLine:
         terms = zip(levels.basis[(span.start + span.stop) // 2], levels.coefficients(self.tile), strict=True)
         return np.where(self.observed, sum(term * coefficient for term, coefficient in terms), np.nan)
 
-    def detected(self, sigmas: float) -> Array:
-        """Return whether W is significant. Without errors, or at a level of 0, every observed pixel is."""
-        usable = self.observed & ~self.empty
+    def _exceeds(self, sigmas: float, error: Array) -> Array:
+        """Return whether W is this significant. Without errors, or at a level of 0, it always is."""
         if not sigmas:
-            return usable
+            return np.ones(self.tile.size, bool)
         area = self.moments[moments.MOMENT0]
         signal = area * self.sign if self.sign else np.abs(area)
-        threshold = np.float32(student_threshold(sigmas, self.freedom))
-        return usable & ~(signal <= threshold * self.moments[moments.MOMENT0_ERROR])
+        return ~(signal <= np.float32(student_threshold(sigmas, self.freedom)) * error)
+
+    def detected(self, sigmas: float) -> Array:
+        """Return whether the pixel is observed and its W is significant."""
+        error = self.moments[moments.MOMENT0_ERROR] * self.detection_share
+        return self.observed & ~self.empty & self._exceeds(sigmas, error)
+
+    def may_be_artefact(self, sigmas: float) -> Array:
+        """Return whether the pixel has sidelobes, ripples or dips, and its W does not stand out from them."""
+        return (self.detection_share < 1) & ~self._exceeds(sigmas, self.moments[moments.MOMENT0_ERROR])
 
     def flags(self) -> Array:
         """Return the flags that every method starts from. That for a weak line depends on the method."""

@@ -27,14 +27,11 @@ from .noise.given import given_level
 from .noise.levels import measure_levels
 from .noise.model import NoiseModel
 from .windows.masks import with_masks
-from .windows.pixel_windows import PixelWindows, find_pixel_windows, with_faint_wings
+from .windows.pixel_windows import PixelWindows, find_pixel_windows
 from .windows.resolving import WindowNeeds, in_group_frame, swept
+from .windows.sampled_line import SampledLine
 from .windows.searching import Velocities
 
-# A pixel shows the sign of the line if its integrated intensity is this many times its error.
-_SIGN_SIGMAS = 6
-# The sign is taken as known if the sum over such pixels is this share of the sum of their absolute values.
-_SIGN_AGREEMENT = 0.8
 # A baseline that raises the error of W by these factors gets a warning, or is refused if several lines share it.
 _BASELINE_WARNING_FACTOR = 3
 _BASELINE_REFUSAL_FACTOR = 10
@@ -87,16 +84,6 @@ def _select_channels(line: OpenedLine, drift: Velocities, notes: Notes) -> _Chan
         free=cubes[0].select(settings.noise_window or ()),
         watched=cubes[0].select(settings.flag_window or ()),
     )
-
-
-def _seen_sign(noise: Characterised, cube: Cube, window: Array) -> float:
-    """Return 1 if the sampled pixels clearly show emission, -1 for absorption, and otherwise 0."""
-    areas = np.einsum("c,cyx->yx", cube.widths[window], np.nan_to_num(noise.sample.planes[window]))
-    significant = areas[np.abs(areas) > _SIGN_SIGMAS * noise.rms * noise.model.sum_error(window * cube.widths)]
-    total = float(significant.sum())
-    if abs(total) > _SIGN_AGREEMENT * np.abs(significant).sum():
-        return float(np.sign(total))
-    return 0.0
 
 
 def _require_baseline_channels(cube: Cube, order: int, free: Array) -> None:
@@ -166,7 +153,7 @@ class LinePreparer:
     def _measure(
         self,
         cube: Cube,
-        noise: Characterised,
+        sampled: SampledLine,
         settings: LineSettings,
         channels: _Channels,
         weighted_lines: Sequence[tuple[SpectralLine, float]],
@@ -174,10 +161,11 @@ class LinePreparer:
     ) -> tuple[NoiseModel, PixelWindows | None]:
         """Return each pixel's noise and window. Each needs the other, so the noise may be measured twice."""
         window = channels.window
+        noise = sampled.noise
         model = self._with_levels(cube, noise, window, None)
         if not settings.pixel_windows:
             return model, None
-        sign = self.needs.sign or _seen_sign(noise, cube, window) or 1.0
+        sign = self.needs.sign or sampled.sign(model, window * cube.widths) or 1.0
         levelled = model.levelled(cube)
         pixel_windows = find_pixel_windows(
             levelled.referred_to(weighted_lines[0][0].reference),
@@ -189,14 +177,33 @@ class LinePreparer:
             sign=sign,
             guide=guide,
             velocity=self.velocity,
-            fitted=self.needs.fitted,
+            needs=self.needs,
         )
         # With a map of velocities, what the windows leave out is other lines, and not wings.
         if not isinstance(self.velocity, Samples):
-            pixel_windows = with_faint_wings(pixel_windows, levelled.samples.scaled(sign), noise, window)
+            pixel_windows = sampled.with_faint_wings(pixel_windows, levelled.samples.scaled(sign))
         if (channels.free & window).sum() >= FEWEST_CHANNELS:
             model = self._with_levels(cube, noise, window, pixel_windows)
         return model, pixel_windows
+
+    def _with_artefacts(self, cube: Cube, model: NoiseModel, sampled: SampledLine) -> NoiseModel:
+        """Return the noise model with the sidelobes or ripples that the sample shows, and warn of them."""
+        artefacts = sampled.artefacts(model, cube.widths)
+        if artefacts is None:
+            return model
+        ratio = artefacts.over_noise
+        if ratio > 1:
+            self.alignment.grid.notes.warn(
+                f"{cube.name}: across the map, its line has structure of both signs, at {ratio:.1f} times the noise "
+                "of W. Sidelobes, bowls from missing flux, or baseline ripples do that. The errors of W and of N from "
+                "it allow for this, but a profile fit's errors are too small. Clean deeper, add short spacings, or "
+                "set `baseline`."
+            )
+        else:
+            self.alignment.grid.notes.assume(
+                f"{cube.name}: the errors of W allow for sidelobes or ripples of {ratio:.1f} times its noise."
+            )
+        return replace(model, artefacts=artefacts)
 
     def _note_continuum(self, cube: Cube, model: NoiseModel) -> None:
         if not (model.levels and model.levels.terms):
@@ -251,14 +258,18 @@ class LinePreparer:
             signs = [0.0]
         else:
             noise = characterise(cube, settings, channels.window, channels.free, level, response, grid.notes)
-            signs = [_seen_sign(noise, cube, window) for window in channels.windows]
+            sampled = SampledLine(noise, channels.window, self.needs.false_alarm)
             if measured and measured.has_unknown_baseline:
                 measured = measured.with_baseline_of(self._with_levels(cube, noise, channels.window, None))
             if measured:
                 model, pixel_windows = measured.applied_to(noise.model, cube.referred_to(spectral_lines[0].reference))
             else:
                 weighted_lines = list(zip(spectral_lines, typical_strengths(line.transitions), strict=True))
-                model, pixel_windows = self._measure(cube, noise, settings, channels, weighted_lines, guide)
+                model, pixel_windows = self._measure(cube, sampled, settings, channels, weighted_lines, guide)
+            signs = [sampled.sign(model, window * cube.widths) for window in channels.windows]
+            # A noise that the user gives is taken to be the whole error, and a whole band has no window to sum.
+            if model.noisy and level is None and not self.needs.whole_band:
+                model = self._with_artefacts(cube, model, sampled)
             if not has_baseline:
                 self._note_continuum(cube, model)
             cube = model.levelled(cube)

@@ -17,7 +17,7 @@ from .line_data import LineData
 from .moments import Integrals, TileLine
 
 REQUIRED_PLANES = ("moment0", "moment0_error", "peak", "noise", "moment1", "freedom", "flags")
-OPTIONAL_PLANES = ("moment2", "centroid", "fitted_peak", "peak_error")
+OPTIONAL_PLANES = ("moment2", "centroid", "fitted_peak", "peak_error", "detection_share")
 
 
 def stored_names(observation: LineData, physics: Physics) -> tuple[str, ...]:
@@ -30,6 +30,8 @@ def stored_names(observation: LineData, physics: Physics) -> tuple[str, ...]:
     # Otherwise the peak's error is the noise.
     if observation.has_baseline or physics.peak == "fitted":
         names.append("peak_error")
+    if observation.may_have_artefacts:
+        names.append("detection_share")
     return tuple(names)
 
 
@@ -39,6 +41,7 @@ def stored_planes(line: TileLine, physics: Physics) -> dict[str, Array]:
     planes["flags"] = np.where(line.leaves_out_signal, line.flags() | flags.SIGNAL_LEFT_OUT, line.flags())
     planes["freedom"] = np.broadcast_to(np.minimum(line.freedom, MOST_FREEDOM), line.tile.size)
     planes["centroid"] = line.moments[moments.MOMENT1]
+    planes["detection_share"] = line.detection_share
     measured = line.measured(fit_peak=physics.peak == "fitted")
     planes["fitted_peak"] = measured.peak
     planes["peak_error"] = measured.peak_error
@@ -78,7 +81,8 @@ class StoredLine(TileLine):
         rows = np.array([self.planes.get(name, missing) for name in moments.MOMENT_MAPS])
         # An upper limit allows for the line's motion too, although no velocity is shown for it.
         np.copyto(rows[moments.MOMENT1], self.planes.get("centroid", missing), where=np.isnan(rows[moments.MOMENT1]))
-        return Integrals(rows, self.flags_given(flags.BLANK_CHANNELS), np.ones(self.tile.size))
+        ones = np.ones(self.tile.size, np.float32)
+        return Integrals(rows, self.flags_given(flags.BLANK_CHANNELS), ones, self.planes.get("detection_share", ones))
 
     def flags_given(self, flag: int) -> Array:
         """Return where the stored flags have this one."""

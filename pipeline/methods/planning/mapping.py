@@ -128,6 +128,11 @@ class Job:
             is_used = np.isnan(maps.get(TROT, np.nan)) & ~np.isnan(maps[NTOT] + at.trot)
             tile_data.bits[is_used] |= self.assumed.trot.bits(tile_data.tile)[is_used]
 
+    def _flag_artefacts(self, tile_data: TileData) -> None:
+        """Flag the pixels that have an N, but whose W does not stand out from the sidelobes."""
+        is_marginal = tile_data.lines[0].may_be_artefact(self.detection)
+        tile_data.mark(is_marginal & ~tile_data.marked(flags.SKIPPED), flags.CONTRADICTED)
+
     def _flag_other_signal(self, tile_data: TileData, maps: Maps) -> None:
         """Flag the pixels whose N may leave out signal, or be another line's. They get no upper limit."""
         lines = tile_data.lines[: self.used_lines]
@@ -183,6 +188,7 @@ class Job:
         maps = self.solve(tile_data)
         maps |= self._signed_parts(maps)
         self._inherit_flags(tile_data, maps)
+        self._flag_artefacts(tile_data)
         self._flag_other_signal(tile_data, maps)
         # A method may have its own value for a measured map, as a fit of whole bands has for the intensity.
         maps = self._measured_maps(tile_data) | maps

@@ -1,11 +1,13 @@
 """The model of a cube's noise: its level in each pixel and channel, and its correlations."""
 
+import functools
 import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ....kernels.jit import Array
+from ....kernels.measure.baseline import baseline_coupling
 from ....kernels.measure.line_free import FEWEST_CHANNELS, FREEDOM, RMS
 from ....kernels.measure.noise import difference_rms
 from ....kernels.measure.response import Filter, filter_behind
@@ -14,6 +16,8 @@ from ...engine.samples import Samples
 from ...engine.tiles import Tile
 from ...io.auxiliary import Field, values_in
 from ...io.cube import Cube
+from ...io.derived_sources import polynomial_basis
+from .artefacts import Artefacts
 from .blocks import sum_blocks
 from .correlation import ChannelNoise
 from .levels import NoiseLevels
@@ -40,6 +44,7 @@ class NoiseModel:
     neighbourhood: Neighbourhood = field(default_factory=Neighbourhood)
     measured: ChannelNoise | None = None  # what the sample shows, even if `correlation` is given
     levels: NoiseLevels | None = None  # each pixel's own; without them, all of `free` count
+    artefacts: Artefacts | None = None  # sidelobes or ripples, which add to the error of W
 
     @property
     def from_differences(self) -> bool:
@@ -105,6 +110,19 @@ class NoiseModel:
     def sum_error(self, weights: Array) -> float:
         """Return the noise of a sum of channels with these weights (channel,), in units of the rms."""
         return float(sum_errors((weights * self.profile)[None], self.correlation)[0])
+
+    @functools.cached_property
+    def baseline_noise_terms(self) -> Array:
+        """A typical pixel's baseline basis and its coupling to the noise, (2, channel, term); no terms if none."""
+        if not self.baseline_terms:
+            return np.zeros((2, self.free.size, 0))
+        basis = polynomial_basis(self.free.size, self.baseline_terms - 1)
+        return np.array([basis, baseline_coupling(basis, self.free, self.profile, self.correlation)])
+
+    def levelled_sum_error(self, weights: Array) -> float:
+        """Return `sum_error` once a typical pixel's baseline has been fitted and subtracted."""
+        basis_sums, coupling_sums = weights @ self.baseline_noise_terms
+        return math.sqrt(max(self.sum_error(weights) ** 2 + 2 * np.dot(basis_sums, coupling_sums), 0.0))
 
     def with_levels(self, levels: NoiseLevels) -> "NoiseModel":
         """Return the model with each pixel's own rms and baseline."""

@@ -1,49 +1,46 @@
 """The pass that gives each pixel its own channels within a file's window."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ....kernels.jit import Array
-from ....kernels.measure import pixel_windows as kernel
-from ....kernels.measure.pixel_windows import LEFT_OUT, GroupPattern, WindowSearch
-from ....kernels.numerics.correlation import box_noise, variance_inflation
+from ....kernels.measure.intervals import ENDS, GroupPattern, choose_channels, collapsed_box_noise
+from ....kernels.measure.pixel_windows import DIPS, LEFT_OUT, ROWS, WindowSearch, find_windows
+from ....kernels.measure.scores import scale_spectra
+from ....kernels.numerics.correlation import box_noise
 from ....kernels.numerics.statistics import student_threshold, threshold_of_best
 from ....kernels.physics.radiative import doppler_stretch, radio_velocity
 from ...engine.passes import Pass
 from ...engine.pixel_table import PixelTable
-from ...engine.samples import EVERYTHING, Samples, hull
+from ...engine.samples import EVERYTHING, hull
 from ...engine.tiles import Tile
 from ...engine.workspace import Workspace
 from ...io.auxiliary import Field, values_in
 from ...io.cube import Cube
 from ...species.selection import SpectralLine
-from ..noise.characterising import Characterised
 from ..noise.line_free import SHORTEST_CONTINUUM
 from ..noise.model import NoiseModel
 from ..noise.neighbourhood import NEAR, WIDE
 from .locating import VISIBLE_STRENGTH, tolerance_of
+from .resolving import WindowNeeds
 
-# Noise opens a window in one of the three searches as rarely as it passes this many sigma.
-_FALSE_ALARM_SIGMAS = 3.6
-# Wings must be this significant in the sample. Once there are some, they are followed to where they fade to this.
-_WING_SIGMAS = 3.0
-_FADING_WING_SIGMAS = 1.0
-# Wings do not matter below this share of the error of a pixel's W, or of W itself.
-_NEGLIGIBLE_SHARE_OF_ERROR = 0.1
-_NEGLIGIBLE_SHARE_OF_AREA = 0.005
+# The trials among which the false-alarm level is shared: three spectra are searched for a line and one for dips, and
+# boxes whose widths double have about two independent places for each channel.
+_SEARCHES = 4
+_BOXES_PER_CHANNEL = 2
 _BYTES_PER_PIXEL = 200
 
 WeightedLines = Sequence[tuple[SpectralLine, float]]
 """A file's lines, each with its expected strength. Velocities refer to the first."""
 
 
-def _channels_in(axis: Array, reach: Array, intervals: Array) -> Array:
+def channels_in(axis: Array, reach: Array, intervals: Array) -> Array:
     """Return the channels (channel, pixel) that each pixel's intervals cover, about each hyperfine group."""
     chosen = np.zeros((axis.size, intervals.shape[1]), bool)
-    kernel.choose_channels(axis, reach, intervals, chosen)
+    choose_channels(axis, reach, intervals, chosen)
     return chosen
 
 
@@ -51,17 +48,17 @@ def _channels_in(axis: Array, reach: Array, intervals: Array) -> Array:
 class PixelWindows:
     """The source velocities at which each pixel has signal."""
 
-    table: PixelTable  # the ends of its intervals in km/s, NaN for unused ones; and then the row LEFT_OUT
+    table: PixelTable  # the ends of its intervals in km/s, NaN for unused ones; and then the rows LEFT_OUT and DIPS
     axis: Array  # (channel,) km/s
     reach: Array  # `GroupPattern.reach`
 
     def intervals(self, tile: Tile) -> Array:
         """Return the ends (end, pixel) of a tile's intervals."""
-        return self.table.read(tile, slice(LEFT_OUT))
+        return self.table.read(tile, slice(ENDS))
 
     def within(self, tile: Tile, channels: slice = EVERYTHING) -> Array:
         """Return each pixel's channels (channel, pixel); none for a pixel in which nothing was found."""
-        return _channels_in(self.axis[channels].copy(), self.reach, self.intervals(tile))
+        return channels_in(self.axis[channels].copy(), self.reach, self.intervals(tile))
 
     def inside(self, window: Array, tile: Tile) -> Array:
         """Return those of each pixel's channels (channel, pixel) that are in a window (channel,)."""
@@ -69,45 +66,11 @@ class PixelWindows:
 
     def leaves_out_signal(self, tile: Tile) -> Array:
         """Return which pixels (pixel,) have signal that their channels leave out, and so earn a flag."""
-        return self.table.read(tile, slice(LEFT_OUT, None))[0] > 0
+        return self.table.read(tile, slice(LEFT_OUT, LEFT_OUT + 1))[0] > 0
 
-
-def with_faint_wings(windows: PixelWindows, samples: Samples, noise: Characterised, window: Array) -> PixelWindows:
-    """Return all windows widened by the wings that are too faint for any neighbourhood, but show in a sample's sum.
-
-    `samples` are those of the cube less its baselines, with the line positive.
-    """
-    rms = noise.rms.ravel()
-    intervals = noise.sample.read(windows.table.samples.cut(slice(LEFT_OUT)))
-    has_line = (rms > 0) & ~np.isnan(intervals[0])
-    if not (noise.model.noisy and has_line.any()):
-        return windows
-    intervals = np.ascontiguousarray(intervals[:, has_line])
-    span = hull(window)
-    in_window = window[span, None]
-    scores = np.nan_to_num(noise.sample.read(samples.cut(span))[:, has_line] / rms[has_line]) * in_window
-    pixels = has_line.sum()
-    independent_pixels = max(pixels / noise.model.shared_pixels**2, 1)
-    inflation = variance_inflation(noise.model.correlation, 1)
-    channel_width = np.diff(windows.axis).mean()
-
-    added_channels = 0
-    while True:
-        reach = windows.reach + np.array([-added_channels, added_channels]) * channel_width
-        chosen = _channels_in(windows.axis[span].copy(), reach, intervals) & in_window
-        # These are means over the pixels, in channels times sigma.
-        area_inside = (scores * chosen).sum() / pixels
-        area_outside = (scores * ~chosen).sum() / pixels
-        channels_inside = chosen.sum() / pixels
-        error_outside = np.sqrt(max(window.sum() - channels_inside, 0) * inflation / independent_pixels)
-        threshold = max(
-            (_FADING_WING_SIGMAS if added_channels else _WING_SIGMAS) * error_outside,
-            _NEGLIGIBLE_SHARE_OF_ERROR * np.sqrt(channels_inside * inflation),
-            _NEGLIGIBLE_SHARE_OF_AREA * abs(area_inside),
-        )
-        if area_outside <= threshold:
-            return replace(windows, reach=reach)
-        added_channels += 1 + added_channels // 4
+    def dips(self, tile: Tile) -> Array:
+        """Return the area (pixel,) in K km/s of the features of the wrong sign that each pixel's channels include."""
+        return np.nan_to_num(self.table.read(tile, slice(DIPS, DIPS + 1))[0])
 
 
 class _Group(NamedTuple):
@@ -145,13 +108,13 @@ def _group_pattern(lines: WeightedLines, cube: Cube, correlation: Array) -> Grou
         reach=reach,
         strengths=strengths.astype(np.float32),
         shifts=shifts,
-        box_noise=kernel.collapsed_box_noise(shifts, strengths, correlation, cube.axis.size),
+        box_noise=collapsed_box_noise(shifts, strengths, correlation, cube.axis.size),
     )
 
 
-def _thresholds(noise: NoiseModel, channels: int) -> tuple[float, float, float]:
+def _thresholds(noise: NoiseModel, channels: int, false_alarm: float) -> tuple[float, float, float]:
     """Return Student's t for a line in the near square, in the pixel itself, and in the wide square."""
-    sigmas = threshold_of_best(_FALSE_ALARM_SIGMAS, 2 * channels)
+    sigmas = threshold_of_best(false_alarm, _SEARCHES * _BOXES_PER_CHANNEL * channels)
 
     def in_square(square: int) -> float:
         # A sum over pixels has as many estimates of the noise as it has independent pixels.
@@ -163,14 +126,14 @@ def _thresholds(noise: NoiseModel, channels: int) -> tuple[float, float, float]:
 
 
 def _window_search(
-    cube: Cube, lines: WeightedLines, noise: NoiseModel, window: Array, watched: Array, fitted: bool
+    cube: Cube, lines: WeightedLines, noise: NoiseModel, window: Array, watched: Array, needs: WindowNeeds
 ) -> WindowSearch:
     """Return the kernel's settings, for the span of the window and the watched channels."""
     span = hull(window | watched)
     part = cube.cut(span)
     widths = cube.widths[span]
     # A fit copes with a line that is cut off, and a narrow band was cut to the part that is wanted.
-    flags_band_ends = not fitted and np.ptp(cube.axis) > 2 * SHORTEST_CONTINUUM
+    flags_band_ends = not needs.fitted and np.ptp(cube.axis) > 2 * SHORTEST_CONTINUUM
     return WindowSearch(
         axis=part.axis.copy(),
         edges=np.append(part.axis - widths / 2, part.axis[-1] + widths[-1] / 2),
@@ -180,7 +143,8 @@ def _window_search(
         box_noise=box_noise(noise.correlation, part.axis.size),
         radii=noise.neighbourhood.radii,
         inflation=noise.neighbourhood.inflation,
-        levels=_thresholds(noise, int((window | watched).sum())),
+        levels=_thresholds(noise, int((window | watched).sum()), needs.false_alarm),
+        known_level=needs.false_alarm,
         band_ends=(bool(window[0] and flags_band_ends), bool(window[-1] and flags_band_ends)),
         tolerance=tolerance_of(cube),
     )
@@ -198,29 +162,35 @@ class _WindowFinder:
     guide: PixelWindows | None
     velocity: Field
 
-    def _scores(self, tile: Tile) -> tuple[Array, Array]:
-        """Return the spectra (y, x, channel) in sigma, with the line positive, and 1 (y, x) where they are observed."""
+    def _scores(self, tile: Tile) -> tuple[Array, Array, Array]:
+        """Return the spectra (y, x, channel) in sigma with the line positive, the same despiked, and sigma (y, x) in K.
+
+        Sigma is 0 where a pixel is not observed.
+        """
         samples = self.cube.samples.tile(tile)
         scores = samples.cut(self.span).spectra()
         searched = np.maximum(self.search.window, self.search.watched)
         weight = (self.sign * searched / self.noise.profile[self.span]).astype(np.float32)
         rms, _ = self.noise.rms(samples, tile)
-        observed = np.empty(tile.shape, np.float32)
+        despiked = np.empty_like(scores)
+        units = np.empty(tile.shape, np.float32)
         # An rms of 0 tells the kernel that the data have no noise.
-        kernel.scale_spectra(scores, rms * np.float32(self.noise.noisy), weight, observed.ravel())
-        return scores.reshape(*tile.shape, -1), observed
+        scale_spectra(scores, rms * np.float32(self.noise.noisy), weight, despiked, units.ravel())
+        return scores.reshape(*tile.shape, -1), despiked.reshape(*tile.shape, -1), units
 
     def __call__(self, tile: Tile) -> Array:
         neighbourhood = self.noise.neighbourhood
         outer = tile.grown(neighbourhood.radii[WIDE], self.cube.sky.shape)
         inner = tile.within(outer)
-        scores, observed = self._scores(outer)
+        scores, despiked, units = self._scores(outer)
+        observed = (units > 0).astype(np.float32)
         counts = np.array([neighbourhood.counts(observed, NEAR), observed, neighbourhood.counts(observed, WIDE)])
         guides = self.guide.intervals(tile) if self.guide else np.zeros((0, tile.size), np.float32)
         guides = np.ascontiguousarray(guides.T).reshape(*tile.shape, len(guides))
         velocity = np.full(tile.size, values_in(self.velocity, tile)).reshape(tile.shape)
-        windows = np.full((*tile.shape, LEFT_OUT + 1), np.nan, np.float32)
-        kernel.find_windows(self.search, scores, counts, (inner.top, inner.left), guides, velocity, windows)
+        windows = np.full((*tile.shape, ROWS), np.nan, np.float32)
+        find_windows(self.search, scores, despiked, counts, (inner.top, inner.left), guides, velocity, windows)
+        windows[..., DIPS] *= units[inner.rows, inner.columns] * np.float32(self.cube.widths[self.span].mean())
         return np.ascontiguousarray(np.moveaxis(windows, -1, 0))
 
 
@@ -235,22 +205,22 @@ def find_pixel_windows(
     sign: float,
     guide: PixelWindows | None,
     velocity: Field,
-    fitted: bool,
+    needs: WindowNeeds,
 ) -> PixelWindows:
     """Return the intervals in which each pixel, or its neighbourhood, has signal of this sign within the window.
 
     Signal in the `watched` channels (channel,) earns a flag. `guide` has the windows of another line of the same gas.
-    `velocity` says where to look in km/s, or is NaN. `fitted` says that the method fits the line's profile.
+    `velocity` says where to look in km/s, or is NaN.
     """
-    search = _window_search(cube, lines, noise, window, watched, fitted)
+    search = _window_search(cube, lines, noise, window, watched, needs)
     loaded_bytes = 0 if cube.samples.source.streams else 12 * cube.axis.size
     step = Pass(
         label=f"Following the line in {cube.name}",
         function=_WindowFinder(cube, hull(window | watched), noise, search, sign, guide, velocity),
         shape=cube.sky.shape,
-        pixel_bytes=_BYTES_PER_PIXEL + 8 * search.axis.size + loaded_bytes,
+        pixel_bytes=_BYTES_PER_PIXEL + 12 * search.axis.size + loaded_bytes,
         inputs=[cube.samples],
         margin=noise.neighbourhood.radii[WIDE],
-        planes=LEFT_OUT + 1,
+        planes=ROWS,
     )
     return PixelWindows(workspace.run(step), cube.axis, search.groups.reach)

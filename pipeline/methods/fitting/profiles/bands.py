@@ -89,7 +89,7 @@ class BandLayout:
         terms = max(line.noise.baseline_terms for line in self.observations)
         rows = np.zeros((2, terms, self.edges[-1]), np.float32)
         for band, (line, used) in enumerate(zip(self.observations, self.used, strict=True)):
-            basis, coupling = line.baseline_noise_terms[:, used] / line.noise.profile[used, None]
+            basis, coupling = line.noise.baseline_noise_terms[:, used] / line.noise.profile[used, None]
             orthonormal, triangle = np.linalg.qr(basis)
             channels = self.place(band).start + np.flatnonzero(used[hull(used)])
             rows[:, : len(triangle), channels] = orthonormal.T, triangle @ coupling.T
