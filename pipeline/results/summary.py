@@ -20,8 +20,6 @@ _SAMPLED_PIXELS = 1 << 16
 _QUANTITIES_WITH_MEDIAN = ("ntot", "tau", "tex", "trot", "tkin", "density")
 # A block of pixels is significant if noise makes any block so as rarely as it passes this many sigma.
 _BOWL_SIGMAS = 4.0
-# The most that one pixel adds to a block, in sigma, so that a bad sample makes no bowl.
-_HIGHEST_PIXEL_SIGMAS = 5.0
 # Bowls are worth a warning if their pixels' summed significance is this share of the source's.
 _BOWL_SHARE = 0.05
 # The share of the detected pixels that must want a second component for a warning.
@@ -199,9 +197,11 @@ def _bowl_share(result: StoredResult) -> float:
     # Absorption against a continuum has its own flag.
     is_absorbed = (result.image("flags", rows, columns) & flags.SIGNAL_LEFT_OUT != 0) & (area < 0)
     counted = np.isfinite(scores) & ~is_absorbed
-    scores = np.where(counted, np.clip(scores, -_HIGHEST_PIXEL_SIGMAS, _HIGHEST_PIXEL_SIGMAS), 0.0)
     shared_pixels = max(result.provenance.noise_area / rows.step**2, 1.0)
     threshold = threshold_of_best(_BOWL_SIGMAS, int(counted.sum()))
+    # One pixel adds at most half of what the smallest block needs, so that a bad sample makes no bowl.
+    highest = threshold * math.sqrt(min(shared_pixels, 4))
+    scores = np.where(counted, np.clip(scores, -highest, highest), 0.0)
     negative = 0.0
     positive = 0.0
     for side in 2 ** np.arange(1, max(area.shape).bit_length()):

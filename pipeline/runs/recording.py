@@ -195,7 +195,7 @@ def _noise_area(grid: Grid, noise: NoiseModel) -> float:
     along_row = noise.shared_pixels
     is_measured = noise.noisy and (along_row > 1 or noise.neighbourhood.inflation[0] < _INDEPENDENT_INFLATION)
     # Sidelobes are as wide as the beam, whatever the noise is.
-    if not is_measured or (noise.artefacts and noise.artefacts.over_noise > 1):
+    if not is_measured or (noise.artefacts and noise.artefacts.outweigh_noise):
         return _correlated_pixels(grid, noise)
     if grid.beam is None or not grid.sky.cards or along_row <= 1:
         return max(along_row, 1.0) ** 2

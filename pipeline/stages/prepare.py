@@ -181,7 +181,9 @@ class LinePreparer:
         )
         # With a map of velocities, what the windows leave out is other lines, and not wings.
         if not isinstance(self.velocity, Samples):
-            pixel_windows = sampled.with_faint_wings(pixel_windows, levelled.samples.scaled(sign))
+            artefacts = sampled.artefacts(model, cube.widths)
+            either_sign = artefacts is not None and artefacts.outweigh_noise
+            pixel_windows = sampled.with_faint_wings(pixel_windows, levelled.samples.scaled(sign), either_sign)
         if (channels.free & window).sum() >= FEWEST_CHANNELS:
             model = self._with_levels(cube, noise, window, pixel_windows)
         return model, pixel_windows
@@ -189,10 +191,11 @@ class LinePreparer:
     def _with_artefacts(self, cube: Cube, model: NoiseModel, sampled: SampledLine) -> NoiseModel:
         """Return the noise model with the sidelobes or ripples that the sample shows, and warn of them."""
         artefacts = sampled.artefacts(model, cube.widths)
-        if artefacts is None:
+        # The sum over a whole band is too blunt a test of a pixel, unless artefacts are what limits it.
+        if artefacts is None or (self.needs.whole_band and not artefacts.outweigh_noise):
             return model
         ratio = artefacts.over_noise
-        if ratio > 1:
+        if artefacts.outweigh_noise:
             self.alignment.grid.notes.warn(
                 f"{cube.name}: across the map, its line has structure of both signs, at {ratio:.1f} times the noise "
                 "of W. Sidelobes, bowls from missing flux, or baseline ripples do that. The errors of W and of N from "
@@ -267,8 +270,8 @@ class LinePreparer:
                 weighted_lines = list(zip(spectral_lines, typical_strengths(line.transitions), strict=True))
                 model, pixel_windows = self._measure(cube, sampled, settings, channels, weighted_lines, guide)
             signs = [sampled.sign(model, window * cube.widths) for window in channels.windows]
-            # A noise that the user gives is taken to be the whole error, and a whole band has no window to sum.
-            if model.noisy and level is None and not self.needs.whole_band:
+            # A noise that the user gives is taken to be the whole error.
+            if model.noisy and level is None:
                 model = self._with_artefacts(cube, model, sampled)
             if not has_baseline:
                 self._note_continuum(cube, model)

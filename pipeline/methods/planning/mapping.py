@@ -129,8 +129,9 @@ class Job:
             tile_data.bits[is_used] |= self.assumed.trot.bits(tile_data.tile)[is_used]
 
     def _flag_artefacts(self, tile_data: TileData) -> None:
-        """Flag the pixels that have an N, but whose W does not stand out from the sidelobes."""
-        is_marginal = tile_data.lines[0].may_be_artefact(self.detection)
+        """Flag the pixels that have an N, but in which no line's W stands out from the sidelobes."""
+        lines = tile_data.lines[: self.used_lines]
+        is_marginal = np.all([line.may_be_artefact(self.detection) for line in lines], axis=0)
         tile_data.mark(is_marginal & ~tile_data.marked(flags.SKIPPED), flags.CONTRADICTED)
 
     def _flag_other_signal(self, tile_data: TileData, maps: Maps) -> None:

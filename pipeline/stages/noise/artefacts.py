@@ -38,6 +38,11 @@ class Artefacts(NamedTuple):
     noise_range: tuple[float, float] = (0.0, math.inf)  # K: a pixel's noise counts only within this
     over_noise: float = 0.0  # their error of W over that from noise, in the whole window
 
+    @property
+    def outweigh_noise(self) -> bool:
+        """Whether they dominate the error of W."""
+        return self.over_noise > 1
+
     def error(self, weights: Array, span: slice) -> Array:
         """Return the error (pixel,) of sums with these weights (channel of the span, pixel), over a pixel's noise."""
         return np.sqrt(artefact_variance(weights * self.amplitude[span, None], self.correlation))

@@ -89,10 +89,11 @@ class SampledLine:
         over_noise = found.error(weights[span, None], span)[0] / model.levelled_sum_error(weights)
         return found._replace(noise_range=(float(low), float(high)), over_noise=float(over_noise))
 
-    def with_faint_wings(self, windows: PixelWindows, samples: Samples) -> PixelWindows:
+    def with_faint_wings(self, windows: PixelWindows, samples: Samples, either_sign: bool) -> PixelWindows:
         """Return all windows widened by the wings that are too faint for any neighbourhood, but show in the sample.
 
-        `samples` are those of the cube less its baselines, with the line positive.
+        `samples` are those of the cube less its baselines, with the line positive. With `either_sign`, what the windows
+        leave out must not be negative either, as it is where faint sidelobes were not matched.
         """
         intervals = self.noise.sample.read(windows.table.samples.cut(slice(ENDS)))
         has_line = (self.noise.rms.ravel() > 0) & ~np.isnan(intervals[0])
@@ -123,6 +124,6 @@ class SampledLine:
                 _NEGLIGIBLE_SHARE_OF_ERROR * np.sqrt(channels_inside * inflation),
                 _NEGLIGIBLE_SHARE_OF_AREA * abs(area_inside),
             )
-            if area_outside <= threshold:
+            if (abs(area_outside) if either_sign else area_outside) <= threshold:
                 return replace(windows, reach=reach)
             added_channels += 1 + added_channels // 4
