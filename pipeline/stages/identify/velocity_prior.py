@@ -18,6 +18,14 @@ class Expectation(NamedTuple):
     reach: float  # km/s: it is flat this far from the centre, and falls steeply beyond
 
 
+class Tuning(NamedTuple):
+    """A line that a band may have been centred on."""
+
+    cube: Cube
+    frequency: float  # Hz
+    is_certain: bool = True  # else the header's rest frequency is more likely that of another spectral window
+
+
 # Nearly all gas in the Galaxy is this slow, and a few sources are nearby galaxies.
 _GALAXY = Expectation(1.0, 0.0, 120.0)
 _ELSEWHERE = Expectation(0.02, 0.0, 3000.0)
@@ -26,6 +34,7 @@ _STATED_WEIGHT = 0.3
 _STATED_REACH = 10.0
 # An observer who tunes to a line puts the source about this near to the band's middle, as a share of the band.
 _CENTRING_WEIGHT = 0.3
+_UNCERTAIN_CENTRING_WEIGHT = 0.03
 _CENTRING_SHARE = 1 / 8
 # In reaches: a part of the prior is negligible beyond this.
 _NEGLIGIBLE_REACHES = 3
@@ -52,16 +61,18 @@ class VelocityPrior(NamedTuple):
         return [(centre - reach, centre + reach) for centre, reach in reaches]
 
 
-def prior_from_headers(cubes: Sequence[Cube], is_tuned: Sequence[bool]) -> VelocityPrior:
-    """Return the prior for some bands, each of which may have been tuned to the line that its axis refers to."""
+def prior_from_headers(cubes: Sequence[Cube], tunings: Sequence[Tuning]) -> VelocityPrior:
+    """Return the prior for the bands of these files, some of which may have been tuned to a line."""
     parts = [_GALAXY, _ELSEWHERE]
-    for cube, is_centred in zip(cubes, is_tuned, strict=True):
+    for cube in cubes:
         if not cube.redshift:
             weight = _STATED_WEIGHT / len(cubes)
             parts += [Expectation(weight, velocity, _STATED_REACH) for velocity in cube.stated_velocities]
-        if is_centred:
-            reach = max(_CENTRING_SHARE * float(np.ptp(cube.axis)), _GALAXY.reach)
-            parts.append(Expectation(_CENTRING_WEIGHT / len(cubes), float(cube.axis.mean()), reach))
+    for cube, frequency, is_certain in tunings:
+        axis = cube.referred_to(frequency).axis
+        reach = max(_CENTRING_SHARE * float(np.ptp(axis)), _GALAXY.reach)
+        weight = _CENTRING_WEIGHT if is_certain else _UNCERTAIN_CENTRING_WEIGHT
+        parts.append(Expectation(weight / len(cubes), float(axis.mean()), reach))
     return VelocityPrior(tuple(parts))
 
 

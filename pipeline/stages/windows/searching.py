@@ -137,13 +137,17 @@ class Search:
                 return pair
         return [nearest] if start - tolerance < high and low < stop + tolerance else []
 
+    def _anchors_in_band(self, pattern: Pattern, aim: Velocities) -> list[float]:
+        """Return the offsets of the hyperfine groups that lie in the band at these velocities, the strongest first."""
+        strengths = [pattern.strengths[pattern.offsets == anchor].max() for anchor in pattern.anchors]
+        anchors = pattern._replace(offsets=pattern.anchors).offsets_at(sum(aim) / 2)
+        anchors = anchors[np.argsort(np.negative(strengths), kind="stable")]
+        return anchors[(aim[1] + anchors > self.band.edges[0]) & (aim[0] + anchors < self.band.edges[-1])].tolist()
+
     def locate_at(self, aim: Velocities) -> None:
         """Put the line on the features at the source's velocities, however bright the others are."""
-        anchors = self.pattern._replace(offsets=self.pattern.anchors).offsets_at(sum(aim) / 2)
-        strongest = self.pattern.offsets[np.argmax(self.pattern.strengths)]
-        for anchor in sorted(anchors, key=lambda anchor: not np.isclose(anchor, strongest, rtol=0.01)):
-            if aim[1] + anchor < self.band.edges[0] or aim[0] + anchor > self.band.edges[-1]:
-                continue
+        # The transitions were chosen before the velocity was known, and only the others may be in the band.
+        for anchor in self._anchors_in_band(self.pattern, aim) or self._anchors_in_band(self.full_pattern, aim):
             for feature in self._features_at(aim[0] + anchor, aim[1] + anchor):
                 self._add(self._place(feature, np.array([anchor])))
             if self.components:

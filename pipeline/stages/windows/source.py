@@ -12,7 +12,7 @@ from ..identify.features import SurveyedBand
 from ..identify.lines import OpenedLine
 from ..identify.matching import named_line
 from ..identify.systemic import Proposal, SystemicVelocity, VelocitySearch
-from ..identify.velocity_prior import prior_about, prior_from_headers
+from ..identify.velocity_prior import Tuning, prior_about, prior_from_headers
 from .locating import Location
 
 # A note names this many lines or velocities.
@@ -38,8 +38,16 @@ def find_source(
     """Return the source's velocity in the bands of these lines, `within` a range of km/s if the config gives one."""
     if within:
         return VelocitySearch(bands, prior_about(*within), wanted, placed or {}, within).run()
-    is_tuned = [bool(line.settings.transition or named_line(line.cube, line.transitions)) for line in lines]
-    prior = prior_from_headers([line.cube for line in lines], is_tuned)
+    wanted = {species: list(transitions) for species, transitions in wanted.items()}
+    tunings = []
+    for line in lines:
+        named = named_line(line.cube, line.species.transitions)
+        if line.settings.transition or named in line.transitions:
+            tunings.append(Tuning(line.cube, line.transitions[0].frequency))
+        elif named:
+            tunings.append(Tuning(line.cube, named.frequency, is_certain=False))
+            wanted[line.species].append(named)
+    prior = prior_from_headers([line.cube for line in lines], tunings)
     return VelocitySearch(bands, prior, wanted, placed or {}).run()
 
 
