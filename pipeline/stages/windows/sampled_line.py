@@ -25,6 +25,11 @@ _NEGLIGIBLE_SHARE_OF_ERROR = 0.1
 _NEGLIGIBLE_SHARE_OF_AREA = 0.005
 
 
+def _noise_of_sum(model: NoiseModel, weights: Array) -> float:
+    """Return the noise of a sum of channels over the rms: the larger of that with a baseline and that without."""
+    return max(model.sum_error(weights), model.levelled_sum_error(weights))
+
+
 @dataclass(frozen=True, eq=False)
 class SampledLine:
     """The line in the pixels from which the noise was characterised."""
@@ -62,7 +67,7 @@ class SampledLine:
         if areas.size > 1:
             # The most extreme pixel may have a bad sample.
             areas[np.argmax(np.abs(areas))] = 0
-        significant = areas[np.abs(areas) > _SIGN_SIGMAS * model.levelled_sum_error(weights)]
+        significant = areas[np.abs(areas) > _SIGN_SIGMAS * _noise_of_sum(model, weights)]
         total = float(significant.sum())
         if abs(total) > _SIGN_AGREEMENT * np.abs(significant).sum():
             return float(np.sign(total))
@@ -80,13 +85,13 @@ class SampledLine:
         gauge = ArtefactGauge(self._beams(observed), np.array([firsts, firsts + lag]), self.false_alarm)
         values = np.zeros((self.window.size, rows.size), np.float32)
         values[span] = self._sample_scores[:, observed] * model.profile[span, None]
-        found = measure_artefacts(values, self.window, model.levelled_sum_error, gauge)
+        found = measure_artefacts(values, self.window, functools.partial(_noise_of_sum, model), gauge)
         if found is None:
             return None
         # A primary-beam correction raises artefacts with the noise. Chance, or a line in the free channels, does not.
         low, high = np.percentile(self.noise.rms[self.noise.rms > 0], [25, 75])
         weights = self.window * widths
-        over_noise = found.error(weights[span, None], span)[0] / model.levelled_sum_error(weights)
+        over_noise = found.error(weights[span, None], span)[0] / _noise_of_sum(model, weights)
         return found._replace(noise_range=(float(low), float(high)), over_noise=float(over_noise))
 
     def with_faint_wings(self, windows: PixelWindows, samples: Samples, either_sign: bool) -> PixelWindows:
