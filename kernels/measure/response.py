@@ -60,10 +60,10 @@ def _resampled(name: str, taps: Array, step: int = 1) -> Filter:
 
 def _regridded(name: str, taps: Array) -> Filter:
     """Return the filter of these taps followed by linear interpolation, at offsets that vary from 0 to 1 channel."""
-    # The mean of t (1 - t) over the offsets t is 1/6, which this one offset has too.
+    # An offset t adds a variance of t (1 - t) to a line. Its mean is 1/6, as for this offset and for these weights.
     offset = (1 - 1 / math.sqrt(3)) / 2
-    mean = _resampled(name, np.convolve(taps, [offset, 1 - offset]))
-    return mean._replace(response=np.convolve(taps / taps.sum(), [1 / 12, 5 / 6, 1 / 12]))
+    correlation = _correlation_of(np.convolve(taps, [offset, 1 - offset]))
+    return Filter(name, correlation, np.convolve(taps / taps.sum(), [1 / 12, 5 / 6, 1 / 12]))
 
 
 def _gaussian(sigma: float) -> Array:
@@ -86,7 +86,7 @@ def _known_filters() -> tuple[list[Filter], Array]:
         [_smoothed(f"smoothed by a boxcar of {width} channels", np.ones(width)) for width in (3, 5, 7)],
         [
             _smoothed(f"smoothed with weights of {side:.3g} on both sides", np.array([side, 1 - 2 * side, side]))
-            for side in np.linspace(0.05, 0.2375, 16)
+            for side in np.arange(8, 40) / 160
         ],
         [
             _smoothed(f"smoothed by a Gaussian with a sigma of {sigma:.2g} channels", _gaussian(sigma))
@@ -100,7 +100,7 @@ def _known_filters() -> tuple[list[Filter], Array]:
 
 def variogram_of(correlation: Array) -> Array:
     """Return the variogram (lag,) of unit noise with this correlation, at `LAGS`."""
-    return 1 - np.pad(correlation, (0, LAGS.size))[: LAGS.size]
+    return 1 - np.append(correlation, np.zeros(LAGS.size))[: LAGS.size]
 
 
 def _sampling_covariance(variogram: Array, pairs: Array) -> Array:
@@ -143,7 +143,10 @@ def likeliest_filter(variogram: Array, pairs: Array, model_error: float) -> Filt
     for terms in itertools.product([False, True], repeat=len(slow)):
         nuisance = np.broadcast_to(slow[list(terms)], (len(filters), sum(terms), target.size))
         design = np.concatenate([noise[:, None], nuisance], axis=1)
-        amplitudes = target @ np.linalg.pinv(design)
+        normal_matrix = design @ design.transpose(0, 2, 1)
+        # The slight ridge is for a wide Gaussian filter, which a slow term repeats, and for bands with few lags.
+        normal_matrix *= 1 + 1e-10 * np.eye(design.shape[1])
+        amplitudes = np.linalg.solve(normal_matrix, (design @ target)[:, :, None])[:, :, 0]
         parts = amplitudes[:, :, None] * design
         chi2 = np.sum((parts.sum(axis=1) - target) ** 2, axis=1)
         is_allowed = (amplitudes >= 0).all(axis=1) & (parts[:, 0, 0] >= _LEAST_NOISE_SHARE * parts[:, :, 0].sum(axis=1))

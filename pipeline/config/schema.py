@@ -70,7 +70,7 @@ class LineSettings(Section):
     """Noise correlation at lags of 1, 2, ... channels, or `false` for none. Default: measured."""
     response: Response = None
     """How the spectrometer smoothed the line, for fits and ratios: `"hanning"`, weights of neighbouring channels such
-    as `[1, 2, 1]`, or `false` for not at all. Default: the smoothing that gives the noise its `correlation`."""
+    as `[1, 2, 1]`, or `false` for not at all. Default: the known filter that best explains the noise."""
     noise_profile: bool = True
     """Whether to measure how the noise varies along the band."""
     primary_beam: FilePath = None

@@ -22,7 +22,7 @@ from .free_channel_checks import check_free_channels
 from .line_free import LineFree, channels_for_continuum
 from .model import NoiseModel
 from .neighbourhood import Neighbourhood, measure_sky_correlation
-from .sampling import NoiseSample, take_sample
+from .sampling import NoiseSample, has_data, take_sample
 
 # Noise below this fraction of the peak is rounding, or the far wings of a simulated line.
 _NOISE_FREE_SHARE_OF_PEAK = 1e-4
@@ -52,10 +52,10 @@ class Characterised(NamedTuple):
 
 
 def _without_padding(planes: Array, free: Array) -> Array:
-    """Return the free channels less any that are zero throughout while the others contain noise."""
+    """Return the free channels less any that are blank or zero, but for one pixel, while the others contain noise."""
     if planes[0].size < _FEWEST_PIXELS_FOR_PADDING:
         return free
-    filled = free & (np.abs(planes) > 0).any(axis=(1, 2))
+    filled = free & (has_data(planes).sum(axis=(1, 2)) > 1)
     if (filled == free).all() or filled.sum() < FEWEST_CHANNELS:
         return free
     noise = planes[filled]

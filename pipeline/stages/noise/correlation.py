@@ -24,6 +24,8 @@ SIGMA_PER_MAD = 1.4826
 FEWEST_QUIET_CHANNELS = 2 * LAGS.size
 # In sigma: noise exceeds this in about two samples of a whole `NoiseSample`, so what does is a spike or a line.
 _SPIKE_SIGMAS = 4.5
+# In sigma: a wild sample is cut to this, so that its square fits in single precision.
+_HIGHEST_SCORE = 1e9
 # In sigma of one pixel: emission with a lower mean adds under 1% to a correlation, if it covers a quarter of the field.
 _FAINTEST_EMISSION = 0.05
 # A pixel that varies more than this many times the median one is scaled down to that, so that none outweighs the rest.
@@ -63,7 +65,7 @@ def scores_of(planes: Array, rms: Array) -> Array:
     """Return a sample (channel, y, x) as spectra in units of each pixel's rms (y, x); NaN for blanks and padding."""
     with np.errstate(all="ignore"):
         scores = (planes / rms).reshape(len(planes), -1)
-    return np.where(has_data(scores), scores, np.float32(np.nan))
+    return np.where(has_data(scores), scores.clip(-_HIGHEST_SCORE, _HIGHEST_SCORE), np.nan).astype(np.float32)
 
 
 def emission_channels(scores: Array) -> Array:
@@ -102,20 +104,20 @@ def _bounded(spectra: Array, variation: Array) -> Array:
     spread = np.sqrt(_mean(variation**2, axis=0))
     if not spread.any():
         return np.full_like(spectra, np.nan)
-    return spectra / np.maximum(spread, _MOST_RELATIVE_SPREAD * np.median(spread[spread > 0]))
+    return spectra / np.maximum(spread, _MOST_RELATIVE_SPREAD * np.median(spread[spread > 0])).astype(np.float32)
 
 
-def _lagged_mean(products: Array) -> tuple[float, int]:
+def _mean_and_count(products: Array) -> tuple[float, int]:
     """Return the mean of the finite products, and their number."""
-    known = products[np.isfinite(products)]
-    return (float(known.mean()), known.size) if known.size else (np.nan, 0)
+    is_known = np.isfinite(products)
+    count = int(np.count_nonzero(is_known))
+    return (float(products.sum(dtype=float, where=is_known)) / count if count else np.nan), count
 
 
 def _measure_filter(spectra: Array, sharing: float) -> Filter:
     """Return the likeliest filter for spectra of which `sharing` are worth one that is independent."""
-    spectra = spectra.astype(float)
     spectra = _without_steep_features(_bounded(spectra, np.diff(spectra, axis=0)))
-    variogram, pairs = np.array([_lagged_mean((spectra[lag:] - spectra[:-lag]) ** 2) for lag in LAGS]).T
+    variogram, pairs = np.array([_mean_and_count((spectra[lag:] - spectra[:-lag]) ** 2) for lag in LAGS]).T
     return likeliest_filter(variogram, pairs / sharing, _MODEL_ERROR)
 
 
@@ -136,12 +138,12 @@ def _measure_correlation(spectra: Array, expected: Array, sharing: float, terms_
     takes a little from every lag, which is put back.
     """
     spectra = _bounded(spectra, spectra)
-    variance, samples = _lagged_mean(spectra**2)
+    variance, samples = _mean_and_count(spectra**2)
     inflation = variance_inflation(expected, 1)
     lost_to_baseline = terms_per_channel * inflation
     measured = []
     for lag in range(1, _MOST_LAGS + 1):
-        covariance, pairs = _lagged_mean(spectra[lag:] * spectra[:-lag])
+        covariance, pairs = _mean_and_count(spectra[lag:] * spectra[:-lag])
         rho = covariance / variance * (1 - lost_to_baseline) + lost_to_baseline
         if not pairs or (lag > max(expected.size, 1) and rho < _MODEL_ERROR):
             break
