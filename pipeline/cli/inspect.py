@@ -31,10 +31,16 @@ def _header_rows(facts: Facts) -> list[Row]:
         major, minor, angle = facts["beam_arcsec"]
         beam = f"{major:.4g} x {minor:.4g} arcsec at {angle:.4g} deg"
 
+    frequencies = "not stated"
+    if facts["frequency_mhz"]:
+        lowest, highest = facts["frequency_mhz"]
+        frequencies = f"{lowest:.3f} to {highest:.3f} MHz"
+
     rest_frequency = facts["rest_frequency_mhz"]
     return [
         ("pixels", f"{width} x {height}, {facts['sky'] or 'no sky coordinates'}"),
         ("channels", channels),
+        ("frequencies", frequencies),
         ("rest frequency", f"{rest_frequency:.4f} MHz" if rest_frequency else "none"),
         ("frame", facts["frame"] or "not stated"),
         ("unit", unit),
@@ -50,7 +56,12 @@ def _noise_rows(facts: Facts) -> list[Row]:
     if facts["correlation"]:
         noise += f"; neighbouring channels correlate at {facts['correlation'][0]:.2f}"
     signal = ", ".join(f"{low:g} to {high:g} km/s" for low, high in facts["signal_kms"][:_MOST_SIGNAL_RANGES])
-    return [("noise", noise), ("signal", signal or "none stands out")]
+    velocity = "no known line shows it"
+    if facts["source_velocity_kms"] is not None:
+        velocity = f"{facts['source_velocity_kms']:.1f} km/s"
+    if facts["other_velocities_kms"]:
+        velocity += f", or perhaps {', '.join(f'{other:.1f}' for other in facts['other_velocities_kms'])} km/s"
+    return [("noise", noise), ("signal", signal or "none stands out"), ("source velocity", velocity)]
 
 
 def _line_rows(facts: Facts) -> list[Row]:

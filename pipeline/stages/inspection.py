@@ -7,6 +7,7 @@ import tomli_w
 
 from ...kernels.measure.line_free import FEWEST_CHANNELS
 from ...kernels.numerics.statistics import LEAST_SEARCH_SIGMAS
+from ...kernels.physics.radiative import radio_frequency
 from ..config.schema import LineSettings
 from ..config.values import Ranges
 from ..config.versions import CONFIG_VERSION
@@ -18,10 +19,18 @@ from ..io.opening import in_kelvins, lacks_efficiency, normalise, open_stored, r
 from ..io.sky import Sky
 from ..notes import Notes, SilentNotes
 from ..species.model import Species, Transition
-from .identify.groups import needs_group
-from .identify.matching import known_lines
+from .identify.groups import named_group, needs_group
+from .identify.lines import OpenedLine
+from .identify.matching import known_lines, named_known_line
+from .identify.pattern import pattern_of
+from .identify.siblings import siblings_of
+from .identify.systemic import VelocitySearch
+from .identify.velocity_prior import prior_from_headers
 from .noise.characterising import characterise
-from .windows.survey import survey_cube
+from .windows.placing import place_lines
+from .windows.searching import Search, surveyed_band
+from .windows.source import rounded
+from .windows.survey import Survey, survey_cube
 
 _MOST_LISTED_LINES = 12
 
@@ -30,17 +39,56 @@ class _Measurements(NamedTuple):
     noise: float | None  # K, or in the file's unit if that does not convert
     correlation: list[float]
     signal: Ranges  # km/s
+    velocities: tuple[float, ...] = ()  # km/s: the source's, and then any that fit about as well
+    seen: tuple[Transition, ...] = ()  # the known lines at that velocity, the brightest first, if the header names none
+
+
+def _velocities_of_named_line(line: OpenedLine, survey: Survey) -> tuple[float, ...]:
+    """Return the velocities that a run on the line which the header names would find."""
+    pattern = pattern_of(line.transitions, named_group(line.cube, line.transitions[0]))
+    search = Search(line, pattern, siblings_of(line), drift=(0.0, 0.0), survey=survey)
+    placement = place_lines([search], None, False, SilentNotes())
+    if placement.found is None:
+        return ()
+    return placement.found.velocity, *placement.found.others, *(rounded(rival.velocity) for rival in placement.rivals)
+
+
+def _with_source(measured: _Measurements, cube: Cube, settings: LineSettings, survey: Survey) -> _Measurements:
+    """Return the measurements with the source's velocity, if any known line shows it."""
+    if named := named_known_line(cube):
+        species, transition = named
+        line = OpenedLine(settings, cube.referred_to(transition.frequency), species, (transition,), True)
+        return measured._replace(velocities=_velocities_of_named_line(line, survey))
+    bands = [surveyed_band(cube, survey)]
+    source = VelocitySearch(bands, prior_from_headers([cube], ())).run() if cube.rest_frequency else None
+    if source is None:
+        return measured
+    others = [other.velocity for other in source.alternatives if not source.is_component(bands, other)]
+    heights = {match.transition: match.feature.height for match in source.best.matches if match.feature}
+    return measured._replace(
+        velocities=tuple(map(rounded, [source.velocity(bands), *others])),
+        seen=tuple(sorted(heights, key=lambda transition: -heights[transition])),
+    )
+
+
+def _frequency_range(cube: Cube) -> list[float] | None:
+    """Return the lowest and highest frequency of the channels in MHz, if the file gives them."""
+    if cube.is_map or not cube.rest_frequency:
+        return None
+    return [float(radio_frequency(velocity, cube.rest_frequency)) / 1e6 for velocity in cube.axis[[-1, 0]]]
 
 
 def _measure(cube: Cube, settings: LineSettings, workspace: Workspace, notes: Notes) -> _Measurements:
     if cube.axis.size < FEWEST_CHANNELS:
         return _Measurements(None, [], ())
-    occupied = survey_cube(cube, settings, 0.0, LEAST_SEARCH_SIGMAS, workspace).occupied
+    survey = survey_cube(cube, settings, 0.0, LEAST_SEARCH_SIGMAS, workspace, thorough=True)
+    occupied = survey.occupied
     window = occupied if occupied.any() else ~occupied
     noise = characterise(cube, settings, window, ~occupied, None, 1.0, notes)
     levels = noise.rms[noise.rms > 0]
     median_level = float(np.median(levels)) if levels.size else 0.0
-    return _Measurements(median_level, noise.model.correlation.tolist(), cube.ranges_of(occupied))
+    measured = _Measurements(median_level, noise.model.correlation.tolist(), cube.ranges_of(occupied))
+    return _with_source(measured, cube, settings, survey)
 
 
 def _describe_sky(sky: Sky) -> str | None:
@@ -84,8 +132,9 @@ def describe_file(settings: LineSettings, workspace: Workspace) -> dict[str, Any
         notes.warn(str(error))
     if warning := lacks_efficiency(cube, settings):
         notes.warn(warning)
-    lines = known_lines(cube)
     measured = _measure(cube, settings, workspace, notes)
+    rank = {transition: place for place, transition in enumerate(measured.seen)}
+    lines = sorted(known_lines(cube), key=lambda pair: rank.get(pair[1], len(rank)))
 
     def without_name(texts: list[str]) -> list[str]:
         return [text.removeprefix(f"{cube.name}: ") for text in texts]
@@ -94,6 +143,7 @@ def describe_file(settings: LineSettings, workspace: Workspace) -> dict[str, Any
         "shape": list(cube.samples.shape),
         "sky": _describe_sky(cube.sky),
         "velocity_kms": None if cube.is_map else cube.axis[[0, -1]].tolist(),
+        "frequency_mhz": _frequency_range(cube),
         "channel_width_kms": None if cube.is_map else float(cube.widths.mean()),
         "rest_frequency_mhz": cube.named_frequency and cube.named_frequency / 1e6,
         "frame": cube.frame,
@@ -103,6 +153,8 @@ def describe_file(settings: LineSettings, workspace: Workspace) -> dict[str, Any
         "noise": measured.noise,
         "correlation": measured.correlation,
         "signal_kms": measured.signal,
+        "source_velocity_kms": measured.velocities[0] if measured.velocities else None,
+        "other_velocities_kms": list(measured.velocities[1:]),
         "lines": [
             {"species": species.name, "transition": line.name, "frequency_mhz": line.frequency / 1e6}
             for species, line in lines[:_MOST_LISTED_LINES]
