@@ -51,6 +51,14 @@ def coincidence_factors(targets: Targets, feature: Array, position: Array) -> Ar
     return factors
 
 
+def log_exclusion_factor(explained: int, features: int) -> float:
+    """Return ln of the factor for matching `explained` of a band's features without replacement.
+
+    `coincidence_factors` lets each line choose among all features. One that leaves fewer unexplained is likelier.
+    """
+    return float(-np.log1p(-np.arange(explained) / features).sum()) if explained else 0.0
+
+
 def visibility(log_strength: Array) -> Array:
     """Return the prior probability that a line is seen if its species is, from ln of its strength over the best's."""
     return np.clip(1 + log_strength / (_DYNAMIC_RANGE * np.log(10)), 0.0, 1.0)
@@ -94,15 +102,18 @@ def species_evidence(factors: Array, feature: Array, visibilities: Array) -> tup
 
 
 def predicted_heights(log_strengths: Array, is_measured: Array, heights: Array) -> Array:
-    """Return the height (line,) that each thin line would have, as the median over temperatures; 0 if none is measured.
+    """Return the height (line,) that each thin line would have, at the best temperature; 0 if none is measured.
 
     log_strengths: (temperature, line).
     is_measured: (line,), the lines that have the given `heights`.
     """
     if not heights.size:
         return np.zeros(is_measured.size)
-    log_scales = np.median(np.log(heights) - log_strengths[:, is_measured], axis=1, keepdims=True)
-    return np.exp(np.median(log_strengths + log_scales, axis=0))
+    residuals = np.log(heights) - log_strengths[:, is_measured]
+    log_scales = np.median(residuals, axis=1, keepdims=True)
+    misfits = np.abs(residuals - log_scales).sum(axis=1)
+    is_best = np.isclose(misfits, misfits.min())
+    return np.exp(np.median((log_strengths + log_scales)[is_best], axis=0))
 
 
 def velocity_density(velocity: Array, centre: float, reach: float) -> Array:

@@ -40,7 +40,7 @@ def test_a_faint_line_is_found_among_brighter_molecules(species, velocity, tmp_p
     assert config_of(maps)["source"]["velocity"] == pytest.approx(velocity, abs=0.5)
     assert np.median(maps["ntot"]) == pytest.approx(COLUMNS[species], rel=0.05)
     assert not maps["flags"].values.any()
-    assert "H2CO 3_03-2_02" in notes.text
+    assert "H2CO 3_21-2_20" in notes.text
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -56,7 +56,9 @@ def test_an_absent_species_gets_a_limit_at_the_velocity_of_the_others(method, tm
     maps = map_cubes(path, species="CH3OH", tex=100, method=method)
     assert config_of(maps)["source"]["velocity"] == pytest.approx(20, abs=0.5)
     assert np.mean(maps["flags"] == 2) > 0.85
-    assert np.nanmax(maps["ntot_limit"]) < 0.2 * COLUMNS["CH3OH"]
+    # The noise of a thin line's amplitude, by brute force.
+    sigma = 1e10 * 0.05 / np.linalg.norm(band([Emitter("CH3OH", 1e10, 100.0, 20.0, 2.0)], BAND))
+    assert 3 * sigma < np.nanmedian(maps["ntot_limit"]) < 6 * sigma
 
 
 def test_all_species_of_a_fit_of_whole_bands_are_at_one_velocity(tmp_path):
@@ -115,10 +117,11 @@ def test_the_headers_velocity_decides_between_like_features(card, value, tmp_pat
     assert np.median(mapped(path, species="C18O", tex=25)["moment1"]) == pytest.approx(55, abs=0.2)
 
 
-def test_a_blend_with_another_molecule_is_named_and_flagged(tmp_path, notes):
-    # HNCO 10_1_9-9_1_8 lies 13 km/s from CH3CN 12_6-11_6, and these lines are 19 km/s wide.
+@pytest.mark.parametrize("sigma", [5.0, 8.0])
+def test_a_blend_with_another_molecule_is_named_and_flagged(sigma, tmp_path, notes):
+    # HNCO 10_1_9-9_1_8 lies 13 km/s from CH3CN 12_6-11_6.
     frequency = np.arange(220.45e9, 220.8e9, 1e6)
-    emitters = [Emitter("CH3CN", 3e15, 200.0, 10.0, 8.0), Emitter("HNCO", 1e16, 200.0, 10.0, 8.0)]
+    emitters = [Emitter("CH3CN", 3e15, 200.0, 10.0, sigma), Emitter("HNCO", 1e16, 200.0, 10.0, sigma)]
     path = write_band(tmp_path / "a.fits", band(emitters, frequency, SHAPE), frequency, 0.05, np.random.default_rng(0))
     maps = mapped(path, species="HNCO", tex=200, method="thin")
     assert "blended with CH3CN 12_6-11_6" in notes.text
@@ -171,6 +174,13 @@ def test_a_compact_core_in_a_large_field_gives_the_velocity(tmp_path):
     signal = band(emitters, BAND) * blob(48, 1.2, 9, 37)
     path = write_band(tmp_path / "a.fits", signal, BAND, 0.15, np.random.default_rng(0))
     assert mapped(path, species="CH3OH", tex=100)["moment1"][9, 37] == pytest.approx(33, abs=0.5)
+
+
+def test_a_chain_of_broad_unknown_lines_does_not_join_the_line():
+    axis = axis_of(-230, 230, 1.0)
+    others = sum(height * bump(axis, at, 8) for at, height in [(-190, 2), (-125, 1), (-65, 0.6), (70, 0.4), (150, 0.5)])
+    maps = C18O.map(noisy(1.5 * bump(axis, 0, 8) + others, 0.02, 5), axis, method="thin")
+    assert np.median(maps["moment0"]) == pytest.approx(1.5 * 8 * np.sqrt(2 * np.pi), rel=0.02)
 
 
 def test_inspect_shows_the_frequencies_and_the_velocity(cli, tmp_path):

@@ -26,7 +26,8 @@ _COMPONENT_WIDTHS = 4.0
 _CLOUD_WIDTHS = 50.0
 # A feature belongs to a line only if an unrelated one would be as near with no more than this probability.
 _CHANCE = 0.1
-# In line widths: spectrum without a line that is added to each band, so that a narrow one does not pass for a forest.
+# In line widths: spectrum without a line that is added to a band with one other feature, so that a band which was cut
+# about its source does not pass for a forest. It counts for less with each further feature.
 _PRIOR_BANDWIDTH = 50.0
 
 
@@ -146,7 +147,7 @@ class SurveyedBand:
     def _spacing(self, feature: Feature, line_width: float, related: Collection[Feature]) -> float:
         """Return the mean km/s between features about as high as this one, leaving out those `related` to the line."""
         count = sum(other.height >= _VALLEY_SHARE * feature.height for other in self.features if other not in related)
-        return (self.width + _PRIOR_BANDWIDTH * line_width) / count if count else np.inf
+        return (self.width + _PRIOR_BANDWIDTH * line_width / count) / count if count else np.inf
 
     def joining_distance(
         self, feature: Feature, fwhm: float, related: Collection[Feature], crowding: float = 1.0

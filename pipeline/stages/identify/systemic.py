@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....kernels.jit import Array
+from ....kernels.measure.coincidences import log_exclusion_factor
 from ....kernels.physics.radiative import radio_frequency, radio_velocity
 from ...species.library import built_in_name, built_in_names, get_species
 from ...species.model import Species, Transition
@@ -123,6 +124,11 @@ class VelocitySearch:
         likeliest = allowed[np.argsort(-scores, kind="stable")[:_MOST_PAIRINGS]]
         return velocities[likeliest], widths[likeliest]
 
+    def _log_exclusion(self, explanation: Explanation) -> float:
+        explained = explanation.features
+        counts = [(len(explained.intersection(band.features)), len(band.features)) for band in self.bands]
+        return sum(log_exclusion_factor(*pair) for pair in counts)
+
     def _ranked(self, matcher: LineMatcher, taken: set[int]) -> list[tuple[float, Explanation]]:
         """Return ln of the posterior, and the explanation, of the best separate proposals, the best first."""
         velocities, widths = self._proposals(matcher.tables)
@@ -139,7 +145,8 @@ class VelocitySearch:
             is_open &= np.abs(velocities - velocities[index]) > np.maximum(widths, widths[index]) / 2
             explanation = matcher.explain(float(velocities[index]), taken)
             if matcher.numbers_of(explanation.matches) - taken:
-                ranked.append((float(log_priors[index]) + explanation.log_evidence, explanation))
+                log_posterior = float(log_priors[index]) + explanation.log_evidence + self._log_exclusion(explanation)
+                ranked.append((log_posterior, explanation))
         return sorted(ranked, key=lambda pair: -pair[0])
 
     def _further_clouds(self, matcher: LineMatcher, taken: set[int]) -> tuple[Explanation, ...]:

@@ -191,6 +191,8 @@ class Search:
         """Add the features that are too near to the line to be unrelated, until no more are."""
         placed = functools.cache(lambda feature: self._place(feature, self.pattern.anchors))
         leniency = _FITTED_REACH if is_fitted else 1.0
+        # What has joined still shows how crowded the band is.
+        first = self._own_features
         while self.components:
             own = self._own_features
             for feature in self._candidates:
@@ -200,7 +202,7 @@ class Search:
                 separation = min(map(component.separation_from, self.components)) / leniency
                 # Its own hyperfine groups do not make the band crowded.
                 groups = [other for other in self._features_of(component) if other is not feature]
-                if separation <= self.band.joining_distance(feature, self._fwhm, own + groups, self._crowding):
+                if separation <= self.band.joining_distance(feature, self._fwhm, first + groups, self._crowding):
                     self._add(component)
                     break
             else:
