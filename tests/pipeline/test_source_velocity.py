@@ -176,6 +176,14 @@ def test_a_compact_core_in_a_large_field_gives_the_velocity(tmp_path):
     assert mapped(path, species="CH3OH", tex=100)["moment1"][9, 37] == pytest.approx(33, abs=0.5)
 
 
+def test_a_fit_takes_a_second_cloud_that_a_sum_would_leave_out():
+    gas = Gas("N2H+", "1-0", 6.0)
+    axis = axis_of(-20, 40, 0.08)
+    data = noisy(gas.spectra(axis, 1e13, 0, 0.25) + gas.spectra(axis, 6e12, 18, 0.25), 0.03, 3)
+    maps = gas.map(data, axis, tex=None)
+    assert np.median(maps["ntot"]) == pytest.approx(1.6e13, rel=0.05)
+
+
 def test_a_chain_of_broad_unknown_lines_does_not_join_the_line():
     axis = axis_of(-230, 230, 1.0)
     others = sum(height * bump(axis, at, 8) for at, height in [(-190, 2), (-125, 1), (-65, 0.6), (70, 0.4), (150, 0.5)])

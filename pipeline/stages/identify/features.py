@@ -50,6 +50,10 @@ class Feature:
         """Return the km/s between the half-power range and another range; 0 if they overlap."""
         return max(self.low - high, low - self.high, 0.0)
 
+    def mean_width(self, fwhm: float) -> float:
+        """Return the geometric mean of the feature's FWHM and another; or its own, if the other is 0."""
+        return math.sqrt((fwhm or self.fwhm) * self.fwhm)
+
     def separation(self, low: float, high: float) -> float:
         """Return the km/s by which the feature misses a range, plus its half width, so that 0 is never reached."""
         return max(self.extent[0] - high, low - self.extent[1], 0.0) + self.fwhm / 2
@@ -150,14 +154,14 @@ class SurveyedBand:
         return (self.width + _PRIOR_BANDWIDTH * line_width / count) / count if count else np.inf
 
     def joining_distance(
-        self, feature: Feature, fwhm: float, related: Collection[Feature], crowding: float = 1.0
+        self, feature: Feature, line_width: float, related: Collection[Feature], crowding: float = 1.0
     ) -> float:
-        """Return the `separation` from a line of this FWHM up to which a feature is one of its velocity components.
+        """Return the `separation` up to which a feature is a velocity component of a line, given their typical FWHM.
 
         That is a few line widths in a clean band, and shrinks steadily as features crowd. `crowding` is the number
         of unrelated lines for each feature.
         """
-        line_width = max(math.sqrt((fwhm or feature.fwhm) * feature.fwhm), _LEAST_TURBULENT_WIDTH)
+        line_width = max(line_width, _LEAST_TURBULENT_WIDTH)
         by_chance = _CHANCE * self._spacing(feature, line_width, related) / crowding / 2
         return min(_COMPONENT_WIDTHS * line_width, by_chance)
 

@@ -51,7 +51,8 @@ class SystemicVelocity(NamedTuple):
         # Where the line that the alternative puts on this feature lies at the best velocity.
         position = match.position - alternative.velocity + self.best.velocity
         separation = match.feature.separation(position - fwhm, position + fwhm)
-        return separation <= bands[match.band].joining_distance(match.feature, fwhm, self.best.features)
+        line_width = match.feature.mean_width(fwhm)
+        return separation <= bands[match.band].joining_distance(match.feature, line_width, self.best.features)
 
     def velocity(self, bands: Sequence[SurveyedBand]) -> float:
         """Return the best velocity, or if the source has several components, their mean weighted by area."""

@@ -1,5 +1,6 @@
 """Placing a pattern of lines and hyperfine components on one feature of a band, with a matched filter."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from ...engine.samples import runs
 from ...io.cube import Cube
 from ..identify.features import Feature, SurveyedBand
 from ..identify.pattern import Pattern
+from .significance import FAINTEST_WING
 
 # Of the strongest hyperfine component: fainter ones do not show in a feature's extent.
 VISIBLE_STRENGTH = 0.05
@@ -24,10 +26,11 @@ _WIDEST_TEMPLATE = 2.0
 _TEMPLATE_REACH = 4
 # Matches that are within this fraction of the best are as good, and the likeliest group among them is taken.
 _EQUAL_MATCH = 0.02
-# The share of a line's extent that is added on each side. A faint line's wings, and those of single pixels, are lost in
-# the noise of the mean spectrum.
-_STRONG_LINE_PADDING = 0.1
-_FAINT_LINE_PADDING = 0.45
+# The share of a line's extent that is added on each side in any case, for the pixels whose line is widest.
+_LEAST_PADDING = 0.1
+# In sigma: a feature's extent ends at about this height, and its peak is taken as at least this many times higher.
+_EDGE_SIGMAS = 3.0
+_LEAST_CONTRAST = 5.0
 
 
 class Location(NamedTuple):
@@ -55,6 +58,7 @@ class Component(NamedTuple):
     feature: Feature
     offset: float  # km/s: of that group
     location: Location
+    fwhm: float  # km/s: of the feature, but without the spread of any hyperfine groups that blend in it
 
     @property
     def velocity(self) -> float:
@@ -110,10 +114,21 @@ def _velocity_range(extent: tuple[float, float], pattern: Pattern, velocity: flo
     return low - offsets.min(), high - offsets.max()
 
 
-def place(band: SurveyedBand, feature: Feature, pattern: Pattern, full_pattern: Pattern, is_strong: bool) -> Component:
+def _padding_share(band: SurveyedBand, feature: Feature) -> float:
+    """Return the share of a feature's extent to add on each side, so as to reach a Gaussian's faintest wing."""
+    heights = band.heights[feature.channels]
+    # The extent may be that of a compact source's line, under the brighter one of the whole map.
+    is_compact = heights > np.maximum(band.mean[feature.channels], 0)
+    highest = heights[is_compact].max() if is_compact[[0, -1]].any() else heights.max()
+    contrast = max(highest / _EDGE_SIGMAS, _LEAST_CONTRAST)
+    widening = math.sqrt(math.log(1 / FAINTEST_WING) / math.log(contrast))
+    return _LEAST_PADDING + max(widening - 1, 0) / 2
+
+
+def place(band: SurveyedBand, feature: Feature, pattern: Pattern, full_pattern: Pattern) -> Component:
     """Return the component that has one of the pattern's anchors on a feature.
 
-    `full_pattern` adds the species' other lines nearby. `is_strong` says that the feature reaches into the wings.
+    `full_pattern` adds the species' other lines nearby.
     """
     peak = feature.channels.start + int(np.argmax(band.heights[feature.channels]))
     sigma = _template_sigma(band, peak)
@@ -122,8 +137,6 @@ def place(band: SurveyedBand, feature: Feature, pattern: Pattern, full_pattern: 
     low, high = _velocity_range(feature.extent, full_pattern, velocity)
     low = min(low, velocity - sigma)
     high = max(high, velocity + sigma)
-    # The wings of a compact source are fainter against the noise than its peak in the mean spectrum suggests.
-    is_compact = (band.heights > np.maximum(band.mean, 0))[[feature.channels.start, feature.channels.stop - 1]].any()
-    share = _STRONG_LINE_PADDING if is_strong and not is_compact else _FAINT_LINE_PADDING
-    padding = share * (high - low) + band.cube.widths[peak]
-    return Component(feature, offset, Location(velocity, float(low - padding), float(high + padding)))
+    padding = _padding_share(band, feature) * (high - low) + band.cube.widths[peak]
+    location = Location(velocity, float(low - padding), float(high + padding))
+    return Component(feature, offset, location, min(feature.fwhm, high - low))

@@ -79,9 +79,7 @@ class Search:
         return [feature for feature in self.band.features if feature not in foreign]
 
     def _place(self, feature: Feature, anchors: Array) -> Component:
-        assert self.survey
-        pattern = self.pattern._replace(anchors=anchors)
-        return place(self.band, feature, pattern, self.full_pattern, self.survey.is_strong)
+        return place(self.band, feature, self.pattern._replace(anchors=anchors), self.full_pattern)
 
     def proposals(self) -> dict[Transition, list[Proposal]]:
         """Return the velocities at which a file's one transition is on each high feature, by its hyperfine pattern."""
@@ -167,7 +165,7 @@ class Search:
 
     @property
     def _fwhm(self) -> float:
-        return max((component.feature.fwhm for component in self.components), default=0.0)
+        return max((component.fwhm for component in self.components), default=0.0)
 
     @property
     def _has_other_molecules(self) -> bool:
@@ -178,45 +176,58 @@ class Search:
     def _crowding(self) -> float:
         return _HIDDEN_LINES if self._has_other_molecules else 1.0
 
-    def _joining_distance(self, feature: Feature, related: list[Feature]) -> float:
-        return self.band.joining_distance(feature, self._fwhm, related)
+    def _joining_distance(self, feature: Feature, related: list[Feature], crowding: float = 1.0) -> float:
+        return self.band.joining_distance(feature, feature.mean_width(self._fwhm), related, crowding)
 
-    def _may_join(self, feature: Feature, leniency: float) -> bool:
+    def _reach(self, feature: Feature, related: list[Feature], is_fitted: bool) -> float:
+        """Return the separation up to which a feature joins the line."""
+        reach = self._joining_distance(feature, related, self._crowding)
+        if is_fitted:
+            narrower = min(self._fwhm, feature.fwhm)
+            reach = max(reach, _FITTED_REACH * self.band.joining_distance(feature, narrower, related, self._crowding))
+        return reach
+
+    def _may_join(self, feature: Feature, is_fitted: bool) -> bool:
         """Return whether a feature is near enough to any hyperfine group to join in a band without other features."""
         assert self.location
-        reach = leniency * self._joining_distance(feature, self.band.features)
+        reach = self._reach(feature, self.band.features, is_fitted)
         return any(feature.separation(*each) <= reach for each in self.location.around(self.pattern.anchors))
 
     def join_components(self, is_fitted: bool) -> None:
         """Add the features that are too near to the line to be unrelated, until no more are."""
         placed = functools.cache(lambda feature: self._place(feature, self.pattern.anchors))
-        leniency = _FITTED_REACH if is_fitted else 1.0
         # What has joined still shows how crowded the band is.
         first = self._own_features
         while self.components:
             own = self._own_features
             for feature in self._candidates:
-                if feature in own or not self._may_join(feature, leniency):
+                if feature in own or not self._may_join(feature, is_fitted):
                     continue
                 component = placed(feature)
-                separation = min(map(component.separation_from, self.components)) / leniency
+                separation = min(map(component.separation_from, self.components))
                 # Its own hyperfine groups do not make the band crowded.
                 groups = [other for other in self._features_of(component) if other is not feature]
-                if separation <= self.band.joining_distance(feature, self._fwhm, first + groups, self._crowding):
+                if separation <= self._reach(feature, first + groups, is_fitted):
                     self._add(component)
                     break
             else:
                 return
 
-    def unrelated_channels(self) -> Array:
-        """Return the channels (channel,) of other molecules' features, and of any that cannot be told from such."""
-        unrelated = [match.feature for match in self.foreign if match.feature]
+    def _strays(self) -> dict[Feature, float]:
+        """Return the features that no known line explains, each with its separation from the line's own."""
+        assert self.location
         own = self._own_features
-        for feature in self._candidates if self.components else ():
-            # Even at no distance, it would be too likely to be there by chance.
-            reach = self.band.joining_distance(feature, self._fwhm, own, self._crowding)
-            if feature not in own and feature.fwhm / 2 > reach:
-                unrelated.append(feature)
+        ranges = [feature.extent for feature in own] or self.location.around(self.pattern.anchors)
+        strays = [feature for feature in self._candidates if feature not in own]
+        return {stray: min(stray.separation(*each) for each in ranges) for stray in strays}
+
+    def unrelated_channels(self) -> Array:
+        """Return the channels (channel,) of other molecules' features, and of those too far away to be the line's."""
+        unrelated = [match.feature for match in self.foreign if match.feature]
+        if self.components:
+            own = self._own_features
+            strays = self._strays()
+            unrelated += [each for each in strays if strays[each] > self._joining_distance(each, own, self._crowding)]
         return self.band.channels_of(unrelated)
 
     def near_signal(self, is_given: bool) -> Array:
@@ -226,13 +237,12 @@ class Search:
         """
         assert self.location
         own = self._own_features
-        ranges = self.location.around(pattern_of(self.line.transitions[:1]).offsets_at(self.location.velocity))
         near = []
-        for feature in self._candidates:
+        for feature, separation in self._strays().items():
             if is_given or self._has_other_molecules:
                 reach = self._joining_distance(feature, own)
             else:
                 reach = self.band.cloud_distance(feature, self._fwhm)
-            if feature not in own and any(feature.separation(*each) <= reach for each in ranges):
+            if separation <= reach:
                 near.append(feature)
         return self.band.channels_of(near) & (~self.explained(self.location) | self.unrelated_channels())

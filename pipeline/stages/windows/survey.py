@@ -22,7 +22,7 @@ from ...io.derived_sources import Baselined
 from ..noise.blocks import sum_blocks
 from ..noise.line_free import SHORTEST_CONTINUUM
 from .compact import MeanSpectrum, compact_lines
-from .significance import ASSUMED_INFLATION, FAINTEST_WING, SHORTEST_BASELINE, in_sigmas, line_channels
+from .significance import ASSUMED_INFLATION, SHORTEST_BASELINE, in_sigmas, line_channels
 
 # So many channels, in this many stretches along the band, give a pixel its weight.
 _WEIGHING_CHANNELS = 256
@@ -39,13 +39,7 @@ class Survey(NamedTuple):
     occupied: Array  # those in which a line of either sign would spoil the noise of the map as a whole
     sign: float = 1.0
     compact: Array | None = None  # the signal-to-noise ratio of the lines in pixels and blocks, in a thorough survey
-    signal_is_compact: bool = False  # the mean spectrum shows no such line, so `signal` is `compact`
     observed: Array | None = None  # the channels that are not blank in every pixel; None for all
-
-    @property
-    def is_strong(self) -> bool:
-        """Whether `lines` reaches into the line's wings."""
-        return bool(self.signal.max() * FAINTEST_WING > 1) or self.signal_is_compact
 
 
 class _Sums(NamedTuple):
