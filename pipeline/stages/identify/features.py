@@ -12,6 +12,7 @@ from ....kernels.jit import Array
 from ....kernels.measure.coincidences import MISSED, UNOBSERVED
 from ...engine.samples import runs
 from ...io.cube import Cube
+from .matching import SOURCE_SPEED
 
 # A dip separates two lines if it falls to this share of the peaks on both sides, and by this many sigma.
 _VALLEY_SHARE = 0.3
@@ -168,4 +169,6 @@ class SurveyedBand:
     def cloud_distance(self, feature: Feature, fwhm: float) -> float:
         """Return the `separation` from a line of this FWHM up to which a feature may be that line in another cloud."""
         line_width = max(fwhm or feature.fwhm, _LEAST_TURBULENT_WIDTH)
-        return min(_CLOUD_WIDTHS * line_width, self._spacing(feature, line_width, ()))
+        # Clouds of the Galaxy differ by no more than they move. The parts of another galaxy are as broad as that.
+        furthest = max(SOURCE_SPEED, 2 * _COMPONENT_WIDTHS * line_width)
+        return min(_CLOUD_WIDTHS * line_width, furthest, self._spacing(feature, line_width, ()))
