@@ -104,7 +104,9 @@ def pixel_correlation(planes: Array, reach: int, planes_per_independent: float) 
     least_significant = LEAST_SEARCH_SIGMAS * np.sqrt(sharing / np.maximum(independent_pairs, 1))
     measured = np.sin(np.pi / 2 * agreement)
     upper_limit = np.sin(np.pi / 2 * np.minimum(least_significant, 1))
-    return np.where(_joined_to_centre(agreement > least_significant), measured, np.minimum(gaussian, upper_limit))
+    rho = np.where(_joined_to_centre(agreement > least_significant), measured, np.minimum(gaussian, upper_limit))
+    rho[reach, reach] = 1.0
+    return rho
 
 
 def box_inflation(correlation: Array, radius: int) -> float:

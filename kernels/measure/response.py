@@ -98,9 +98,12 @@ def _known_filters() -> tuple[list[Filter], Array]:
     return filters, np.array(penalties)
 
 
-def variogram_of(correlation: Array) -> Array:
-    """Return the variogram (lag,) of unit noise with this correlation, at `LAGS`."""
-    return 1 - np.append(correlation, np.zeros(LAGS.size))[: LAGS.size]
+def _variogram_of(correlation: Array, order: int = 0) -> Array:
+    """Return the variogram (lag,) of unit noise with this correlation, or that of its differences of this order."""
+    one_sided = np.concatenate([[1.0], correlation, np.zeros(LAGS.size + order)])[: LAGS.size + order + 1]
+    # Differencing a series differences its autocovariance twice.
+    autocovariance = (-1) ** order * np.diff(np.append(one_sided[order:0:-1], one_sided), 2 * order)
+    return np.asarray(autocovariance[0] - autocovariance[1:])
 
 
 def _sampling_covariance(variogram: Array, pairs: Array) -> Array:
@@ -119,7 +122,7 @@ def _sampling_covariance(variogram: Array, pairs: Array) -> Array:
     return np.asarray(common + np.diag(2 * variogram**2 * np.maximum(1 / pairs - 1 / pairs[0], 0)))
 
 
-def likeliest_filter(variogram: Array, pairs: Array, model_error: float) -> Filter:
+def likeliest_filter(variogram: Array, pairs: Array, model_error: float, order: int = 0) -> Filter:
     """Return the known filter with the highest posterior probability.
 
     The amplitudes of the noise and of the slow part are fitted by non-negative, generalised least squares.
@@ -127,6 +130,7 @@ def likeliest_filter(variogram: Array, pairs: Array, model_error: float) -> Filt
     variogram: (lag,) at `LAGS`, in any unit; NaN where it is not measured.
     pairs: (lag,) the number of pairs of channels, counting only independent spectra.
     model_error: the fraction by which the true variogram may differ from that of its filter.
+    order: how often the spectra were differenced before their variogram was taken.
     """
     filters, penalties = _known_filters()
     count = np.cumprod(variogram > 0).sum()
@@ -137,8 +141,9 @@ def likeliest_filter(variogram: Array, pairs: Array, model_error: float) -> Filt
     # It is triangular, so the first lag stays by itself.
     whitening = np.linalg.inv(np.linalg.cholesky(covariance)).T
     target = variogram @ whitening
-    noise = np.array([variogram_of(candidate.correlation)[:count] for candidate in filters]) @ whitening
-    slow = -np.expm1(-0.5 * (LAGS[:count] / _SLOW_WIDTHS[:, None]) ** 2) @ whitening
+    noise = np.array([_variogram_of(candidate.correlation, order)[:count] for candidate in filters]) @ whitening
+    slow_correlations = np.exp(-0.5 * (np.arange(1, LAGS.size + order + 1) / _SLOW_WIDTHS[:, None]) ** 2)
+    slow = np.array([_variogram_of(correlation, order)[:count] for correlation in slow_correlations]) @ whitening
     costs = np.full(len(filters), np.inf)
     for terms in itertools.product([False, True], repeat=len(slow)):
         nuisance = np.broadcast_to(slow[list(terms)], (len(filters), sum(terms), target.size))
@@ -156,4 +161,4 @@ def likeliest_filter(variogram: Array, pairs: Array, model_error: float) -> Filt
 
 def filter_behind(correlation: Array) -> Filter:
     """Return the known filter that best explains a correlation (lag,) which is exact to its decimals."""
-    return likeliest_filter(variogram_of(correlation), np.full(LAGS.size, np.inf), 10.0**-DECIMALS)
+    return likeliest_filter(_variogram_of(correlation), np.full(LAGS.size, np.inf), 10.0**-DECIMALS)

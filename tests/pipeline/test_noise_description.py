@@ -196,3 +196,12 @@ def test_the_profile_is_followed_across_the_window(describe, shape):
     noise = describe(LINE + level[:, None, None] * noisy(0 * LINE, 1.0, size=40))
     window = np.abs(AXIS) < 2
     assert np.median(noise.rms) * noise.model.profile[window].mean() == pytest.approx(level[window].mean(), rel=0.05)
+
+
+@pytest.mark.parametrize("hanning", [False, True])
+@pytest.mark.parametrize("channels", [16, 32])
+def test_the_filter_is_found_under_a_bright_line_that_fills_a_short_band(hanning, channels):
+    axis = AXIS[:channels]
+    data = noisy(20 * bump(axis, axis.mean(), 1.0), 1.0, size=30, beam=2.0, hanning=hanning)
+    maps = GAS.map(data, axis, method="thin", window=(axis[0], axis[-1]))
+    assert np.median(maps["moment0_error"]) == pytest.approx(np.std(maps["moment0"]), rel=0.2)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ....kernels.jit import Array
+from .correlation import scores_of
 
 # The band is cut into sections, each with at least this many channels and samples.
 _MOST_SECTIONS = 24
@@ -21,12 +22,11 @@ _NOTABLE_CHANGE = 0.08
 _SIGNIFICANT_SIGMAS = 5
 
 
-def _mean_steps(planes: Array, rms: Array, channels: Array, pixels: Array) -> tuple[Array, Array]:
+def _mean_steps(scores: Array, channels: Array) -> tuple[Array, Array]:
     """Return those of the channels that are usable, and the mean size of the step from each to the next, in sigma.
 
     Differences leave out baselines and most of any stray line.
     """
-    scores = planes.reshape(len(planes), -1)[:, pixels] / rms.ravel()[pixels]
     steps = np.abs(scores[channels + 1] - scores[channels])
     is_known = steps > 0
     counts = is_known.sum(axis=1)
@@ -62,12 +62,12 @@ def band_profile(planes: Array, rms: Array, free: Array, window: Array) -> Array
     `planes` is a sample (channel, y, x) with NaN in its lines, and `rms` (y, x) its noise.
     """
     flat = np.ones(free.size)
-    pixels = np.flatnonzero(rms > 0)
+    pixels = int((rms > 0).sum())
     channels = np.flatnonzero(free[1:] & free[:-1])
-    if not (pixels.size and channels.size):
+    if not (pixels and channels.size):
         return flat
-    channels, steps = _mean_steps(planes, rms, channels, pixels)
-    sections = _sections(channels, pixels.size)
+    channels, steps = _mean_steps(scores_of(planes, rms), channels)
+    sections = _sections(channels, pixels)
     # It takes three to tell which one differs.
     if len(sections) < 3:
         return flat

@@ -20,7 +20,7 @@ from .sampling import has_data
 # Of Gaussian noise: its standard deviation over its median absolute deviation.
 SIGMA_PER_MAD = 1.4826
 
-# It takes this many quiet channels to measure each lag of a variogram several times over.
+# It takes this many quiet channels in a row to tell a slow part from the filter: twice the lags of a variogram.
 FEWEST_QUIET_CHANNELS = 2 * LAGS.size
 # In sigma: noise exceeds this in about two samples of a whole `NoiseSample`, so what does is a spike or a line.
 _SPIKE_SIGMAS = 4.5
@@ -114,11 +114,12 @@ def _mean_and_count(products: Array) -> tuple[float, int]:
     return (float(products.sum(dtype=float, where=is_known)) / count if count else np.nan), count
 
 
-def _measure_filter(spectra: Array, sharing: float) -> Filter:
-    """Return the likeliest filter for spectra of which `sharing` are worth one that is independent."""
+def _measure_filter(spectra: Array, sharing: float, order: int) -> Filter:
+    """Return the likeliest filter, from the differences of this order along the spectra."""
+    spectra = np.diff(spectra, order, axis=0)
     spectra = _without_steep_features(_bounded(spectra, np.diff(spectra, axis=0)))
     variogram, pairs = np.array([_mean_and_count((spectra[lag:] - spectra[:-lag]) ** 2) for lag in LAGS]).T
-    return likeliest_filter(variogram, pairs / sharing, _MODEL_ERROR)
+    return likeliest_filter(variogram, pairs / sharing, _MODEL_ERROR, order)
 
 
 def _tapered(correlation: Array) -> Array:
@@ -131,7 +132,9 @@ def _tapered(correlation: Array) -> Array:
     return correlation
 
 
-def _measure_correlation(spectra: Array, expected: Array, sharing: float, terms_per_channel: float) -> Array:
+def _measure_correlation(
+    spectra: Array, expected: Array, most_lags: int, sharing: float, terms_per_channel: float
+) -> Array:
     """Return the autocorrelation of line-free spectra, or the `expected` one (lag,) if they are consistent with it.
 
     It ends where it falls to zero (Geyer's initial positive sequence). A baseline with this many terms per free channel
@@ -142,7 +145,7 @@ def _measure_correlation(spectra: Array, expected: Array, sharing: float, terms_
     inflation = variance_inflation(expected, 1)
     lost_to_baseline = terms_per_channel * inflation
     measured = []
-    for lag in range(1, _MOST_LAGS + 1):
+    for lag in range(1, most_lags + 1):
         covariance, pairs = _mean_and_count(spectra[lag:] * spectra[:-lag])
         rho = covariance / variance * (1 - lost_to_baseline) + lost_to_baseline
         if not pairs or (lag > max(expected.size, 1) and rho < _MODEL_ERROR):
@@ -150,10 +153,10 @@ def _measure_correlation(spectra: Array, expected: Array, sharing: float, terms_
         measured.append(rho)
     # What matters to the error of a sum of channels is the sum over lags. Bartlett's formula gives its variance.
     lags = np.arange(1, len(measured) + 1)
-    excess = np.cumsum(measured - np.pad(expected, (0, _MOST_LAGS))[: lags.size])
+    excess = np.cumsum(measured - np.pad(expected, (0, lags.size))[: lags.size])
     error = np.sqrt(lags * (inflation**2 * sharing / max(samples, 1) + _MODEL_ERROR**2))
     if (np.abs(excess) > LEAST_SEARCH_SIGMAS * error).any():
-        return _tapered(np.array(measured)).round(DECIMALS)
+        return _tapered(np.append(measured, expected[lags.size :])).round(DECIMALS)
     return expected
 
 
@@ -188,9 +191,15 @@ def measure_channel_noise(
     """
     is_spike = dilated(np.abs(scores) > _SPIKE_SIGMAS, 2)
     noise = np.where(quiet[:, None] & ~is_spike, scores, np.float32(np.nan))
-    if np.isfinite(noise).any(axis=1).sum() < FEWEST_QUIET_CHANNELS:
-        spectrometer = _measure_filter(with_lines, sharing)
-        return ChannelNoise(spectrometer.correlation, spectrometer, None)
-    spectrometer = _measure_filter(noise, sharing)
-    correlation = _measure_correlation(noise, spectrometer.correlation, sharing, terms_per_channel)
-    return ChannelNoise(correlation, spectrometer, _measure_smoothness(noise, terms_per_channel))
+    stretches = runs(np.asarray(np.isfinite(noise).any(axis=1)))
+    if any(stop - start >= FEWEST_QUIET_CHANNELS for start, stop in stretches):
+        spectrometer = _measure_filter(noise, sharing, order=0)
+        most_lags = _MOST_LAGS
+        smoothness = _measure_smoothness(noise, terms_per_channel)
+    else:
+        # Second differences take out nearly all of a resolved line, however bright.
+        spectrometer = _measure_filter(with_lines, sharing, order=2)
+        most_lags = spectrometer.correlation.size
+        smoothness = None
+    correlation = _measure_correlation(noise, spectrometer.correlation, most_lags, sharing, terms_per_channel)
+    return ChannelNoise(correlation, spectrometer, smoothness)
