@@ -28,8 +28,10 @@ _NEAR_SQUARE, _WIDE_SQUARE = range(2)
 
 # A spectrum with more features than this is too crowded to have a window of its own.
 _MOST_FEATURES = 2 * INTERVALS
-# In sigma: a line is followed into its wings for as long as each step adds more signal than noise.
-_GROWTH_SIGMAS = 1.0
+# A feature is followed into its wings while each step has this share of its signal-to-noise ratio, so that a faint one
+# loses no more of its flux than a bright one. No step needs more than this many sigma.
+_GROWTH_SHARE = 0.07
+_GROWTH_SIGMAS = 1.5
 # The step that ends the growth is kept, or its noise would bias W. Noise that the pixel does not share cannot do that,
 # and then this share of the step is enough for the rest of the wing.
 _KEPT_STEP = 0.3
@@ -37,8 +39,9 @@ _KEPT_STEP = 0.3
 _WEAKEST_BLENDED = 0.1
 # Signal belongs to other pixels if one side of the wide square has this many times less of it than the opposite side.
 _LOPSIDED_RATIO = 4
-# Signal that a window leaves out earns a flag if it is this share of the line, and this many sigma in the pixel itself.
+# Signal that a window leaves out earns a flag if it is this share of the line.
 _NOTABLE_SHARE = 0.05
+# In sigma: once a search has found signal, a smaller part or difference of it is ignored.
 _NOTABLE_SIGMAS = 1.5
 # This share of a window, at an end of the band, stands for what lies beyond. For a Gaussian they are about equal.
 _END_SHARE = 0.08
@@ -143,9 +146,10 @@ def _next_feature(
     start, stop, snr = best_box(running, noise, level)
     core = 0.5 * (search.edges[start] + search.edges[stop])
     if snr > 0:
+        growth_level = min(_GROWTH_SHARE * snr, _GROWTH_SIGMAS)
         is_independent = which == NEAR and search.inflation[_NEAR_SQUARE] < 2
         kept = _KEPT_STEP if is_independent else 1.0
-        start, stop = grow(pixel.running, search.box_noise, start, stop, _GROWTH_SIGMAS, kept)
+        start, stop = grow(pixel.running, search.box_noise, start, stop, growth_level, kept)
     return _Feature(start, stop, core, snr)
 
 
@@ -170,15 +174,16 @@ def _source_interval(search: WindowSearch, feature: _Feature) -> tuple[float, fl
 
 
 @formula
-def _sides_differ(one: tuple[float, float], other: tuple[float, float]) -> bool:
-    """Return whether one of two sides, each the sums of a (wing, peak), has much less wing for its peak."""
+def _sides_differ(one: tuple[float, float], other: tuple[float, float], noise: float) -> bool:
+    """Return whether one of two sides has much less wing for its peak. Each has the sums of both, and this noise."""
     wing, peak = one
     other_wing, other_peak = other
     if not (peak > 0 and other_peak > 0):
         return False
     ratio = wing / peak
     other_ratio = other_wing / other_peak
-    return min(ratio, other_ratio) < max(ratio, other_ratio) / _LOPSIDED_RATIO
+    is_much_less = min(ratio, other_ratio) < max(ratio, other_ratio) / _LOPSIDED_RATIO
+    return is_much_less and abs(ratio - other_ratio) > _NOTABLE_SIGMAS * np.hypot(noise / peak, noise / other_peak)
 
 
 @inner
@@ -204,7 +209,8 @@ def _is_lopsided(search: WindowSearch, pixel: _Pixel, start: int, stop: int, pea
                 below = (below[0] + wing, below[1] + peak)
             elif y > row:
                 above = (above[0] + wing, above[1] + peak)
-    return _sides_differ(left, right) or _sides_differ(below, above)
+    noise = pixel.noise[WIDE] * search.box_noise[stop - start] / np.sqrt(2)
+    return _sides_differ(left, right, noise) or _sides_differ(below, above, noise)
 
 
 @inner

@@ -135,19 +135,20 @@ def test_the_error_spans_absorption_beside_the_line():
     assert np.all(maps["ntot_limit"][outweighed] > (truth * GAS.per_opacity / GAS.contrast)[outweighed])
 
 
-@pytest.mark.parametrize("value", [3, -3, 1e3, -1e3, 1e30, -1e30])
 @pytest.mark.parametrize("place", [(10, 8), (10, 30)], ids=["in the cloud", "beside it"])
-def test_a_bad_sample_changes_only_its_own_pixels_window(value, place):
-    x = np.arange(40)
-    data = noisy(0.5 * (x < 16) * bump(AXIS, np.zeros((20, 40)), 0.5), 0.05)
-    settings = {"window": (-6, 6), "pixel_windows": True, "flag_window": (6, 9), "output": {"mask": True}}
-    before = GAS.map(data, AXIS, method="thin", **settings)
+def test_a_bad_sample_changes_only_its_own_pixels_window(place):
+    data = noisy(0.5 * (np.arange(40) < 16) * bump(AXIS, np.zeros((20, 40)), 0.5), 0.05)
+    # One channel is in the window and one is watched. They start from the values that best hide them.
+    channels = np.searchsorted(AXIS, [4, 8])
+    data[channels, *place] = (data[channels - 1, *place] + data[channels + 1, *place]) / 2
+    ranges = {"window": (-6, 6), "flag_window": (6, 9), "noise_window": (-12, -6)}
+    settings = {"method": "thin", "pixel_windows": True, "output": {"mask": True}} | ranges
+    before = GAS.map(data, AXIS, **settings)
     others = np.ones(data.shape[1:], bool)
     others[place] = False
-    for velocity in (4, 8):
-        spoilt = data.copy()
-        spoilt[np.searchsorted(AXIS, velocity), *place] = value
-        after = GAS.map(spoilt, AXIS, method="thin", **settings)
+    for values in ((1, 1), (-1, 1e3), (1e30, -1e30), (-1e30, 1e30)):
+        data[channels, *place] = values
+        after = GAS.map(data, AXIS, **settings)
         np.testing.assert_array_equal(after["mask"][:, others], before["mask"][:, others])
         np.testing.assert_array_equal(after["flags"][others], before["flags"][others])
 

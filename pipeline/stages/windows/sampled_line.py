@@ -123,12 +123,15 @@ class SampledLine:
             area_outside = (scores * ~chosen).sum() / pixels
             channels_inside = chosen.sum() / pixels
             error_outside = np.sqrt(max(self.window.sum() - channels_inside, 0) * inflation / beams)
-            # Wings must be significant. Once there are some, they are followed until they fade to their error.
-            threshold = max(
-                error_outside if added_channels else self.false_alarm * error_outside,
+            negligible = max(
                 _NEGLIGIBLE_SHARE_OF_ERROR * np.sqrt(channels_inside * inflation),
                 _NEGLIGIBLE_SHARE_OF_AREA * abs(area_inside),
             )
+            # Wings must be significantly more than negligible. They are then followed until they fade to their error.
+            if added_channels:
+                threshold = max(negligible, error_outside)
+            else:
+                threshold = negligible + self.false_alarm * error_outside
             if (abs(area_outside) if either_sign else area_outside) <= threshold:
                 return replace(windows, reach=reach)
             added_channels += 1 + added_channels // 4
