@@ -126,6 +126,15 @@ def _list_blocks(model: Model, band: int, component: int) -> None:
     model.block_count[component] = count
 
 
+@formula
+def _block_within(place: float, first: int, stop: int) -> int:
+    """Return a fractional block, rounded down and clipped to a range.
+
+    A wild sample can drive a fit to infinite or NaN parameters, and those have no integer to index with.
+    """
+    return math.floor(min(place, stop)) if place > first else first
+
+
 @inner
 def _place_lines(model: Model, band: int, group: int, component: int, velocity: float, sigma: float) -> None:
     """Find where a group of the band's lines lie, and add the blocks that they reach to the component's."""
@@ -149,8 +158,8 @@ def _place_lines(model: Model, band: int, group: int, component: int, velocity: 
         density *= 1 - offset / LIGHT_SPEED_KMS
         reach_in_sigmas = math.sqrt(max(fading + 2 * lines.log_strengths[line], _LEAST_SQUARED_REACH))
         reach = reach_in_sigmas * sigma * density + bands.reach[band, FROM_CENTRES]
-        start = max(math.floor((centre - reach + 0.5) / LANES), first_block)
-        stop = min(math.floor((centre + reach + 0.5) / LANES) + 1, stop_block)
+        start = _block_within((centre - reach + 0.5) / LANES, first_block, stop_block)
+        stop = _block_within((centre + reach + 0.5) / LANES + 1, first_block, stop_block)
         model.places[line, 0] = centre
         model.places[line, 1] = 1 / (sigma * density)
         model.spans[line, 0] = start * LANES
