@@ -58,6 +58,10 @@ def threshold_of_best(sigmas: float, trials: int) -> float:
     return -NormalDist().inv_cdf(tail_probability(sigmas) / trials)
 
 
+# In sigma: a feature is plain to see if it passes a search of a thousand channels, more than any window has.
+PLAIN_SIGMAS = threshold_of_best(LEAST_SEARCH_SIGMAS, 1000)
+
+
 @formula
 def is_poor_fit(chi2: float, freedom: float, noise_freedom: float) -> bool:
     """Return whether a reduced chi-square is four sigma too high, given how well the noise itself is known.

@@ -16,7 +16,9 @@ from .outliers import (
     mask_outliers,
     read_misfit,
     reset_weights,
+    restore_weights,
     robust_cost,
+    save_weights,
     weigh_down,
 )
 from .state import (
@@ -24,6 +26,7 @@ from .state import (
     CLOUD,
     COLUMN,
     TEMPERATURE,
+    TOLERANCE,
     WIDTH,
     FitState,
     band_count,
@@ -298,6 +301,21 @@ def fit_robustly(state: FitState, thorough: bool) -> float:
             if state.members[member, TEMPERATURE] < before + _LEAST_WARMING:
                 break
     return tolerance
+
+
+@inner
+def fit_loosely(state: FitState, first_new: int) -> None:
+    """Fit with the members from `first_new` on, whose lines get the loosest masks. All other channels keep theirs."""
+    tolerance = state.assumed[TOLERANCE]
+    save_weights(state)
+    refresh(state)
+    weigh_down(state, LOOSEST)
+    descend(state, ROUGH)
+    mask_outliers(state, LOOSEST, first_sigma(state))
+    if first_new:
+        restore_weights(state, first_new)
+        state.assumed[TOLERANCE] = tolerance
+    descend(state, _FINE)
 
 
 @inner

@@ -14,7 +14,20 @@ from ...jit.lanes import LANES, Lanes, add_to, load, store, total, zeros
 from ...model.bands import box_sigma, channel_density
 from ...model.emitters import SIGMA
 from ...model.spectrum import DATA, DERIVATIVES, RESIDUAL, WEIGHT, blocks_of, mixture_of
-from .state import ENVELOPE, MASKED, MISFIT, OBSERVED, PRECISION, ROBUST_WEIGHT, SIGN, TOLERANCE, FitState
+from .state import (
+    ENVELOPE,
+    MASKED,
+    MISFIT,
+    OBSERVED,
+    PRECISION,
+    ROBUST_WEIGHT,
+    SAVED_WEIGHT,
+    SIGN,
+    TOLERANCE,
+    FitState,
+    share_out,
+    share_row,
+)
 
 # Tolerances: the greatest, that below which the model counts as exact, the least, and the ratio of those tried.
 LOOSEST = 0.3
@@ -67,6 +80,28 @@ def reset_weights(state: FitState) -> None:
     """Give every channel its full weight."""
     for start in range(0, state.channels.shape[1], LANES):
         store(state.channels, (ROBUST_WEIGHT, start), 1.0)
+    _apply_weights(state)
+
+
+@inner
+def save_weights(state: FitState) -> None:
+    """Keep a copy of the robust weights, for `restore_weights`."""
+    for start in range(0, state.channels.shape[1], LANES):
+        store(state.channels, (SAVED_WEIGHT, start), load(state.channels, (ROBUST_WEIGHT, start)))
+
+
+@inner
+def restore_weights(state: FitState, first_new: int) -> None:
+    """Go back to the saved weights, except where a member from `first_new` on is above the noise."""
+    channels = state.channels
+    share_out(state)
+    for member in range(first_new, state.count[0]):
+        for start in blocks_of(state.model, member):
+            for i in range(start, start + LANES):
+                if abs(state.model.rows[share_row(state, member), i]) > channels[ROBUST_WEIGHT, i]:
+                    channels[SAVED_WEIGHT, i] = channels[ROBUST_WEIGHT, i]
+    for start in range(0, channels.shape[1], LANES):
+        store(channels, (ROBUST_WEIGHT, start), load(channels, (SAVED_WEIGHT, start)))
     _apply_weights(state)
 
 

@@ -9,8 +9,9 @@ from ...jit.lanes import LANES, load, store
 from ...model.spectrum import DATA, WEIGHT, blocks_of, load_spectrum
 from ...physics import flags
 from ...physics.column import conditions_at
+from .limits import limit_absent
 from .outliers import find_tolerance, is_masked, mask_outliers, read_misfit, reset_weights
-from .results import BITS, COUNT, EACH, EVIDENCE_WEIGHT, describe_members, limit_absent
+from .results import BITS, COUNT, EACH, EVIDENCE_WEIGHT, describe_members
 from .selection import Rules, find_members
 from .state import (
     BACKGROUND,

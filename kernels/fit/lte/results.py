@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from ...integrals.opacity import upper_limit
 from ...jit import Array, inner
 from ...jit.lanes import LANES
 from ...model.bands import CORRELATION, channel_density
@@ -19,9 +18,7 @@ from ...physics.column import Conditions
 from ...physics.profiles import gaussian
 from ..profiles.residuals import POOR_FIT_SHARE
 from .fitting import fold, fold_both, linearise, prepare, prior_precision
-from .outliers import is_masked, reset_weights
-from .searching import Start
-from .selection import Rules, join_absent, thin_column
+from .outliers import is_masked
 from .state import (
     CENTRE,
     COLUMN,
@@ -30,7 +27,6 @@ from .state import (
     PRECISION,
     ROBUST_WEIGHT,
     SIGN,
-    SIZE,
     TEMPERATURE,
     TOLERANCE,
     WIDTH,
@@ -374,35 +370,3 @@ def describe_members(
             out[species, BITS] = flags.NO_SOLUTION
         elif out[species, COUNT] == 0:
             _describe_species(state, species, at, noise_freedom, out[species], slopes[species])
-
-
-@inner
-def _tighten_limits(state: FitState, first_absent: int, out: Array) -> None:
-    """Store the upper limit on N of each absent species, where it is lower than the one that is stored."""
-    for member in range(first_absent, state.count[0]):
-        results = out[species_of(state, member)]
-        results[BITS] = flags.UNDETECTED
-        column, error, area_per_column = thin_column(state, member)
-        limit = upper_limit(column, error, 1.0)
-        if limit < np.inf and not limit >= results[LIMIT]:
-            results[LIMIT] = limit
-            results[AREA] = column * area_per_column
-            results[AREA_ERROR] = error * area_per_column
-            results[EACH + TEMPERATURE] = state.members[member, TEMPERATURE]
-            results[EACH + SIZE] = state.members[member, SIZE]
-
-
-@inner
-def limit_absent(state: FitState, expected: Array, fallback: Start, rules: Rules, out: Array) -> None:
-    """Store an upper limit on N for each species without members, in out (species, column).
-
-    Unknown lines can only raise a limit, and their masks only weaken it. So it is the lower of the limits with and
-    without the masks.
-    """
-    present = state.count[0]
-    join_absent(state, expected, fallback, rules)
-    _tighten_limits(state, present, out)
-    reset_weights(state)
-    share_out(state)
-    _tighten_limits(state, present, out)
-    state.count[0] = present

@@ -276,7 +276,7 @@ def _gaussian_sums(state: FitState, band: int, centre: float, width: float) -> _
 
 
 @inner
-def _measure_probes(
+def measure_probes(
     state: FitState, species: int, velocity: float, sigma: float, log_size: float
 ) -> tuple[float, float]:
     """Measure each probe's height in the misfit by least squares, at a velocity and sigma in km/s.
@@ -306,6 +306,7 @@ def _measure_probes(
         # What is rough on a smaller scale is no line of this width.
         from_shape = max(sums.chi2 - height * sums.signal - 2 * sums.channels, 0.0) / sums.power
         probes.height[probe] = height
+        probes.noise[probe] = math.sqrt(from_noise)
         probes.inverse_error[probe] = 1 / math.sqrt(from_noise + max(from_shape, (_HEIGHT_ERROR * height) ** 2))
         probes.behind[probe] = behind_line(state, line)
         probes.filling[probe] = filling(state, band, log_size)
@@ -345,7 +346,7 @@ def _blended_opacity(
 
 
 @inner
-def _predict_probes(state: FitState, species: int, sigma: float, node: int, kelvin: float) -> None:
+def predict_probes(state: FitState, species: int, sigma: float, node: int, kelvin: float) -> None:
     """Fill the depth and the emission of each measured probe, with its blends, for one unit of N/sigma.
 
     The opacities of the node are used if it is at this temperature.
@@ -437,7 +438,7 @@ def start_at(
     log_coldest = state.limits[species, 0, TEMPERATURE]
     log_hottest = state.limits[species, 1, TEMPERATURE]
     best = Start(0.0, velocity, math.log(sigma), 0.0, prior_centre, 0.0)
-    _measure_probes(state, species, velocity, sigma, middle_of_range(state, species, SIZE))
+    measure_probes(state, species, velocity, sigma, middle_of_range(state, species, SIZE))
     empty_cost = _cost(state, 0.0)
     last_tried = 0.0
     for node in range(NODES.size):
@@ -446,7 +447,7 @@ def start_at(
         if kelvin == last_tried:
             continue
         last_tried = kelvin
-        _predict_probes(state, species, sigma, node, kelvin)
+        predict_probes(state, species, sigma, node, kelvin)
         cost, amount = _best_amount(state)
         gain = empty_cost - cost
         if log_coldest < log_hottest:
@@ -489,9 +490,9 @@ def search(state: FitState, species: int, low: float, high: float, prior: tuple[
     for peak in state.peaks:
         if not peak[_SCORE] >= least_score > 0:
             continue
-        velocity, sigma = _measure_probes(state, species, peak[_VELOCITY], peak[_SIGMA], 0.0)
+        velocity, sigma = measure_probes(state, species, peak[_VELOCITY], peak[_SIGMA], 0.0)
         if peak[_SCORE] > _CLEAR_SCORE and abs(sigma / peak[_SIGMA] - 1) > _WIDTH_CHANGE:
-            velocity, sigma = _measure_probes(state, species, velocity, sigma, 0.0)
+            velocity, sigma = measure_probes(state, species, velocity, sigma, 0.0)
         velocity = min(max(velocity, low), high)
         sigma = min(max(sigma, math.exp(limits[0, SIGMA])), math.exp(limits[1, SIGMA]))
         start = start_at(state, species, velocity, sigma, prior, False)

@@ -10,9 +10,10 @@ import numpy as np
 
 from ...jit import Array, Record, formula, inner
 from ...model.emitters import SIGMA, VELOCITY
-from .fitting import ROUGH, descend, fit_robustly, refresh, remask
+from .fitting import ROUGH, descend, fit_loosely, fit_robustly, refresh, remask
 from .outliers import EXACT, LOOSEST, robust_cost, weigh_down
 from .searching import BOX_SIGMAS, Start, best_score, chance_rank, search, start_at, survey_misfit, with_rank
+from .standing import forget_masks, standing_shape
 from .state import (
     CENTRE,
     CLOUD,
@@ -414,6 +415,31 @@ def _promote(state: FitState, expected: Array, fallback: Start, rules: Rules) ->
 
 
 @inner
+def _keep_standing(state: FitState, expected: Array, fallback: Start, rules: Rules) -> None:
+    """Add the absent species whose lines plainly stand where they are expected, though masks have hidden them."""
+    present = state.count[0]
+    if not present:
+        forget_masks(state)
+    for species in range(species_count(state)):
+        velocity, log_sigma, is_known = _assumed_shape(state, species, expected[species], present, fallback)
+        if _relative(state, species) >= 0 or not is_known:
+            continue
+        prior = _prior(state, expected[species])
+        kelvin = math.exp(within_range(state, species, TEMPERATURE, prior[0]))
+        centre, sigma = standing_shape(state, species, velocity, math.exp(log_sigma), kelvin)
+        if not np.isnan(centre):
+            start = start_at(state, species, centre, sigma, prior, False)
+            if start.gain > _WORTH_A_FIT:
+                _join_family(state, species, start, prior, rules, rules.known)
+    if state.count[0] == present:
+        return
+    fit_loosely(state, present)
+    if _prune(state) and state.count[0]:
+        refresh(state)
+        _fit_and_prune(state)
+
+
+@inner
 def _is_new(state: FitState, newest: int) -> bool:
     """Return whether a member differs from the others of its species, and is neither far fainter nor far brighter."""
     new = state.members[newest]
@@ -485,4 +511,5 @@ def find_members(state: FitState, expected: Array, rules: Rules) -> Start:
         while 0 < components_of(state, species) < rules.components:
             if not _add_component(state, species, rules, tolerance):
                 break
+    _keep_standing(state, expected, best, rules)
     return best

@@ -45,6 +45,7 @@ PRECISION = 1  # 1 over the noise, in 1/K
 ROBUST_WEIGHT = 2  # between MASKED and 1; the model's own rows are multiplied by it
 MISFIT = 3  # the data less the model
 ENVELOPE = 4  # the size of the model, with wider wings
+SAVED_WEIGHT = 5  # a copy of the robust weight, while a fit tries other masks
 # The robust weight of a masked channel. It is not 0, so that the model can still be read off there.
 MASKED = 1e-5
 
@@ -73,6 +74,7 @@ class Probes(Record):
     """A species' strongest lines, as the search measures and predicts them. Arrays are (PROBES,) float32."""
 
     height: Array  # K, in the misfit
+    noise: Array  # K, of the height
     inverse_error: Array  # 1/K; 0 for a line that the data lack
     behind: Array  # K: the background and the continuum
     filling: Array
@@ -145,6 +147,7 @@ def new_fit_state(line_list: LineList, bands: Bands, components: int, fits_size:
     )
     probes = Probes(
         height=np.zeros(PROBES, np.float32),
+        noise=np.zeros(PROBES, np.float32),
         inverse_error=np.zeros(PROBES, np.float32),
         behind=np.zeros(PROBES, np.float32),
         filling=np.zeros(PROBES, np.float32),
@@ -155,7 +158,7 @@ def new_fit_state(line_list: LineList, bands: Bands, components: int, fits_size:
         line_list=line_list,
         model=new_model(bands, model_lines, hyperfine_emitter(lines).changed(size=size), members + 1),
         descent=new_descent(parameters),
-        channels=np.zeros((ENVELOPE + 1, channels), np.float32),
+        channels=np.zeros((SAVED_WEIGHT + 1, channels), np.float32),
         sensitivity=np.zeros(band_total),
         continuum=np.zeros(band_total),
         assumed=np.zeros(TOLERANCE + 1),
