@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..jit import Array, formula, inner, kernel
-from ..numerics.correlation import correlated_dot
+from ..numerics.statistics import PLAIN_SIGMAS
 from ..physics import flags
 from ..physics.column import (
     EXACT,
@@ -20,6 +20,7 @@ from ..physics.constants import ROOT_TWO_PI
 from ..physics.error_budget import NOISE, PER_GAIN, PER_TEX, VALUE
 from ..physics.profiles import blend_peak, emergent_sums
 from ..physics.radiative import escape_probability, optical_depth
+from .unresolved import Correction, Losses, Spectrum, correct_unresolved, noise_of, slope_with_gain
 
 # The rows of a table of results, (row, pixel). N (cm^-2) and the peak optical depth each have the terms of the error
 # budget, for one file. T_ex (K) and the upper limit on N (cm^-2) follow.
@@ -35,6 +36,12 @@ LIMIT_SIGMAS = 3.0
 SATURATED_TAU = 14.0
 # The peak optical depth of a Gaussian line whose thin column is 10% low.
 THICK_TAU = 0.307
+# Noise raises the highest channel by about this many sigma.
+PEAK_BIAS = 1.5
+# A correction for unresolved lines that is over this share of N is flagged if the line may be opaque.
+_NOTABLE_LOSS = 0.05
+# The equivalent width of a Gaussian over a window that reaches to three sigmas on either side.
+_LINE_SHARE_OF_WINDOW = 0.42
 # As a fraction of an opaque line's brightness: however noisy a channel is, it is not saturated below this.
 _LARGEST_MARGIN = 0.5
 # cm^-2 / (K km/s): beyond this, the contrast has vanished and N would overflow.
@@ -126,6 +133,39 @@ def _store_column(table: Array, pixel: int, factors: _Factors, opacity: float, n
     _store(table, NTOT, pixel, scale * opacity, scale * noise, scale * per_gain, scale * per_tex)
 
 
+@formula
+def _limiting_area(data: Measured, pixel: int, factors: _Factors) -> float:
+    """Return the largest int (1 - exp(-tau)) dv, in km/s, that an undetected pixel may show.
+
+    It does not vary with the noise in W, so that the limit stays linear in W, which totals rely on.
+    """
+    least = LIMIT_SIGMAS * data.area_error[pixel] / abs(factors.opaque)
+    return max(data.area[pixel] / factors.opaque, least)
+
+
+@formula
+def _raise_limit(data: Measured, pixel: int, factors: _Factors, correction: float, table: Array, bits: Array) -> None:
+    """Raise the upper limit to the thin one times an opacity correction. If that is infinite, there is no limit."""
+    limit = correction * upper_limit(data.area[pixel], data.area_error[pixel], factors.per_intensity)
+    if limit == np.inf:
+        table[NTOT_LIMIT, pixel] = np.nan
+        bits[pixel] |= flags.TAU_UNCONSTRAINED
+    elif limit > table[NTOT_LIMIT, pixel]:
+        table[NTOT_LIMIT, pixel] = limit
+
+
+@formula
+def _allow_for_plain_peak(data: Measured, pixel: int, factors: _Factors, table: Array, bits: Array) -> None:
+    """Raise the limit of a pixel that has a significant, thick peak, by the most that its opacity can add."""
+    noise = data.peak_error[pixel]
+    if not data.peak[pixel] / factors.opaque > PLAIN_SIGMAS * noise / abs(factors.opaque):
+        return
+    peak, is_saturated = _unsaturated(float(data.peak[pixel]), factors.opaque, noise)
+    tau = optical_depth(peak, factors.opaque)
+    if tau > THICK_TAU:
+        _raise_limit(data, pixel, factors, np.inf if is_saturated else 1 / escape_probability(tau), table, bits)
+
+
 @kernel
 def thin_columns(
     line: LineConstants, conditions: Array, data: Measured, sign: float, form: int, table: Array, bits: Array
@@ -150,6 +190,7 @@ def thin_columns(
         table[TEX, pixel] = at.tex
         if bits[pixel] & flags.UNDETECTED:
             table[NTOT_LIMIT, pixel] = upper_limit(data.area[pixel], data.area_error[pixel], factors.per_intensity)
+            _allow_for_plain_peak(data, pixel, factors, table, bits)
             continue
         column = factors.per_intensity * data.area[pixel]
         noise = factors.per_intensity * data.area_error[pixel]
@@ -163,60 +204,113 @@ def thin_columns(
             bits[pixel] |= flags.LOWER_LIMIT
 
 
+class Channels(NamedTuple):
+    """The spectra of a tile, and their noise."""
+
+    spectra: Array  # (pixel, channel) K, NaN where left out
+    noise: Array  # (pixel,) K
+    profile: Array  # (channel,) the relative noise
+    is_noisy: bool  # the data show that noise; a simulation may have none
+    baseline_factor: Array  # (pixel,) by which a fitted baseline raises the error
+    artefact_error: Array  # (pixel,) K km/s: the error of W from sidelobes and ripples
+
+
+@inner
+def _sum_channels(channels: Channels, pixel: int, opaque: float, spectrum: Spectrum) -> tuple[float, bool]:
+    """Return sum_c tau_c dv_c in km/s, and whether any channel is saturated. Fill the spectrum and its slopes.
+
+    The logarithm turns noise into opacity: half of the variance of tau in each channel. That bias is subtracted.
+    """
+    opacity = 0.0
+    has_saturated_channel = False
+    for channel in range(spectrum.width.size):
+        spectrum.saturation[channel] = np.nan
+        spectrum.noise[channel] = 0.0
+        spectrum.opacity_slopes[channel] = 0.0
+        if np.isnan(channels.spectra[pixel, channel]):
+            continue
+        noise = channels.noise[pixel] * channels.profile[channel]
+        brightness, is_saturated = _unsaturated(float(channels.spectra[pixel, channel]), opaque, noise)
+        has_saturated_channel |= is_saturated
+        slope = opaque / (opaque - brightness)
+        spectrum.saturation[channel] = brightness / opaque
+        spectrum.noise[channel] = noise / abs(opaque)
+        spectrum.opacity_slopes[channel] = slope * spectrum.width[channel]
+        bias = 0.0
+        if channels.is_noisy and noise > 0:
+            half_variance = 0.5 * (spectrum.noise[channel] * slope) ** 2
+            bias = half_variance / (1 + half_variance)
+        opacity += (optical_depth(brightness, opaque) - bias) * spectrum.width[channel]
+    return opacity, has_saturated_channel
+
+
+@inner
+def _correction_of_limit(spectrum: Array, width: Array, area: float) -> float:
+    """Return the opacity correction of a line that fills a spectrum's channels and has this int y dv, in km/s."""
+    window = 0.0
+    for channel in range(width.size):
+        window += 0.0 if np.isnan(spectrum[channel]) else width[channel]
+    saturation = area / (_LINE_SHARE_OF_WINDOW * window)
+    return np.inf if saturation >= 1 else optical_depth(saturation, 1.0) / saturation
+
+
+@formula
+def _is_uncertain(correction: Correction, opacity: float, tau: float, tau_noise: float) -> bool:
+    """Return whether the correction for an unresolved line may be far too small."""
+    if correction.may_be_opaque and correction.opacity > _NOTABLE_LOSS * opacity:
+        return True
+    return correction.is_too_narrow and tau + correction.depth - PEAK_BIAS * tau_noise > THICK_TAU
+
+
 @kernel
 def correct_by_channel(
     line: LineConstants,
     conditions: Array,
-    spectra: Array,
-    noise: Array,
-    width: Array,
-    profile: Array,
-    correlation: Array,
-    is_noisy: bool,
-    baseline_factor: Array,
+    data: Measured,
+    channels: Channels,
+    losses: Losses,
+    corrects_peak: bool,
+    spectrum: Spectrum,
     table: Array,
     bits: Array,
 ) -> None:
-    """Replace the columns of `thin_columns` by N = F sum_c tau_c dv_c.
+    """Replace the columns of `thin_columns` by N = F sum_c tau_c dv_c, plus what the channels do not resolve.
 
-    The logarithm turns noise into opacity: half of the variance of tau in each channel. If the data are noisy, that
-    bias is subtracted.
+    Upper limits are corrected for opacity too, and with `corrects_peak` so is the tau of an unresolved line.
 
-    spectra: (pixel, channel) K, NaN where left out. noise: (pixel,) K. width: (channel,) km/s.
-    profile: (channel,) relative noise. correlation: (lag,) of the noise between channels.
-    baseline_factor: (pixel,) by which a fitted baseline raises the error.
+    spectrum: working memory, with the channels' widths and correlation.
     """
-    noise_weights = np.empty(width.size)
     at = conditions_at(conditions, 0)
     factors = _factors(line, at, EXACT)
     for pixel in range(bits.size):
-        if np.isnan(table[NTOT, pixel]):
+        has_limit = not np.isnan(table[NTOT_LIMIT, pixel])
+        if np.isnan(table[NTOT, pixel]) and not has_limit:
             continue
         if conditions.shape[1] > 1:
             at = conditions_at(conditions, pixel)
             factors = _factors(line, at, EXACT)
-        opacity = 0.0
-        per_gain = 0.0
-        for channel in range(width.size):
-            noise_weights[channel] = 0.0
-            if np.isnan(spectra[pixel, channel]):
-                continue
-            channel_noise = noise[pixel] * profile[channel]
-            brightness, is_saturated = _unsaturated(float(spectra[pixel, channel]), factors.opaque, channel_noise)
-            if is_saturated:
-                bits[pixel] |= flags.LOWER_LIMIT
-            headroom = factors.opaque - brightness
-            bias = 0.0
-            if is_noisy and noise[pixel] > 0:
-                half_variance = 0.5 * (channel_noise / headroom) ** 2
-                bias = half_variance / (1 + half_variance)
-            opacity += (optical_depth(brightness, factors.opaque) - bias) * width[channel]
-            slope = width[channel] / headroom
-            per_gain += slope * brightness
-            noise_weights[channel] = slope * profile[channel]
-        relative_variance = correlated_dot(noise_weights, noise_weights, correlation)
-        error = baseline_factor[pixel] * noise[pixel] * np.sqrt(relative_variance)
-        _store_column(table, pixel, factors, opacity, error, per_gain)
+        if has_limit:
+            area = _limiting_area(data, pixel, factors)
+            factor = _correction_of_limit(channels.spectra[pixel], spectrum.width, area)
+            _raise_limit(data, pixel, factors, factor, table, bits)
+            continue
+
+        opacity, is_saturated = _sum_channels(channels, pixel, factors.opaque, spectrum)
+        lost = correct_unresolved(losses, spectrum, opacity, channels.is_noisy and channels.noise[pixel] > 0)
+        noise = channels.baseline_factor[pixel] * noise_of(spectrum, spectrum.opacity_slopes)
+        from_artefacts = channels.artefact_error[pixel] / factors.opaque
+        error = np.sqrt(noise**2 + lost.opacity_error**2 + from_artefacts**2)
+        per_gain = slope_with_gain(spectrum, spectrum.opacity_slopes)
+        _store_column(table, pixel, factors, opacity + lost.opacity, error, per_gain)
+
+        tau = table[TAU + VALUE, pixel]
+        tau_noise = table[TAU + NOISE, pixel]
+        if is_saturated or _is_uncertain(lost, opacity, tau, tau_noise if tau_noise > 0 else 0.0):
+            bits[pixel] |= flags.LOWER_LIMIT
+        if corrects_peak and lost.depth > 0:
+            tau_noise = np.sqrt(tau_noise**2 + max(lost.depth_variance, 0.0))
+            tau_per_gain = table[TAU + PER_GAIN, pixel] + lost.depth_per_gain
+            _store_tau(table, pixel, factors, tau + lost.depth, tau_noise, tau_per_gain)
 
 
 @inner
@@ -265,13 +359,20 @@ def correct_by_width(
 ) -> None:
     """Solve W = f dJ int (1 - exp(-tau(v))) dv at the assumed line width, for a map that has no spectra.
 
-    This replaces the tau of `thin_columns`, and its N too unless `keep_thin_column`.
+    This replaces the tau of `thin_columns`, and its N and upper limit too unless `keep_thin_column`.
 
     offsets (km/s, ascending) and strengths (summing to 1): (component,). peak_table: for `blend_peak`.
     """
     depths = np.empty(offsets.size)
     for pixel in range(bits.size):
         at = conditions_at(conditions, pixel)
+        if not (keep_thin_column or np.isnan(table[NTOT_LIMIT, pixel])) and at.sigma > 0:
+            factors = _factors(line, at, EXACT)
+            target = _limiting_area(data, pixel, factors)
+            peak_share = blend_peak(peak_table, at.sigma)
+            tau, _, is_opaque = _invert_curve_of_growth(offsets, strengths, depths, at.sigma, peak_share, target)
+            correction = np.inf if is_opaque else tau * ROOT_TWO_PI * at.sigma / target
+            _raise_limit(data, pixel, factors, correction, table, bits)
         if np.isnan(table[NTOT, pixel]):
             continue
         if not at.sigma > 0:

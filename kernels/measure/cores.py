@@ -116,11 +116,12 @@ def measure_cores(
     widths: Array,
     profile: Array,
     correlation: Array,
+    response: Array,
     cores: Array,
 ) -> None:
     """Fill `cores` with the centre and sigma of each spectrum's least-squares Gaussian, and their covariances.
 
-    The width is corrected for that of a channel, by Sheppard's correction.
+    The width is corrected for that of a channel, by Sheppard's correction, and for that of the response.
 
     spectra: (pixel, channel) K; NaN where left out.
     sign: (pixel,) of the line; 0 skips the pixel.
@@ -128,10 +129,14 @@ def measure_cores(
     velocity, widths: (channel,) km/s, the channels' centres and widths.
     profile: (channel,) the relative noise.
     correlation: (lag,) rho_1, rho_2, ... of the noise.
+    response: (tap,) the weights with which the spectrometer has mixed neighbouring channels.
     cores: (CORE_ROWS, pixel), in km/s and K km/s; left as it is where there is no solution.
     """
     channels = velocity.size
     channel_width = widths.mean()
+    smoothing = 0.0
+    for tap in range(response.size):
+        smoothing += response[tap] * ((tap - (response.size - 1) / 2) * channel_width) ** 2
     running = np.zeros(channels + 1)
     values = np.empty(channels)
     # The weights with which each channel's noise enters the four results.
@@ -155,7 +160,8 @@ def measure_cores(
         )
         if not core_sum > 0:
             continue
-        intrinsic = np.sqrt(width**2 - channel_width**2 / 12)
+        unsmoothed = max(width**2 - smoothing, (_NARROWEST * channel_width) ** 2)
+        intrinsic = np.sqrt(unsmoothed - channel_width**2 / 12)
         area = dot(values, widths)
         share = core_sum * channel_width / area
         for c in range(channels):

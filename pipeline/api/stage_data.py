@@ -45,6 +45,7 @@ _VARIABLES = {
     "window_reach": _Variable(("group", "side"), False, "km s-1", "Offsets of each hyperfine group's window"),
     "centroid": _Variable((), True, "km s-1", "Mean velocity, also where the line is not detected"),
     "detection_share": _Variable((), True, "", "Share of the error of W that counts against a detection"),
+    "dilution": _Variable((), True, "", "True peak of an unresolved line over that of its channels"),
     "peak_error": _Variable((), True, "K", "Error of the peak that gives tau"),
     "fitted_peak": _Variable((), True, "K", "Peak of a parabola through the line's crest"),
     "column_uncertainty": _Variable((), True, "", "Relative error of N, with the correlations of the fit"),

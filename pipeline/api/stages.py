@@ -18,6 +18,7 @@ from ..species.model import Species
 from ..stages.line_data import LineData
 from ..stages.measured_noise import MeasuredNoise
 from ..stages.moments import TileLine
+from ..stages.outliers import SPIKE_MARGIN
 from ..stages.run_data import RunData
 from ..stages.stored_moments import stored_names, stored_planes
 from .columns import AS_FITTED
@@ -176,6 +177,7 @@ def measure_moments(
         shape=observation.cube.sky.shape,
         pixel_bytes=_BYTES_PER_PIXEL + _BYTES_PER_CHANNEL * observation.window.size,
         inputs=[observation.cube.samples],
+        margin=SPIKE_MARGIN,
         planes=len(names),
     )
     arrays = dict(zip(names, lazy_array(step, request.workspace), strict=True))

@@ -59,7 +59,8 @@ class AtPeakTex:
         at_peak_tex = with_peak_tex(tile_data, _OTHER, self.fit_peak)
         tile_data.mark_undetected()
         fallback = tile_data._replace(bits=tile_data.bits.copy())
-        maps = AtAssumedTex(sign=1.0, corrects_opacity=True, fit_peak=self.fit_peak).columns(at_peak_tex)
+        thick = AtAssumedTex(sign=1.0, corrects_opacity=True, fit_peak=self.fit_peak, corrects_peak=self.fit_peak)
+        maps = thick.columns(at_peak_tex)
         lacks_peak = np.isnan(at_peak_tex.at.tex) & tile_data.lines[0].observed
         if not lacks_peak.any():
             return maps

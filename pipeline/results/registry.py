@@ -92,7 +92,7 @@ FLAGS = {
     flags.NO_SOLUTION: "no solution",
     flags.AT_BOUND: "at a bound or at the grid's edge",
     flags.POOR_FIT: "poor fit",
-    flags.BLANK_CHANNELS: "blank channels in the window, or a spike left out",
+    flags.BLANK_CHANNELS: "blank channels in the window, or a spike",
     flags.TEMPERATURE_ASSUMED: "temperature assumed because it could not be measured",
     flags.SECOND_COMPONENT: "a second velocity component is wanted",
     flags.MASER: "a line is a maser in the best model",

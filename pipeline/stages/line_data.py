@@ -14,6 +14,7 @@ from ..io.auxiliary import Field, Mask, values_in
 from ..io.cube import Cube
 from ..species.selection import SpectralLine
 from .noise.model import NoiseModel
+from .resolution import Resolution
 from .windows.pixel_windows import PixelWindows
 
 
@@ -58,6 +59,12 @@ class LineData:
         if self.given_response is None:
             return self.noise.filter.response
         return np.array(self.given_response) / sum(self.given_response)
+
+    @functools.cached_property
+    def resolution(self) -> Resolution:
+        """How the channels average over the line."""
+        channel_width = float(self.cube.widths[self.span].mean())
+        return Resolution(tuple(self.line.offsets), tuple(self.line.strengths), tuple(self.response), channel_width)
 
     @functools.cached_property
     def span(self) -> slice:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels.integrals.opacity import LIMIT_SIGMAS, Measured
+from ...kernels.integrals.opacity import LIMIT_SIGMAS, PEAK_BIAS, THICK_TAU, Measured
 from ...kernels.jit import Array
-from ...kernels.measure import moments
+from ...kernels.measure import moments, outliers
 from ...kernels.measure.baseline import baseline_variance, subtract_baselines
 from ...kernels.numerics.statistics import student_threshold
 from ...kernels.physics import flags
@@ -27,6 +27,21 @@ class Integrals(NamedTuple):
     blanks: Array  # (pixel,): whether some of its window is blank
     baseline_factor: Array  # (pixel,): by how much its baseline raises the error of W
     detection_share: Array  # (pixel,): the share of the error of W that counts against a detection
+    artefact_error: Array  # (pixel,) K km/s: the part of the error of W that is not noise
+    scan: Array  # (SCAN_ROWS, pixel): the signs of a spike, or of a line that W conceals
+
+    @classmethod
+    def of(cls, maps: Array) -> "Integrals":
+        """Return these moments, with no blanks, baselines, artefacts or outliers."""
+        pixels = maps.shape[1]
+        return cls(
+            moments=maps,
+            blanks=np.zeros(pixels, bool),
+            baseline_factor=np.ones(pixels),
+            detection_share=np.ones(pixels, np.float32),
+            artefact_error=np.zeros(pixels, np.float32),
+            scan=np.zeros((outliers.SCAN_ROWS, pixels), np.float32),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +71,7 @@ class TileLine:
     def _integrals(self) -> Integrals:
         pixels = self.tile.size
         maps = np.full((len(moments.MOMENT_MAPS), pixels), np.nan, np.float32)
-        integrals = Integrals(maps, np.zeros(pixels, bool), np.ones(pixels), np.ones(pixels, np.float32))
+        integrals = Integrals.of(maps)
         if self.observation.cube.is_map:
             area = self.samples.planes()[0]
             maps[moments.MOMENT0] = np.where(area != 0, area, np.nan)
@@ -122,6 +137,8 @@ class TileLine:
         sums, extremes = moments.empty_sums(self.tile.size)
         for part, slab in samples.slabs(window):
             moments.add_moments(slab, axis[part] - observation.middle, widths[part], sums, extremes)
+            ends_stretch = part.stop == window.size or not window[part.stop]
+            outliers.scan_channels(slab, widths[part], self.direction, ends_stretch, integrals.scan)
         highest, lowest, summed_channels = extremes
         has_blanks = summed_channels < wanted_channels
         if has_blanks.any():
@@ -163,7 +180,8 @@ class TileLine:
         dips = observation.pixel_windows.dips(self.tile) if observation.pixel_windows else 0
         error = integrals.moments[moments.MOMENT0_ERROR]
         against_detection = np.hypot(error, np.float32(_ARTEFACT_SHARE) * spread)
-        np.hypot(error, np.maximum(spread, dips), out=error)
+        np.maximum(spread, dips, out=integrals.artefact_error)
+        np.hypot(error, integrals.artefact_error, out=error)
         np.divide(against_detection, error, out=integrals.detection_share, where=error > 0)
 
     def perturbed(self, change: Array, gain: Array) -> "TileLine":
@@ -200,12 +218,43 @@ class TileLine:
         return self._integrals.detection_share
 
     @property
+    def artefact_error(self) -> Array:
+        """The part of the error of W that comes from sidelobes, ripples and dips, in K km/s."""
+        return self._integrals.artefact_error
+
+    @property
     def rms(self) -> Array:
         return self.moments[moments.NOISE]
 
     @property
     def observed(self) -> Array:
         return ~np.isnan(self.moments[moments.MOMENT0])
+
+    @property
+    def direction(self) -> float:
+        """The sign of the line that an upper limit is for."""
+        return float(self.sign or self.observation.seen_sign or 1.0)
+
+    @property
+    def scan(self) -> Array | None:
+        """The rows (row, pixel) of `scan_channels`, or None without spectra."""
+        return None if self.observation.cube.is_map else self._integrals.scan
+
+    @property
+    def dilution(self) -> Array:
+        """The factor by which the channels lower the peak of a line that is not opaque."""
+        return self.dilution_at(THICK_TAU)
+
+    def dilution_at(self, tau: float) -> Array:
+        """Return the true over the observed peak (pixel,) of a line with this optical depth.
+
+        It follows from the equivalent width W / T_peak. Noise makes that look too small, so it is taken at its largest.
+        """
+        if self.observation.cube.is_map:
+            return np.ones(self.tile.size, np.float32)
+        area = np.abs(self.moments[moments.MOMENT0]) + np.nan_to_num(self.moments[moments.MOMENT0_ERROR])
+        peak = np.abs(self.moments[moments.PEAK]) - PEAK_BIAS * np.nan_to_num(self.rms)
+        return self.observation.resolution.dilution(area / np.where(peak > 0, peak, np.nan), tau)
 
     @property
     def leaves_out_signal(self) -> Array:

@@ -15,14 +15,15 @@ from ..config.schema import Physics
 from ..engine.tiles import Tile
 from .line_data import LineData
 from .moments import Integrals, TileLine
+from .outliers import find_concealed_lines, find_spikes
 
 REQUIRED_PLANES = ("moment0", "moment0_error", "peak", "noise", "moment1", "freedom", "flags")
-OPTIONAL_PLANES = ("moment2", "centroid", "fitted_peak", "peak_error", "detection_share")
+OPTIONAL_PLANES = ("moment2", "centroid", "dilution", "fitted_peak", "peak_error", "detection_share")
 
 
 def stored_names(observation: LineData, physics: Physics) -> tuple[str, ...]:
     """Return the names of the planes that a stage hands on for this line."""
-    names = [*moments.MOMENT_MAPS, "flags", "freedom", "centroid"]
+    names = [*moments.MOMENT_MAPS, "flags", "freedom", "centroid", "dilution"]
     if observation.has_baseline:
         names.append("continuum")
     if physics.peak == "fitted":
@@ -37,8 +38,13 @@ def stored_names(observation: LineData, physics: Physics) -> tuple[str, ...]:
 
 def stored_planes(line: TileLine, physics: Physics) -> dict[str, Array]:
     """Return all that method `thin` needs to know of a line, by name, each (pixel,)."""
-    planes = dict(zip(moments.MOMENT_MAPS, line.shown_moments(~line.detected(physics.detection)), strict=True))
-    planes["flags"] = np.where(line.leaves_out_signal, line.flags() | flags.SIGNAL_LEFT_OUT, line.flags())
+    is_undetected = ~line.detected(physics.detection)
+    planes = dict(zip(moments.MOMENT_MAPS, line.shown_moments(is_undetected), strict=True))
+    leaves_out_signal = line.leaves_out_signal | find_concealed_lines(line, is_undetected)
+    planes["flags"] = line.flags()
+    planes["flags"][leaves_out_signal] |= flags.SIGNAL_LEFT_OUT
+    planes["flags"][find_spikes(line)] |= flags.BLANK_CHANNELS
+    planes["dilution"] = line.dilution
     planes["freedom"] = np.broadcast_to(np.minimum(line.freedom, MOST_FREEDOM), line.tile.size)
     planes["centroid"] = line.moments[moments.MOMENT1]
     planes["detection_share"] = line.detection_share
@@ -81,8 +87,8 @@ class StoredLine(TileLine):
         rows = np.array([self.planes.get(name, missing) for name in moments.MOMENT_MAPS])
         # An upper limit allows for the line's motion too, although no velocity is shown for it.
         np.copyto(rows[moments.MOMENT1], self.planes.get("centroid", missing), where=np.isnan(rows[moments.MOMENT1]))
-        ones = np.ones(self.tile.size, np.float32)
-        return Integrals(rows, self.flags_given(flags.BLANK_CHANNELS), ones, self.planes.get("detection_share", ones))
+        integrals = Integrals.of(rows)._replace(blanks=self.flags_given(flags.BLANK_CHANNELS))
+        return integrals._replace(detection_share=self.planes.get("detection_share", integrals.detection_share))
 
     def flags_given(self, flag: int) -> Array:
         """Return where the stored flags have this one."""
@@ -91,6 +97,14 @@ class StoredLine(TileLine):
     @property
     def leaves_out_signal(self) -> Array:
         return self.observed & self.flags_given(flags.SIGNAL_LEFT_OUT)
+
+    @property
+    def scan(self) -> None:
+        """Nothing, since the stored flags say what the scan of the spectra led to."""
+
+    @property
+    def dilution(self) -> Array:
+        return self.planes.get("dilution", np.ones(self.tile.size, np.float32))
 
     def flags(self) -> Array:
         return np.where(self.observed, flag_bits(self.planes["flags"]), np.int16(flags.UNOBSERVED))

@@ -10,6 +10,7 @@ C = 299792.458  # km/s
 H_OVER_K = 4.799243073e-11  # K/Hz
 CM_PER_KM = 1e5
 FWHM_PER_SIGMA = 2.355
+_POINTS_PER_CHANNEL = 15
 
 
 class Gas:
@@ -99,3 +100,12 @@ def assert_measured(maps, truth, where=True, precision=None):
     assert abs(coverage - 0.68) < 0.04 + 1.2 / np.sqrt(residuals.size), coverage
     if precision is not None:
         assert np.nanmedian((maps["ntot_error"] / truth)[chosen]) < precision
+
+
+def through_channels(brightness, axis, hanning=False):
+    """Return a brightness, given as a function of velocity, as evenly spaced channels record it."""
+    steps = (np.arange(_POINTS_PER_CHANNEL) + 0.5) / _POINTS_PER_CHANNEL - 0.5
+    binned = np.mean([brightness(axis + step * (axis[1] - axis[0])) for step in steps], axis=0)
+    if hanning:
+        return (2 * binned + np.roll(binned, 1, 0) + np.roll(binned, -1, 0)) / 4
+    return binned

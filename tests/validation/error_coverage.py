@@ -118,10 +118,8 @@ CASES = {
 
 
 def observe(case, snr, hanning, pixels, seed, signal=1.0, **settings):
-    """All lines get the first one's noise. Only the spectral model allows for the smoothing of a line."""
-    smooth = (
-        hanning_smoothed if hanning and ("velocity" in case.truth or "abundance_ratio" in case.settings) else np.array
-    )
+    """All lines get the first one's noise. With `hanning`, both the lines and the noise are smoothed."""
+    smooth = hanning_smoothed if hanning else np.array
     random, noise = np.random.default_rng(seed), np.abs(case.spectra[0][2]).max() / snr
     cubes = [
         as_array(

@@ -6,6 +6,7 @@ import numpy as np
 
 from ....kernels.integrals import opacity
 from ....kernels.integrals.opacity import Measured
+from ....kernels.integrals.unresolved import new_spectrum
 from ....kernels.jit import Array
 from ....kernels.measure import moments
 from ....kernels.physics import column, flags
@@ -18,8 +19,6 @@ from .method import TileSolver
 
 COLUMN_KEYS = (*NTOT_KEYS, *with_errors(TAU, TEX))
 FORMS = {"none": column.EXACT, "rayleigh-jeans": column.RAYLEIGH_JEANS, "no-background": column.NO_BACKGROUND}
-# Noise raises the highest channel by about this many sigma.
-_PEAK_BIAS = 1.5
 # The working memory for one channel of the window, and the largest tile, where spectra are needed.
 BYTES_PER_CHANNEL = 16
 _MOST_SPECTRA = 1 << 14
@@ -31,7 +30,7 @@ def thick_tau(line: SpectralLine) -> float:
     return float(opacity.THICK_TAU * shares.max() / (shares @ shares))
 
 
-def too_thick(tile_line: TileLine, tau: Array, sigmas: float = _PEAK_BIAS) -> Array:
+def too_thick(tile_line: TileLine, tau: Array, sigmas: float = opacity.PEAK_BIAS) -> Array:
     """Return where the peak optical depth is above `thick_tau`, even if this many sigmas of the peak are noise."""
     noise_share = np.nan_to_num(sigmas * tile_line.rms / np.abs(tile_line.moments[moments.PEAK]))
     return tau * (1 - noise_share) > thick_tau(tile_line.observation.line)
@@ -87,7 +86,9 @@ def upper_limits(tile_data: TileData, sign: float) -> Array:
     tile_data.mark(is_undetected, flags.TEMPERATURE_ASSUMED)
     bits = np.where(is_undetected, flags.UNDETECTED, flags.UNOBSERVED).astype(np.int16)
     undetected = with_least_tex(tile_data, sign)._replace(bits=bits)
-    return thin_table(undetected, tile_data.lines[0].measured(False), sign)[opacity.NTOT_LIMIT]
+    limits = thin_table(undetected, tile_data.lines[0].measured(False), sign)[opacity.NTOT_LIMIT]
+    tile_data.mark(undetected.marked(flags.TAU_UNCONSTRAINED), flags.TAU_UNCONSTRAINED)
+    return limits
 
 
 def correct_by_width(
@@ -107,19 +108,25 @@ def correct_by_width(
     )
 
 
-def _correct_by_channel(tile_data: TileData, table: Array) -> None:
+def _correct_by_channel(tile_data: TileData, data: Measured, table: Array, corrects_peak: bool) -> None:
     tile_line = tile_data.lines[0]
     observation = tile_line.observation
+    channels = opacity.Channels(
+        spectra=tile_line.window_spectra(),
+        noise=tile_line.rms,
+        profile=observation.noise.profile[observation.span],
+        is_noisy=bool(observation.noise.noisy),
+        baseline_factor=tile_line.baseline_factor,
+        artefact_error=tile_line.artefact_error,
+    )
     opacity.correct_by_channel(
         observation.line.constants,
         tile_data.conditions,
-        tile_line.window_spectra(),
-        tile_line.rms,
-        observation.cube.widths[observation.span],
-        observation.noise.profile[observation.span],
-        observation.noise.correlation,
-        observation.noise.noisy,
-        tile_line.baseline_factor,
+        data,
+        channels,
+        observation.resolution.losses,
+        corrects_peak,
+        new_spectrum(observation.cube.widths[observation.span].copy(), observation.noise.correlation.copy()),
         table,
         tile_data.bits,
     )
@@ -134,17 +141,21 @@ class AtAssumedTex:
     fit_peak: bool
     uses_least_tex: bool = False
     form: int = column.EXACT
+    corrects_peak: bool = True  # for the channels' averaging; the literature's recipe does not
 
     def columns(self, tile_data: TileData) -> Maps:
         """Return the maps of a tile whose undetected pixels are flagged already."""
         tile_line = tile_data.lines[0]
-        table = thin_table(tile_data, tile_line.measured(self.fit_peak), self.sign, self.form)
+        data = tile_line.measured(self.fit_peak)
+        if self.corrects_peak and not self.corrects_opacity:
+            dilution = tile_line.dilution
+            data = data._replace(peak=data.peak * dilution, peak_error=data.peak_error * dilution)
+        table = thin_table(tile_data, data, self.sign, self.form)
         if tile_line.observation.cube.is_map:
             line = tile_line.observation.line
-            data = tile_line.measured(False)
             correct_by_width(tile_data, line, data, table, keep_thin_column=not self.corrects_opacity)
         elif self.corrects_opacity:
-            _correct_by_channel(tile_data, table)
+            _correct_by_channel(tile_data, data, table, self.corrects_peak)
         return column_maps(tile_data, table)
 
     def __call__(self, tile_data: TileData) -> Maps:
@@ -174,7 +185,8 @@ def set_up_assumed_tex(
     fit_peak = physics.peak == "fitted" or (physics.peak == "auto" and corrects_opacity)
     uses_least_tex = physics.tex == "minimum"
     # Any opacity raises N, so the least column is the thin one.
-    solve = AtAssumedTex(sign, corrects_opacity and not uses_least_tex, fit_peak, uses_least_tex, form)
+    is_corrected = corrects_opacity and not uses_least_tex
+    solve = AtAssumedTex(sign, is_corrected, fit_peak, uses_least_tex, form, corrects_peak=physics.peak != "channel")
     if not (corrects_opacity or fit_peak):
         return TileSolver(COLUMN_KEYS, solve, sign)
     channels = first.span.stop - first.span.start

@@ -25,6 +25,11 @@ _FLANKS_WIDTH = 2.0
 # A thick line is self-absorbed if its centre is below this share of its flanks, by this many sigmas.
 _DEEPEST_DIP = 0.65
 _DIP_SIGMAS = 4
+# Where the channels lower an opaque line's peak, that is undone for a line of this optical depth. The unknown depth
+# and place in a channel make the correction uncertain by the next share, so one of over 10% is flagged.
+_OPAQUE_TAU = 20.0
+_DILUTION_ERROR = 0.5
+_LARGEST_DILUTION = 0.1
 # K: the step of the finite difference.
 _PEAK_STEP = 1e-4
 
@@ -88,7 +93,12 @@ def _thick_peak(tile_data: TileData, thick: TileLine, fit_peak: bool) -> tuple[A
         data = Measured(*np.where(agrees, data, under_core))
         tile_data.mark(self_absorbed(rare, thick, detection), flags.CONTRADICTED)
     is_detected = thick.detected(detection) & (data.peak > np.nan_to_num(detection * data.peak_error))
-    return np.where(is_detected, data.peak, np.nan).astype(float), data.peak_error
+    peak = np.where(is_detected, data.peak, np.nan).astype(float)
+    if not fit_peak:
+        return peak, data.peak_error
+    excess = thick.dilution_at(_OPAQUE_TAU) - 1
+    tile_data.mark(is_detected & (excess > _LARGEST_DILUTION), flags.CONTRADICTED)
+    return peak * (1 + excess), np.hypot(data.peak_error * (1 + excess), _DILUTION_ERROR * excess * peak)
 
 
 def with_peak_tex(tile_data: TileData, line: int, fit_peak: bool) -> TileData:

@@ -93,6 +93,7 @@ def _measure_cores(tile_lines: Sequence[TileLine], area: Array, reference: Array
             observation.cube.widths[span],
             observation.noise.profile[span],
             observation.noise.correlation,
+            observation.response,
             core,
         )
     return core

@@ -7,6 +7,7 @@ import numpy as np
 
 from ....kernels.jit import Array
 from ....kernels.measure import moments
+from ....kernels.numerics.statistics import PLAIN_SIGMAS
 from ....kernels.physics import flags
 from ....kernels.physics.column import Conditions
 from ....kernels.physics.error_budget import Source
@@ -17,6 +18,7 @@ from ...results.registry import FLAG_MAP, NTOT, MapKey
 from ...stages.conditions import AssumedConditions
 from ...stages.line_data import LineData
 from ...stages.moments import TileLine
+from ...stages.outliers import find_concealed_lines, find_spikes
 from ..common.base import Maps, TileData
 from ..common.input_errors import input_errors
 from ..common.maps import FILLING_FACTOR, NTOT_LIMIT, TROT, VELOCITY, part_key
@@ -134,10 +136,31 @@ class Job:
         is_marginal = np.all([line.may_be_artefact(self.detection) for line in lines], axis=0)
         tile_data.mark(is_marginal & ~tile_data.marked(flags.SKIPPED), flags.CONTRADICTED)
 
+    def has_spike(self, tile_data: TileData) -> Array:
+        """Return the pixels with a spike in any line on which N depends."""
+        count = len(self.observations) if self.solver.fits_profile else self.used_lines
+        lines = [line for index, line in enumerate(tile_data.lines) if index < count or index == self.peak_line]
+        return np.any([find_spikes(line) for line in lines], axis=0) & ~tile_data.marked(flags.UNOBSERVED)
+
+    def _denies_a_line(self, tile_data: TileData) -> Array:
+        """Return the undetected pixels in which a line plainly shows that the upper limit does not cover.
+
+        The limit is from the sum of the first line alone.
+        """
+        is_undetected = tile_data.marked(flags.UNDETECTED)
+        lines = tile_data.lines[: self.used_lines]
+        shown = [find_concealed_lines(line, is_undetected) for line in lines]
+        shown += [is_undetected & line.detected(PLAIN_SIGMAS) for line in lines[1:]]
+        return np.any(shown, axis=0)
+
     def _flag_other_signal(self, tile_data: TileData, maps: Maps) -> None:
         """Flag the pixels whose N may leave out signal, or be another line's. They get no upper limit."""
         lines = tile_data.lines[: self.used_lines]
         is_flagged = np.any([line.leaves_out_signal for line in lines], axis=0)
+        # A fit of whole bands masks outliers, and tests each species' limit, by itself.
+        if not self.method.needs.whole_band:
+            tile_data.mark(self.has_spike(tile_data), flags.BLANK_CHANNELS)
+            is_flagged |= self._denies_a_line(tile_data)
         if self.is_ambiguous:
             is_flagged |= lines[0].observed
         if self.is_blended:

@@ -13,6 +13,7 @@ from ...results.registry import MapKey
 from ...stages.identify.groups import needs_group
 from ...stages.identify.lines import OpenedLine
 from ...stages.measured_noise import MeasuredNoise
+from ...stages.outliers import SPIKE_MARGIN
 from ...stages.run_data import RunData, prepare_run_data
 from ...stages.windows.resolving import WindowNeeds
 from ..common.input_errors import error_sources
@@ -45,6 +46,7 @@ class LazyMaps:
             shape=self.run_data.grid.sky.shape,
             pixel_bytes=pixel_bytes,
             inputs=self.run_data.cubes,
+            margin=SPIKE_MARGIN,
             planes=self.depth,
             most_pixels=most_pixels,
         )

@@ -1,0 +1,141 @@
+"""Two things that a sum over channels conceals: a spike, and a line whose sum a negative baseline cancels.
+
+A cheap scan of every spectrum picks out the few that may have either, and only those are examined.
+"""
+
+import numpy as np
+
+from ..jit import Array, formula, kernel
+from ..numerics.correlation import box_noise
+from .decoding import Slab, kelvin, slab_row
+from .noise import STRIP
+
+# The rows of a scan: the height of the highest cusp in K, and the largest sum over consecutive channels in K km/s.
+CUSP, BEST_RUN = range(2)
+# The others carry the scan from one channel to the next.
+_RUN, _LAST, _SECOND_LAST, _LAST_BEND, _SECOND_LAST_BEND, SCAN_ROWS = range(2, 8)
+# A cusp is judged from this many channels on either side of it.
+CUSP_REACH = 2
+# The noise of a bend, T[c] - (T[c - 1] + T[c + 1]) / 2, over that of independent channels.
+BEND_NOISE = 1.5**0.5
+# The channels beside a spike bend the other way by half as much. Beside a line they bend less: by the first of these
+# shares if its FWHM is 1.4 channels, and by the second if it is one channel, the least that any spectrum resolves.
+CUSP_SHARE = 0.25
+SHARPEST_LINE_SHARE = 0.4
+# A point source falls to a half in the next pixel of a map with two pixels to a beam. This leaves room for noise.
+_LEAST_NEIGHBOUR_SHARE = 0.4
+# Each box is this much wider than the one before.
+_BOX_GROWTH = 1.5
+# K: larger samples are clipped, so that their differences stay finite in single precision.
+_LARGEST = np.float32(1e30)
+_ZERO = np.float32(0)
+_HALF = np.float32(0.5)
+_PER_CUSP_SHARE = np.float32(1 / CUSP_SHARE)
+
+
+@formula
+def _larger(first: np.float32, second: np.float32) -> np.float32:
+    return first if first > second else second
+
+
+@formula
+def _smaller(first: np.float32, second: np.float32) -> np.float32:
+    return first if first < second else second
+
+
+@kernel
+def scan_channels(slab: Slab, width: Array, sign: float, is_last: bool, scan: Array) -> None:
+    """Add a slab's channels to a scan (SCAN_ROWS, pixel), which is float32 and starts as zeros.
+
+    The best run is found by Kadane's algorithm. Blank samples count as 0.
+
+    width: (channel,) km/s. sign: of the line. is_last: whether the slab ends a stretch of the window.
+    """
+    channels = slab.starts.size
+    blank = slab.blank
+    for row in range(slab.rows):
+        for first in range(0, slab.columns, STRIP):
+            pixels = min(STRIP, slab.columns - first)
+            start = row * slab.columns + first
+            stop = start + pixels
+            cusp = scan[CUSP, start:stop]
+            best_run = scan[BEST_RUN, start:stop]
+            run = scan[_RUN, start:stop]
+            last = scan[_LAST, start:stop]
+            second_last = scan[_SECOND_LAST, start:stop]
+            last_bend = scan[_LAST_BEND, start:stop]
+            second_last_bend = scan[_SECOND_LAST_BEND, start:stop]
+            for step in range(channels + CUSP_REACH if is_last else channels):
+                # Zeros follow the last channel, so that it is judged too.
+                c = min(step, channels - 1)
+                weight = np.float32(step < channels)
+                source = slab_row(slab, c, row, first, pixels)
+                gain = slab.gain[c] * weight
+                offset = slab.offset[c] * weight
+                signed_width = np.float32(sign * width[c])
+                for x in range(pixels):
+                    value = kelvin(source[x], gain, offset, blank)
+                    value = _smaller(_larger(value, -_LARGEST), _LARGEST) if value == value else _ZERO
+                    bend = last[x] - _HALF * (second_last[x] + value)
+                    upward = _smaller(last_bend[x], -_PER_CUSP_SHARE * _larger(second_last_bend[x], bend))
+                    downward = _smaller(-last_bend[x], _PER_CUSP_SHARE * _smaller(second_last_bend[x], bend))
+                    cusp[x] = _larger(cusp[x], _larger(upward, downward))
+                    second_last_bend[x] = last_bend[x]
+                    last_bend[x] = bend
+                    second_last[x] = last[x]
+                    last[x] = value
+                    run[x] = _larger(run[x] + signed_width * value, _ZERO)
+                    best_run[x] = _larger(best_run[x], run[x])
+
+
+def _bends(spectra: Array) -> Array:
+    """Return T[c] - (T[c - 1] + T[c + 1]) / 2 along the first axis, with one more channel at each end."""
+    ends = [(CUSP_REACH, CUSP_REACH)] + [(0, 0)] * (spectra.ndim - 1)
+    padded = np.pad(np.nan_to_num(spectra).astype(float), ends)
+    return padded[1:-1] - (padded[:-2] + padded[2:]) / 2
+
+
+def spikes(spectra: Array, neighbours: Array, least_height: Array, least_share: Array) -> Array:
+    """Return the samples (channel, pixel) that are sharper than a line, and that no adjacent pixel has too.
+
+    spectra: (channel, pixel) K. neighbours: (channel, pixel, neighbour) K, NaN where there is none.
+    least_height: (channel, pixel) K. least_share: (pixel,) of its bend, by which both sides must bend the other way.
+    """
+    bends = _bends(spectra)
+    sign = np.sign(bends[1:-1])
+    height = np.abs(bends[1:-1])
+    counter_bend = np.minimum(-sign * bends[:-2], -sign * bends[2:])
+    of_neighbours = _bends(neighbours)
+    highest = of_neighbours.max(axis=2)
+    lowest = of_neighbours.min(axis=2)
+    # A narrow line may move by a channel from one pixel to the next.
+    shifts = (slice(None, -2), slice(1, -1), slice(2, None))
+    shared = np.max([np.where(sign > 0, highest[shift], -lowest[shift]) for shift in shifts], axis=0)
+    return (height > least_height) & (counter_bend > least_share * height) & (shared < _LEAST_NEIGHBOUR_SHARE * height)
+
+
+def standing_area(spectra: Array, is_counted: Array, least_height: Array, correlation: Array) -> Array:
+    """Return the area (pixel,) of the largest line that stands above zero or above both its flanks, or 0 if none does.
+
+    It is found by a boxcar filter at several widths, and is in K times channels.
+
+    spectra: (channel, pixel) K, positive in a line. is_counted: (channel, pixel), where a line's middle may be.
+    least_height: (pixel,) K, the height that is significant in one channel. correlation: (lag,) of the noise.
+    """
+    channels = len(spectra)
+    running = np.pad(np.cumsum(np.nan_to_num(spectra), axis=0, dtype=float), ((1, 0), (0, 0)))
+    noise = box_noise(correlation, channels)
+    largest = np.zeros(spectra.shape[1])
+    width = 1
+    while width <= channels:
+        boxes = running[width:] - running[:-width]
+        needed = least_height * noise[width]
+        areas = np.where(boxes > needed, boxes, 0.0)
+        if len(boxes) > 2 * width:
+            above_flanks = boxes[width:-width] - np.maximum(boxes[: -2 * width], boxes[2 * width :])
+            # The difference has the noise of two boxes.
+            standing = np.where(above_flanks > np.sqrt(2) * needed, above_flanks, 0.0)
+            areas[width:-width] = np.maximum(areas[width:-width], standing)
+        largest = np.maximum(largest, (areas * is_counted[width // 2 :][: len(areas)]).max(axis=0))
+        width = int(np.ceil(width * _BOX_GROWTH))
+    return largest

@@ -1,0 +1,100 @@
+"""A closer look at the few spectra of a tile that may contain a spike, or a line that their sum conceals."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...kernels.integrals.opacity import upper_limit
+from ...kernels.jit import Array
+from ...kernels.measure import moments, outliers
+from ...kernels.numerics.statistics import PLAIN_SIGMAS, student_threshold
+from ..engine.tiles import Tile
+from .moments import TileLine
+
+# How many pixels around its tile a pass reads, if it looks for spikes.
+SPIKE_MARGIN = 1
+# With fewer observed pixels around it than the corner of a map has, a spectrum may have no true neighbours at all.
+FEWEST_NEIGHBOURS = 3
+# A spike under this share of the line's peak is harmless. In data without noise, it is a rounding error.
+_LEAST_SPIKE_SHARE = 0.01
+# In sigmas of W: noise takes the channels outside the best run this far below 0 in one spectrum of 10,000.
+_DEFICIT_SIGMAS = 4.0
+_ADJACENT = [(row, column) for row in range(3) for column in range(3) if (row, column) != (1, 1)]
+
+
+def _rows_with(tile: Tile, is_wanted: Array) -> Iterator[tuple[Array, Tile, Array]]:
+    """Yield for each row the indices of its wanted pixels, the part of it that spans them, and their places there."""
+    by_row = is_wanted.reshape(tile.shape)
+    for row in np.flatnonzero(by_row.any(axis=1)).tolist():
+        columns = np.flatnonzero(by_row[row])
+        part = Tile(tile.top + row, tile.top + row + 1, tile.left + int(columns[0]), tile.left + int(columns[-1]) + 1)
+        yield row * tile.shape[1] + columns, part, columns - columns[0]
+
+
+def _counted(line: TileLine, pixels: Array) -> Array:
+    """Return which channels of the window's span (channel, pixel or 1) are in these pixels' sums."""
+    observation = line.observation
+    return observation.window[observation.span, None] if line.chosen is None else line.chosen[:, pixels]
+
+
+def _plain_height(line: TileLine) -> Array:
+    """Return the height (pixel,) in K that noise does not reach in any channel."""
+    return student_threshold(PLAIN_SIGMAS, line.freedom) * line.rms
+
+
+def find_spikes(line: TileLine) -> Array:
+    """Return the pixels whose sum includes a spike. This may read SPIKE_MARGIN pixels around the tile."""
+    has_spike = np.zeros(line.tile.size, bool)
+    if line.scan is None:
+        return has_spike
+    observation = line.observation
+    samples = observation.cube.samples
+    span = observation.span
+    profile = observation.noise.profile
+    floor = _LEAST_SPIKE_SHARE * np.abs(line.moments[moments.PEAK])
+    least_height = np.fmax(outliers.BEND_NOISE * _plain_height(line), floor)
+    channels = slice(max(span.start - outliers.CUSP_REACH, 0), span.stop + outliers.CUSP_REACH)
+    in_span = slice(span.start - channels.start, span.stop - channels.start)
+    for pixels, part, places in _rows_with(line.tile, line.scan[outliers.CUSP] > least_height * profile[span].min()):
+        outer = part.grown(SPIKE_MARGIN, samples.shape[1:])
+        inner = part.within(outer)
+        block = np.pad(samples.tile(outer).cut(channels).array(), ((0, 0), (1, 1), (1, 1)), constant_values=np.nan)
+        block = block[:, inner.top :, inner.left :]
+        neighbours = np.stack([block[:, row, places + column] for row, column in _ADJACENT], axis=2)
+        has_sky = np.nan_to_num(neighbours).any(axis=0).sum(axis=1) >= FEWEST_NEIGHBOURS
+        # With no neighbours to ask, and no smoothing to rule it out, a sharp feature may be an unresolved line.
+        share = np.where(has_sky | (observation.response.size > 1), outliers.CUSP_SHARE, outliers.SHARPEST_LINE_SHARE)
+        heights = np.outer(profile[channels], least_height[pixels])
+        is_spike = outliers.spikes(block[:, 1, places + 1], neighbours, heights, share)
+        has_spike[pixels] = (is_spike[in_span] & _counted(line, pixels)).any(axis=0)
+    return has_spike
+
+
+def find_concealed_lines(line: TileLine, is_undetected: Array) -> Array:
+    """Return the undetected pixels that plainly show a line which their upper limit on W may not cover.
+
+    Where the other channels are significantly negative, W bounds nothing, and any such line counts.
+    """
+    conceals = np.zeros(line.tile.size, bool)
+    if line.scan is None or not is_undetected.any():
+        return conceals
+    observation = line.observation
+    span = observation.span
+    area = line.direction * line.moments[moments.MOMENT0]
+    error = line.moments[moments.MOMENT0_ERROR]
+    least_height = _plain_height(line) * line.baseline_factor
+    has_deficit = line.scan[outliers.BEST_RUN] - area > _DEFICIT_SIGMAS * error
+    has_peak = line.direction * line.moments[moments.PEAK] > least_height
+    # The line that shows may be the main hyperfine group alone.
+    main_share = observation.line.strengths[observation.line.groups["main"]].sum()
+    per_channel = observation.cube.widths[span].mean() / main_share
+    for pixels, part, places in _rows_with(line.tile, is_undetected & (has_deficit | has_peak)):
+        spectra = line.direction * observation.cube.samples.tile(part).cut(span).planes()[:, places]
+        correlation = observation.noise.correlation
+        shown = outliers.standing_area(spectra, _counted(line, pixels), least_height[pixels], correlation)
+        covered = np.where(has_deficit[pixels], 0.0, upper_limit(area[pixels], error[pixels], 1.0))
+        conceals[pixels] = shown * per_channel > covered
+    if line.sign < 0:
+        # Negative features are often artefacts, but emission where absorption is sought is a line.
+        conceals |= is_undetected & (-area > PLAIN_SIGMAS * error)
+    return conceals
