@@ -19,6 +19,10 @@ _PART_SHARE = np.float32(0.15)
 # It is bent if the squared bend exceeds this, and this fraction of the sum of the parts' squared scores.
 _BEND_SQUARED = np.float32(4**2)
 _BEND_SHARE_SQUARED = np.float32(0.15**2)
+# The same where it bends towards zero. A Gaussian with this much has fallen by a sixth at the ends of the band.
+HUMP_SHARE = np.float32(0.05)
+# The signal-to-noise ratio of a plain continuum: one so bright that such a bend would be seen.
+PLAIN_SIGMAS = float(np.sqrt(_BEND_SQUARED) / HUMP_SHARE)
 
 
 def bend_weights(parts: Array, channels: Array) -> Array:
@@ -112,9 +116,12 @@ def screen(
 
 
 @formula
-def is_bent(bend: float, power: float) -> bool:
-    """Return whether a spectrum is too curved for a continuum, given its bend in sigma and its chi-square about 0."""
-    return bool(bend * bend > max(_BEND_SQUARED, _BEND_SHARE_SQUARED * power))
+def is_hump(bend: float, level: float, power: float) -> bool:
+    """Return whether a spectrum falls towards zero at both ends, as a line that overflows the band does.
+
+    bend: in sigma, positive for a bowl. level: has the sign of the spectrum's mean. power: its chi-square about 0.
+    """
+    return bool((bend * level < 0) & (bend * bend > max(_BEND_SQUARED, HUMP_SHARE * HUMP_SHARE * power)))
 
 
 @kernel
@@ -125,7 +132,7 @@ def find_continuum(scores: Array, level: float, found: Array, bent: Array) -> No
 
     scores: (SCORES, pixel) float32.
     level: what the root of the sum of the parts' squared scores must exceed.
-    found, bent: (pixel,) bool; marks that they have on entry stay.
+    found, bent: (pixel,) bool, to be filled.
     """
     first = scores[0]
     second = scores[1]
@@ -142,5 +149,6 @@ def find_continuum(scores: Array, level: float, found: Array, bent: Array) -> No
         in_three_parts = min(max(a, d), min(b, c))
         highest = max(max(a, b), max(c, d))
         is_everywhere = max(at_both_ends, in_three_parts) > max(_PART_SIGMAS, _PART_SHARE * highest)
-        found[x] |= (power > np.float32(level * level)) & is_everywhere
-        bent[x] |= is_bent(bend[x], power)
+        found[x] = (power > np.float32(level * level)) & is_everywhere
+        bent[x] = bend[x] * bend[x] > max(_BEND_SQUARED, _BEND_SHARE_SQUARED * power)
+        bent[x] |= is_hump(bend[x], first[x] + second[x] + third[x] + fourth[x], power)

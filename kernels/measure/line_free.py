@@ -7,9 +7,18 @@ import numpy as np
 
 from ..jit import Array, inner, kernel
 from ..numerics.algebra import dot, sum_of, weighted_sum
-from .continuum import BEND, PARTS
+from .continuum import BEND, PARTS, PLAIN_SIGMAS, is_hump
 from .noise import roughness_of
-from .robust_baseline import LineFreeBand, PixelState, clip_baseline, fit_baseline, free_all, load_spectrum, start_flat
+from .robust_baseline import (
+    LineFreeBand,
+    PixelState,
+    clip_baseline,
+    fit_baseline,
+    free_all,
+    load_spectrum,
+    start_flat,
+    start_from_ends,
+)
 from .stretches import BoxSearch, as_mark, mark_stretches
 
 # Rows of a table of levels; HIDDEN is 1 where lines hide a continuum that the neighbours have.
@@ -19,7 +28,7 @@ RMS, FREEDOM, HIDDEN, COEFFICIENTS = range(4)
 FEWEST_CHANNELS = 8
 
 _ZERO = np.float32(0)
-# One line may hide this fraction of the band, and leave enough to show a continuum.
+# One line may hide this fraction of the band, and leave enough to show a continuum that is not plain.
 _WIDEST_LINE = 0.55
 # Of a spectrum's rms: what is below it is rounding.
 _ROUNDING = 5e-5
@@ -99,23 +108,30 @@ def _is_extrapolation(band: LineFreeBand, pixel: PixelState, sigma: float, start
 
 @inner
 def _release_extrapolations(band: LineFreeBand, pixel: PixelState, sigma: float, marks: Array) -> None:
-    """Take as line-free again what the baseline's own uncertainty explains.
+    """Take as line-free again what the baseline's own uncertainty explains, if a baseline through it leaves only noise.
 
     A polynomial runs off where an end of the band is masked, and so confirms the line that it was masked for.
     """
-    has_changed = False
+    rms_before, count_before = _free_rms(band, pixel)
     start = 0
     while start < marks.size:
         stop = start + 1
         while stop < marks.size and int(marks[start]) * int(marks[stop]) > 0:
             stop += 1
         if marks[start] and _is_extrapolation(band, pixel, sigma, start, stop):
-            has_changed = True
             for c in range(start, stop):
-                marks[c] = 0
                 pixel.free[c] = 1
         start = stop
-    if has_changed:
+    if sum_of(pixel.free) == count_before:
+        return
+    fit_baseline(band, pixel)
+    is_noise = _free_rms(band, pixel)[0] < (1 + _NOISE_CHANGE) * max(rms_before, sigma)
+    for c in range(marks.size):
+        if marks[c] and pixel.free[c] and is_noise:
+            marks[c] = 0
+        elif marks[c]:
+            pixel.free[c] = 0
+    if not is_noise:
         fit_baseline(band, pixel)
 
 
@@ -161,13 +177,32 @@ def _longest_gap(band: LineFreeBand, pixel: PixelState) -> int:
 
 
 @inner
-def _is_hidden(band: LineFreeBand, pixel: PixelState, count: float, widest_line: float, marks: Array) -> bool:
+def _follows_flank(band: LineFreeBand, pixel: PixelState, marks: Array) -> bool:
+    """Return whether a whole end part of the band lies between the baseline and zero, as a line's other flank does."""
+    for part in (0, PARTS - 1):
+        start = band.parts[part]
+        stop = band.parts[part + 1]
+        total = 0
+        for c in range(start, stop):
+            total += int(marks[c])
+        if sum_of(pixel.free[start:stop]) == 0 and total * pixel.coefficients[0] < 0:
+            return True
+    return False
+
+
+@inner
+def _is_hidden(band: LineFreeBand, pixel: PixelState, rms: float, count: float, marks: Array) -> bool:
     """Return whether lines leave too little, with these `count` line-free channels, to show a continuum."""
     if count < band.fewest_for_parts:
         return True
-    if count < widest_line and _longest_gap(band, pixel) > widest_line:
+    widest_line = _WIDEST_LINE * sum_of(band.candidates)
+    level = abs(pixel.coefficients[0]) if pixel.coefficients.size else 0.0
+    is_plain = level * np.sqrt(count / band.sum_inflation) > PLAIN_SIGMAS * rms
+    if not is_plain and count < widest_line and _longest_gap(band, pixel) > widest_line:
         return True
-    return pixel.coefficients.size > 0 and band.fewest_for_parts > 0 and _cuts_through(marks, widest_line / 3)
+    if not (pixel.coefficients.size and band.fewest_for_parts):
+        return False
+    return _cuts_through(marks, widest_line / 3) or _follows_flank(band, pixel, marks)
 
 
 @inner
@@ -193,8 +228,20 @@ def _noise_from_roughness(band: LineFreeBand, pixel: PixelState, spectrum: Array
 
 
 @inner
+def _search(
+    band: LineFreeBand, search: BoxSearch, pixel: PixelState, sigma: float, floor: float, marks: Array
+) -> tuple[float, float, bool]:
+    """Do the work of `_separate_lines` from the baseline that the pixel has so far."""
+    _find_free(band, search, pixel, sigma, floor, marks)
+    if pixel.coefficients.size and pixel.significance[0] > 0:
+        _release_extrapolations(band, pixel, sigma, marks)
+    rms, count = _free_rms(band, pixel)
+    return rms, count, _is_hidden(band, pixel, rms, count, marks)
+
+
+@inner
 def _separate_lines(
-    band: LineFreeBand, pixel: PixelState, rough_noise: float, floor: float, widest_line: float, marks: Array
+    band: LineFreeBand, pixel: PixelState, rough_noise: float, floor: float, marks: Array
 ) -> tuple[float, float, bool]:
     """Find the line-free channels, starting from a baseline through all usable ones.
 
@@ -207,18 +254,15 @@ def _separate_lines(
     # Residuals no larger than the noise show that no line has drawn the baseline off.
     if has_baseline and rms > _RMS_OF_LINES * rough_noise:
         clip_baseline(band, pixel, sigma, np.inf)
-    _find_free(band, band.search, pixel, sigma, floor, marks)
-    if has_baseline and pixel.significance[0] > 0:
-        _release_extrapolations(band, pixel, sigma, marks)
-    rms, count = _free_rms(band, pixel)
-    hidden = _is_hidden(band, pixel, count, widest_line, marks)
+    rms, count, hidden = _search(band, band.search, pixel, sigma, floor, marks)
+    # A baseline that is off makes broad lines of its own. Clipping may have settled on the top of a broad line.
+    if has_baseline and hidden and start_from_ends(band, pixel):
+        rms, count, hidden = _search(band, band.search, pixel, sigma, floor, marks)
     if has_baseline and hidden:
-        # A baseline that is off makes broad lines of its own, and a forest leaves little. The second try is tight.
+        # A forest leaves little, and so the last try is tight.
         start_flat(band, pixel, sigma)
         clip_baseline(band, pixel, sigma, 0.0)
-        _find_free(band, band.tight_search, pixel, sigma, floor, marks)
-        rms, count = _free_rms(band, pixel)
-        hidden = _is_hidden(band, pixel, count, widest_line, marks)
+        rms, count, hidden = _search(band, band.tight_search, pixel, sigma, floor, marks)
     return rms, count, hidden
 
 
@@ -249,13 +293,12 @@ def _withhold_scores(pixel: PixelState, levels: Array, scores: Array) -> None:
 def _examine_pixel(
     band: LineFreeBand,
     pixel: PixelState,
-    widest_line: float,
     spectrum: Array,
     marks: Array,
     levels: Array,
     scores: Array,
 ) -> None:
-    """Do the work of `examine` for one spectrum. widest_line: the most channels that one line may hide."""
+    """Do the work of `examine` for one spectrum."""
     terms, channels = band.basis.shape
     varies = load_spectrum(band, spectrum, marks, pixel)
     rms_about_zero = np.sqrt(weighted_sum(pixel.values, pixel.values) / channels)
@@ -268,7 +311,7 @@ def _examine_pixel(
     usable = sum_of(pixel.usable)
     floor = _ROUNDING * rms_about_zero
     rough_noise = _noise_from_roughness(band, pixel, spectrum, usable)
-    rms, count, hidden = _separate_lines(band, pixel, rough_noise, floor, widest_line, marks)
+    rms, count, hidden = _separate_lines(band, pixel, rough_noise, floor, marks)
     if count < FEWEST_CHANNELS or count < min(usable, channels / 4, 3 * FEWEST_CHANNELS):
         levels[RMS] = rough_noise
         levels[FREEDOM] = (channels - 3) / 3
@@ -282,6 +325,9 @@ def _examine_pixel(
                 marks[c] = as_mark(pixel.residual[c] / max(levels[RMS], floor))
     if band.fewest_for_parts:
         _score_parts(band, pixel, max(levels[RMS], floor), scores)
+        parts = scores[:PARTS]
+        if terms and is_hump(scores[BEND], sum_of(parts), weighted_sum(parts, parts)):
+            levels[COEFFICIENTS] = np.nan
         if hidden:
             _withhold_scores(pixel, levels, scores)
 
@@ -289,7 +335,8 @@ def _examine_pixel(
 def examine(band: LineFreeBand, spectra: Array, marks: Array, levels: Array, scores: Array) -> Array:
     """Find the lines in each spectrum, and its noise, baseline and scores from the other channels.
 
-    A pixel with few line-free channels gets its noise from its roughness. One with no baseline gets NaN for it.
+    A pixel with few line-free channels gets its noise from its roughness. One with no baseline gets NaN for it,
+    as does one whose continuum would be the top of a broad line.
     Return the signal-to-noise ratio (pixel,) of each one's most significant line, or 0.
 
     spectra: (pixel, channel) float32 K.
@@ -323,10 +370,9 @@ def examine(band: LineFreeBand, spectra: Array, marks: Array, levels: Array, sco
 def _examine(
     band: LineFreeBand, pixel: PixelState, spectra: Array, marks: Array, levels: Array, scores: Array
 ) -> Array:
-    widest_line = _WIDEST_LINE * sum_of(band.candidates)
     significance = np.zeros(spectra.shape[0])
     for index in range(spectra.shape[0]):
         pixel.significance[0] = 0
-        _examine_pixel(band, pixel, widest_line, spectra[index], marks[index], levels[index], scores[index])
+        _examine_pixel(band, pixel, spectra[index], marks[index], levels[index], scores[index])
         significance[index] = pixel.significance[0]
     return significance

@@ -173,6 +173,15 @@ def start_flat(band: LineFreeBand, pixel: PixelState, sigma: float) -> None:
 
 
 @inner
+def start_from_ends(band: LineFreeBand, pixel: PixelState) -> bool:
+    """Fit the baseline to the two ends of the band, which one broad line leaves free. Return False if that fails."""
+    free_all(pixel)
+    for c in range((band.parts[0] + band.parts[1]) // 2, (band.parts[-2] + band.parts[-1]) // 2):
+        pixel.free[c] = 0
+    return fit_baseline(band, pixel)
+
+
+@inner
 def _clip_bins(pixel: PixelState, bin_size: int, limit: float) -> tuple[float, float]:
     """Take as line-free the bins whose mean residual is within a limit in K.
 

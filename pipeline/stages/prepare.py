@@ -150,21 +150,17 @@ class LinePreparer:
         levels = measure_levels(cube, line_free, noise.model.neighbourhood, window, workspace, line_channels)
         return noise.model.with_levels(levels)
 
-    def _measure(
+    def _pixel_windows(
         self,
         cube: Cube,
         sampled: SampledLine,
-        settings: LineSettings,
+        model: NoiseModel,
         channels: _Channels,
         weighted_lines: Sequence[tuple[SpectralLine, float]],
         guide: PixelWindows | None,
-    ) -> tuple[NoiseModel, PixelWindows | None]:
-        """Return each pixel's noise and window. Each needs the other, so the noise may be measured twice."""
+    ) -> PixelWindows:
+        """Return each pixel's window, in the cube less the model's baselines."""
         window = channels.window
-        noise = sampled.noise
-        model = self._with_levels(cube, noise, window, None)
-        if not settings.pixel_windows:
-            return model, None
         sign = self.needs.sign or sampled.sign(model, window * cube.widths) or 1.0
         levelled = model.levelled(cube)
         pixel_windows = find_pixel_windows(
@@ -184,8 +180,28 @@ class LinePreparer:
             artefacts = sampled.artefacts(model, cube.widths)
             either_sign = artefacts is not None and artefacts.outweigh_noise
             pixel_windows = sampled.with_faint_wings(pixel_windows, levelled.samples.scaled(sign), either_sign)
-        if (channels.free & window).sum() >= FEWEST_CHANNELS:
-            model = self._with_levels(cube, noise, window, pixel_windows)
+        return pixel_windows
+
+    def _measure(
+        self,
+        cube: Cube,
+        sampled: SampledLine,
+        settings: LineSettings,
+        channels: _Channels,
+        weighted_lines: Sequence[tuple[SpectralLine, float]],
+        guide: PixelWindows | None,
+    ) -> tuple[NoiseModel, PixelWindows | None]:
+        """Return each pixel's noise and window. Each needs the other, so they may be measured twice."""
+        first = self._with_levels(cube, sampled.noise, channels.window, None)
+        if not settings.pixel_windows:
+            return first, None
+        pixel_windows = self._pixel_windows(cube, sampled, first, channels, weighted_lines, guide)
+        if (channels.free & channels.window).sum() < FEWEST_CHANNELS:
+            return first, pixel_windows
+        model = self._with_levels(cube, sampled.noise, channels.window, pixel_windows)
+        if first.levels and model.levels and model.levels.levelled < first.levels.levelled:
+            # The neighbours' lines have shown that some of the continuum is line, which the windows must now contain.
+            pixel_windows = self._pixel_windows(cube, sampled, model, channels, weighted_lines, guide)
         return model, pixel_windows
 
     def _with_artefacts(self, cube: Cube, model: NoiseModel, sampled: SampledLine) -> NoiseModel:

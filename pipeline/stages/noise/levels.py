@@ -93,9 +93,10 @@ def _measure_tile(
     highest = max(highest_sample(slab) for _, slab in samples.tile(inner).slabs(window))
     planes = levels.table.reshape(-1, *outer.shape)[inner.slices]
     levelled = planes[COEFFICIENTS : COEFFICIENTS + line_free.terms].any(axis=0).sum()
-    is_inner = np.zeros(outer.shape, bool)
-    is_inner[inner.rows, inner.columns] = True
-    bright_pixels = (levels.marks[is_inner.ravel()[levels.pixels]] >= _BRIGHT_LINE_SIGMAS).sum(axis=0)
+    # A continuum that could not be fitted has passed for a line in every channel.
+    counts = np.zeros(outer.shape, bool)
+    counts[inner.rows, inner.columns] = planes[HIDDEN] == 0
+    bright_pixels = (levels.marks[counts.ravel()[levels.pixels]] >= _BRIGHT_LINE_SIGMAS).sum(axis=0)
     return Output(planes, summary=(np.array(levelled), np.array(highest), bright_pixels))
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....kernels.jit import Array
-from ....kernels.measure.continuum import PARTS, SCORES, bend_weights, find_continuum, screen
+from ....kernels.measure.continuum import HUMP_SHARE, PARTS, PLAIN_SIGMAS, SCORES, bend_weights, find_continuum, screen
 from ....kernels.measure.line_free import COEFFICIENTS, FEWEST_CHANNELS, FREEDOM, HIDDEN, RMS, examine
 from ....kernels.measure.robust_baseline import LineFreeBand
 from ....kernels.measure.stretches import BoxSearch
@@ -281,17 +281,29 @@ class LineFree:
             again = batch.subset(is_crowded | is_offset)
             scores[:, again.pixels] = self._examine(again, with_baseline=True).scores.T
 
-    def _shows_continuum(self, scores: Array, pooled: Pooling | None) -> Array:
-        """Return which pixels show a level or slope that is significant and straight, alone or with neighbours."""
+    def _judge(self, scores: Array) -> tuple[Array, Array]:
+        """Return which pixels' scores show a level or slope that is significant, and which show a bend."""
         is_significant = np.zeros(scores.shape[1], bool)
         is_bent = np.zeros(scores.shape[1], bool)
         freedom = self.candidates.sum() / self._band.square_inflation
         # Four scores add in squares, which raises the threshold by about one.
         threshold = self._threshold(2, self.false_alarm, freedom) + 1
         find_continuum(np.ascontiguousarray(scores), threshold, is_significant, is_bent)
-        if pooled:
-            find_continuum(np.ascontiguousarray(pooled(scores)), threshold, is_significant, is_bent)
-        return is_significant & ~is_bent
+        return is_significant, is_bent
+
+    def _shows_continuum(self, scores: Array, pooled: Pooling | None, levels: _TileLevels) -> Array:
+        """Return which pixels show a level or slope that is significant and straight, alone or with neighbours."""
+        is_significant, is_bent = self._judge(scores)
+        if not pooled:
+            return is_significant & ~is_bent
+        is_around, is_bent_around = self._judge(pooled(scores))
+        if (is_significant | is_around).any():
+            # Pooling caps each pixel's highest score. On this scale the cap spares the bend of a bright, broad line,
+            # so that the line is recognised in its faint outskirts too.
+            scale = np.array([*[HUMP_SHARE] * PARTS, 1], np.float32)[:, None]
+            is_bent_around |= self._judge(pooled(scores * scale) / scale)[1]
+        levels.noise[HIDDEN] = is_bent & is_around & ~is_bent_around
+        return (is_significant | is_around) & ~(is_bent | is_bent_around)
 
     def _measure_noise(
         self, samples: Samples, pooled: Pooling | None, windows: Array | None, levels: _TileLevels
@@ -304,7 +316,7 @@ class LineFree:
             self._search_suspects(batch, levels, scores)
         if not self.terms:
             return np.zeros_like(suspect)
-        return suspect if self.levels_every_suspect else self._shows_continuum(scores, pooled)
+        return suspect if self.levels_every_suspect else self._shows_continuum(scores, pooled, levels)
 
     def _fit_baselines(self, batch: _Batch, levels: _TileLevels) -> None:
         """Fit a batch's baselines, and measure its noise about them. A continuum that cannot be fitted is left in."""
@@ -315,7 +327,14 @@ class LineFree:
             return
         coefficients = examined.levels[:, COEFFICIENTS : COEFFICIENTS + self.terms]
         levels.accept(batch, examined, np.abs(coefficients).sum(axis=1) > 0)
-        levels.noise[HIDDEN, batch.pixels] = np.isnan(coefficients[:, 0])
+        is_hidden = np.isnan(coefficients[:, 0])
+        levels.noise[HIDDEN, batch.pixels] = is_hidden
+        # A pixel's window has generous margins. Where those cover an end of the band, a plain continuum stays.
+        again = batch.subset(is_hidden & batch.known_lines.any(axis=1))
+        if again.pixels.size:
+            examined = self._examine(again._replace(known_lines=np.zeros_like(again.known_lines)), with_baseline=True)
+            is_plain = np.linalg.norm(examined.scores[:, :PARTS], axis=1) > PLAIN_SIGMAS
+            levels.accept(again, examined, is_plain & np.isfinite(examined.levels[:, COEFFICIENTS]))
 
     def measure(self, samples: Samples, pooled: Pooling | None = None, windows: Array | None = None) -> PixelLevels:
         """Return each pixel's noise, baseline and lines. `windows` (channel, pixel) are known to contain the line."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....kernels.jit import Array
-from ....kernels.measure.line_free import FEWEST_CHANNELS, RMS
+from ....kernels.measure.line_free import COEFFICIENTS, FEWEST_CHANNELS, RMS
 from ....kernels.measure.noise import difference_rms
 from ....kernels.measure.survey import BLOCK_SIDE, clip_spikes, sum_pixel_blocks
 from ....kernels.numerics.statistics import student_threshold, threshold_of_best
@@ -30,6 +30,7 @@ from ..noise.line_free import BOXES_PER_CHANNEL, LineFree, PixelLevels
 # The sides, in pixels, of the squares that are searched. The noise is pooled within the largest: a cell.
 _SIDES = (1, BLOCK_SIDE, BLOCK_SIDE**2)
 _CELL_SIDE = _SIDES[-1]
+_SIGNS = (1, -1)
 # Each of fewer squares than this is too much of the map to be compared with its mean.
 _FEWEST_SQUARES = 8
 # The screening lets noise through this many times more often than the search does, so as to miss less.
@@ -95,9 +96,27 @@ def _is_sound(marks: Array, relative_noise: Array) -> Array:
     return has_one_sign & (relative_noise < _BAD_PIXEL_NOISE)
 
 
+def _heights(levels: PixelLevels, selected: Array) -> Array:
+    """Return the heights (2, sign, channel) in sigma of the selected spectra's features: above the baseline, and zero.
+
+    Only the second are evidence of artefacts. A dip in a continuum may be absorption, or the flank of a broad line.
+    """
+    pixels = levels.pixels[selected]
+    rms = levels.table[RMS, pixels]
+    continuum = levels.table[COEFFICIENTS, pixels] if len(levels.table) > COEFFICIENTS else np.zeros_like(rms)
+    continuum = np.divide(np.nan_to_num(continuum), rms, out=np.zeros_like(rms), where=rms > 0)
+    heights = np.zeros((2, len(_SIGNS), levels.marks.shape[1]), np.int8)
+    for index, sign in enumerate(_SIGNS):
+        marks = sign * levels.marks[selected]
+        to_zero = np.clip(-sign * continuum, 0, np.iinfo(np.int8).max).astype(np.int16)
+        heights[0, index] = marks.max(axis=0, initial=0)
+        heights[1, index] = (marks - to_zero[:, None]).max(axis=0, initial=0)
+    return heights
+
+
 @dataclass(frozen=True, eq=False)
 class _PyramidSearch:
-    """The function of the pass. Its summary (side, 2, channel) is the height of the positive and the negative lines."""
+    """The function of the pass. Its summary is the `_heights` of the squares of each side."""
 
     samples: Samples
     weights: PixelTable
@@ -110,33 +129,31 @@ class _PyramidSearch:
         spectra -= self.shared
         clip_spikes(spectra, (search.false_alarm * search.smoothness * difference_rms(spectra)).astype(np.float32))
 
-    def _believed_marks(self, samples: Samples, search: LineFree, side: int) -> Array:
-        """Return the marks (spectrum, channel) of the squares of this side that have a significant line."""
+    def _search(self, samples: Samples, search: LineFree, side: int) -> Array:
+        """Return the `_heights` of the squares of this side that have a significant line."""
         levels = search.measure(samples)
         if not (search.noisy and levels.pixels.size):
-            return levels.marks
+            return _heights(levels, np.ones(levels.pixels.size, bool))
         relative_noise = _noise_over_typical(levels, samples.shape[1:], _CELL_SIDE // side)
         # A short spectrum's own noise may be far too low by chance, which the spectra around it show.
         is_believed = levels.significance * np.minimum(relative_noise, 1) >= search.line_sigmas
         if side == 1:
             is_believed &= _is_sound(levels.marks[:, search.candidates], relative_noise)
-        return levels.marks[is_believed]
+        return _heights(levels, is_believed)
 
     def __call__(self, tile: Tile) -> Output:
         samples = self.samples.tile(tile)
         if not samples.source.streams:
             samples = samples.loaded()
         weights = self.weights.read(tile)[0]
-        heights = np.zeros((len(self.searches), 2, samples.shape[0]), np.int8)
+        heights = []
         for scale, search in enumerate(self.searches):
             if scale == 0:
                 search = dataclasses.replace(search, cleaning=self._clean_pixels)
             else:
                 samples, weights = _in_blocks(samples, weights, self.shared * np.float32(scale == 1))
-            marks = self._believed_marks(samples, search, _SIDES[scale])
-            heights[scale, 0] = marks.max(axis=0, initial=0)
-            heights[scale, 1] = -marks.min(axis=0, initial=0)
-        return Output(summary=(heights,))
+            heights.append(self._search(samples, search, _SIDES[scale]))
+        return Output(summary=(np.array(heights),))
 
 
 def _cube_heights(cube: Cube, search: _PyramidSearch, workspace: Workspace) -> Array:
@@ -150,7 +167,7 @@ def _cube_heights(cube: Cube, search: _PyramidSearch, workspace: Workspace) -> A
         inputs=[cube.samples],
         block_side=_CELL_SIDE,
     )
-    heights = np.zeros((len(search.searches), 2, cube.axis.size), np.int8)
+    heights = np.zeros((len(search.searches), 2, len(_SIGNS), cube.axis.size), np.int8)
     workspace.run(step, lambda _, tile_heights: np.maximum(heights, tile_heights, out=heights))
     return heights
 
@@ -172,7 +189,12 @@ def _above_artefacts(heights: Array, opposite: Array, searched: Array, level: fl
     # A line that reaches channels which were not searched runs on through them.
     for start, stop in runs(~searched):
         is_line[start:stop] = is_line[max(start - 1, 0) : stop + 1].any()
-    return heights * is_line
+    # The noise of many spectra has drawn out the ends of their lines, at the least height that a mark can have.
+    lines = heights * is_line
+    for start, stop in runs(lines > 0):
+        is_high = lines[start:stop] > 1
+        lines[start:stop] *= np.logical_or.accumulate(is_high) & np.logical_or.accumulate(is_high[::-1])[::-1]
+    return lines
 
 
 def _noise_outside(cube: Cube, known: Array, settings: LineSettings) -> Characterised:
@@ -225,7 +247,7 @@ def compact_lines(
 
     The `known` channels (channel,) are not searched. Noise gives a line as rarely as it passes `false_alarm` sigma.
     """
-    lines = {1.0: np.zeros(known.size), -1.0: np.zeros(known.size)}
+    lines = {float(sign): np.zeros(known.size) for sign in _SIGNS}
     unknown = ~known & (mean.counts > 0)
     if mean.pixels == 1 or unknown.sum() < FEWEST_CHANNELS:
         return lines
@@ -234,9 +256,9 @@ def compact_lines(
         return lines
     searches = _searches(noise, mean.pixels, false_alarm)
     pyramid = _PyramidSearch(cube.samples, mean.weights, _shared_spectrum(mean, unknown, noise), searches)
-    for search, (positive, negative) in zip(searches, _cube_heights(cube, pyramid, workspace), strict=True):
+    for search, (heights, artefacts) in zip(searches, _cube_heights(cube, pyramid, workspace), strict=True):
         assert search.line_sigmas
-        for side, own, opposite in ((1.0, positive, negative), (-1.0, negative, positive)):
+        for sign, own, opposite in zip(_SIGNS, heights, artefacts[::-1], strict=True):
             believed = _above_artefacts(own, opposite, search.candidates, search.line_sigmas)
-            lines[side] = np.maximum(lines[side], believed)
+            lines[sign] = np.maximum(lines[sign], believed)
     return lines

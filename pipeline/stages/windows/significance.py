@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....kernels.jit import Array
-from ....kernels.measure.continuum import is_bent
+from ....kernels.measure.continuum import is_hump
 from ....kernels.measure.stretches import BoxSearch
 from ....kernels.measure.survey import find_lines
 from ....kernels.numerics.statistics import student_threshold, tail_probability, threshold_of_best
@@ -135,7 +135,7 @@ def _without_baseline(values: Array, basis: Array) -> _Plateau:
     return max(plateaus, key=lambda plateau: plateau.quiet.sum() / np.sqrt(plateau.noise))
 
 
-def _is_hump(plateau: _Plateau, parabola: Array) -> bool:
+def _overflows_band(plateau: _Plateau, parabola: Array) -> bool:
     """Return whether no peak stands out of a plateau, which itself bends towards zero at both ends as a line does."""
     if plateau.quiet.sum() < SHORTEST_BASELINE:
         return False
@@ -143,14 +143,14 @@ def _is_hump(plateau: _Plateau, parabola: Array) -> bool:
     scores = np.sign(np.diag(triangle)) * (plateau.values[plateau.quiet] @ orthonormal) / _roughness(plateau.values)
     scores /= np.sqrt(ASSUMED_INFLATION)
     has_peak = np.max(np.sign(plateau.level) * plateau.sigmas) > _FLAT_LINE_SIGMAS
-    return not has_peak and scores[0] * scores[2] < 0 and is_bent(scores[2], scores @ scores)
+    return not has_peak and is_hump(scores[2], scores[0], scores @ scores)
 
 
 def _in_sigmas(values: Array, basis: Array, order: int | None, channels_for_slope: float) -> Array:
     """Do the work of `in_sigmas` for the observed channels, given polynomials (channel, term) at those."""
     plateau = _find_plateau(values)
     is_off_zero = order is None and abs(plateau.level) > plateau.noise
-    if is_off_zero and _is_hump(plateau, basis[:, :3]):
+    if is_off_zero and _overflows_band(plateau, basis[:, :3]):
         return values / _roughness(values)
     if sloping := _without_slope(plateau, basis[:, :2], channels_for_slope):
         return sloping.sigmas
