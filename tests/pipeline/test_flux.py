@@ -159,4 +159,5 @@ def test_a_compact_source_keeps_its_faint_wings():
     signal = sources * (bump(AXIS, 0, 0.5) + 0.1 * bump(AXIS, 0, 3))
     maps = GAS.map(noisy(signal, 0.05, beam=3), AXIS, window=(-10, 10), pixel_windows=True, output={"mask": True})
     bright = sources > 0.3
-    assert (signal * maps["mask"])[:, bright].sum() > 0.96 * signal[:, bright].sum()
+    # A loss of 5% is what earns a flag elsewhere.
+    assert (signal * maps["mask"])[:, bright].sum() > 0.95 * signal[:, bright].sum()

@@ -1,6 +1,7 @@
 """What a sample of the map shows of the line itself: its sign, its artefacts, and wings that no pixel can see."""
 
 import functools
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from ....kernels.jit import Array
 from ....kernels.measure.intervals import ENDS
 from ....kernels.measure.scores import scale_spectra
 from ....kernels.numerics.correlation import variance_inflation
+from ....kernels.numerics.statistics import threshold_of_best
 from ...engine.samples import Samples, hull
 from ..noise.artefacts import ArtefactGauge, Artefacts, measure_artefacts
 from ..noise.characterising import Characterised
@@ -28,6 +30,34 @@ _NEGLIGIBLE_SHARE_OF_AREA = 0.005
 def _noise_of_sum(model: NoiseModel, weights: Array) -> float:
     """Return the noise of a sum of channels over the rms: the larger of that with a baseline and that without."""
     return max(model.sum_error(weights), model.levelled_sum_error(weights))
+
+
+def _distances(chosen: Array) -> Array:
+    """Return how many channels each sample (channel, pixel) lies from the nearest chosen one of its pixel."""
+    count = len(chosen)
+    channel = np.arange(count, dtype=np.int32)[:, None]
+    below = np.maximum.accumulate(np.where(chosen, channel, -count), axis=0)
+    above = np.minimum.accumulate(np.where(chosen, channel, 2 * count)[::-1], axis=0)[::-1]
+    return np.asarray(np.minimum(channel - below, above - channel))
+
+
+def _reach_of_wings(areas: Array, variances: Array, beams: int, false_alarm: float, either_sign: bool) -> int:
+    """Return the fewest channels by which all windows must be widened, to lose next to none of the significant wings.
+
+    `areas` and `variances` (widening,) are those of one pixel's sum, from a mean over `beams` independent pixels.
+    """
+    threshold = threshold_of_best(false_alarm, areas.size.bit_length())
+    reached = 0
+    while reached < areas.size - 1:
+        gains = areas[reached + 1 :] - areas[reached]
+        errors = np.sqrt(np.maximum(variances[reached + 1 :] - variances[reached], 0) / beams)
+        significance = np.divide(np.abs(gains) if either_sign else gains, errors, out=0 * gains, where=errors > 0)
+        if significance.max() <= threshold:
+            break
+        # The most significant part of a wing ends at about two thirds of its length.
+        reached = min(reached + math.ceil(1.5 * (significance.argmax() + 1)), areas.size - 1)
+    negligible = np.maximum(_NEGLIGIBLE_SHARE_OF_ERROR * np.sqrt(variances), _NEGLIGIBLE_SHARE_OF_AREA * np.abs(areas))
+    return int(np.argmax(np.abs(areas[reached] - areas) <= negligible))
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,36 +132,16 @@ class SampledLine:
         """
         intervals = self.noise.sample.read(windows.table.samples.cut(slice(ENDS)))
         has_line = (self.noise.rms.ravel() > 0) & ~np.isnan(intervals[0])
-        if not (self.noise.model.noisy and has_line.any()):
+        if not (self.noise.model.noisy and has_line.any() and windows.axis.size > 1):
             return windows
-        intervals = np.ascontiguousarray(intervals[:, has_line])
         span = hull(self.window)
-        in_window = self.window[span, None]
-        _, despiked = self._scores(self.noise.sample.read(samples.cut(span)))
-        scores = despiked[:, has_line]
-        pixels = int(has_line.sum())
-        beams = self._beams(has_line)
-        inflation = variance_inflation(self.noise.model.correlation, 1)
-        channel_width = np.diff(windows.axis).mean()
-
-        added_channels = 0
-        while True:
-            reach = windows.reach + np.array([-added_channels, added_channels]) * channel_width
-            chosen = channels_in(windows.axis[span].copy(), reach, intervals) & in_window
-            # These are means over the pixels, in channels times sigma.
-            area_inside = (scores * chosen).sum() / pixels
-            area_outside = (scores * ~chosen).sum() / pixels
-            channels_inside = chosen.sum() / pixels
-            error_outside = np.sqrt(max(self.window.sum() - channels_inside, 0) * inflation / beams)
-            negligible = max(
-                _NEGLIGIBLE_SHARE_OF_ERROR * np.sqrt(channels_inside * inflation),
-                _NEGLIGIBLE_SHARE_OF_AREA * abs(area_inside),
-            )
-            # Wings must be significantly more than negligible. They are then followed until they fade to their error.
-            if added_channels:
-                threshold = max(negligible, error_outside)
-            else:
-                threshold = negligible + self.false_alarm * error_outside
-            if (abs(area_outside) if either_sign else area_outside) <= threshold:
-                return replace(windows, reach=reach)
-            added_channels += 1 + added_channels // 4
+        in_window = self.window[span, None] & has_line
+        chosen = channels_in(windows.axis[span].copy(), windows.reach, np.ascontiguousarray(intervals)) & in_window
+        _, scores = self._scores(self.noise.sample.read(samples.cut(span)))
+        # For windows widened by 0, 1, ... channels: the mean pixel's sum in sigma, and its variance.
+        distances = _distances(chosen)[in_window]
+        pixels = has_line.sum()
+        areas = np.cumsum(np.bincount(distances, scores[in_window])) / pixels
+        variances = np.cumsum(np.bincount(distances)) / pixels * variance_inflation(self.noise.model.correlation, 1)
+        added = _reach_of_wings(areas, variances, self._beams(has_line), self.false_alarm, either_sign)
+        return replace(windows, reach=windows.reach + np.array([-added, added]) * np.diff(windows.axis).mean())
