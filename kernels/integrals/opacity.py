@@ -221,26 +221,32 @@ def _sum_channels(channels: Channels, pixel: int, opaque: float, spectrum: Spect
 
     The logarithm turns noise into opacity: half of the variance of tau in each channel. That bias is subtracted.
     """
+    kelvins = channels.spectra[pixel]
+    profile = channels.profile
+    width = spectrum.width
+    saturations = spectrum.saturation
+    noises = spectrum.noise
+    slopes = spectrum.opacity_slopes
+    per_kelvin = 1 / opaque
+    level = channels.noise[pixel] * abs(per_kelvin)
+    has_bias = channels.is_noisy and level > 0
     opacity = 0.0
     has_saturated_channel = False
-    for channel in range(spectrum.width.size):
-        spectrum.saturation[channel] = np.nan
-        spectrum.noise[channel] = 0.0
-        spectrum.opacity_slopes[channel] = 0.0
-        if np.isnan(channels.spectra[pixel, channel]):
+    for channel in range(width.size):
+        if np.isnan(kelvins[channel]):
+            saturations[channel] = np.nan
+            noises[channel] = 0.0
+            slopes[channel] = 0.0
             continue
-        noise = channels.noise[pixel] * channels.profile[channel]
-        brightness, is_saturated = _unsaturated(float(channels.spectra[pixel, channel]), opaque, noise)
+        noise = level * profile[channel]
+        saturation, is_saturated = _unsaturated(kelvins[channel] * per_kelvin, 1.0, noise)
         has_saturated_channel |= is_saturated
-        slope = opaque / (opaque - brightness)
-        spectrum.saturation[channel] = brightness / opaque
-        spectrum.noise[channel] = noise / abs(opaque)
-        spectrum.opacity_slopes[channel] = slope * spectrum.width[channel]
-        bias = 0.0
-        if channels.is_noisy and noise > 0:
-            half_variance = 0.5 * (spectrum.noise[channel] * slope) ** 2
-            bias = half_variance / (1 + half_variance)
-        opacity += (optical_depth(brightness, opaque) - bias) * spectrum.width[channel]
+        slope = 1 / (1 - saturation)
+        half_variance = 0.5 * (noise * slope) ** 2 if has_bias else 0.0
+        opacity += (optical_depth(saturation, 1.0) - half_variance / (1 + half_variance)) * width[channel]
+        saturations[channel] = saturation
+        noises[channel] = noise
+        slopes[channel] = slope * width[channel]
     return opacity, has_saturated_channel
 
 

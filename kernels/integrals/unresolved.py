@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..jit import Array, Record, formula, inner
+from ..jit import Array, Record, formula, inner, vectorised
 from ..numerics.correlation import correlated_dot
 from ..physics.profiles import blend
 from ..physics.radiative import optical_depth
@@ -19,6 +19,8 @@ from ..physics.radiative import optical_depth
 NARROWEST_SIGMA = 0.55
 # A relative loss below this is ignored, so that resolved lines keep their values. Twice as much is made up in full.
 _NEGLIGIBLE_LOSS = 1e-3
+# A relative loss of the peak below this adds nothing to its noise, which spares resolved lines most of the work.
+_SMALL_LOSS = 0.03
 # The error of a correction, as a share of it, that comes from the line's place in its channel and from its shape.
 _MODEL_ERROR = 0.05
 # A line within this many sigmas of an opaque one has no upper bound on its optical depth.
@@ -38,8 +40,9 @@ _HEIGHT = 0  # sum y^3 / sum y^2
 _LOST_SHARE = 1  # the lost part of int tau dv, over the observed sum (tau - y)
 _LOST_DEPTH = 2  # the peak optical depth less that of the highest channel
 _DEPTH_SCATTER = 3  # the rms of that over the line's places in a channel
-_SIGMA = 4
-_ROWS = 5
+_DEPTH = 4  # the peak optical depth
+_SIGMA = 5  # in channels
+_ROWS = 6
 
 
 class Losses(Record):
@@ -118,6 +121,7 @@ def loss_table(offsets: Array, strengths: Array, response: Array) -> Losses:
         models[_DEPTH_SCATTER, index] = tau.max(axis=2).std(axis=1)
     # The last model is infinitely wide, and loses nothing.
     models[_HEIGHT, -1] = models[_HEIGHT, -2]
+    models[_DEPTH] = _DEPTHS
     models[_SIGMA] = np.append(_SIGMAS, _SIGMAS[-1])[:, None]
     # Where hyperfine components merge, a wider line can be a little rougher.
     roughness = np.minimum.accumulate(roughness)
@@ -153,18 +157,20 @@ def applied_share(relative_loss: Any) -> Any:
 @inner
 def noise_of(spectrum: Spectrum, slopes: Array) -> float:
     """Return the noise of a quantity that has these slopes (channel,) with the saturation."""
+    noise = spectrum.noise
+    weighted = spectrum.weighted
     for c in range(slopes.size):
-        spectrum.weighted[c] = slopes[c] * spectrum.noise[c]
-    return np.sqrt(correlated_dot(spectrum.weighted, spectrum.weighted, spectrum.correlation))
+        weighted[c] = slopes[c] * noise[c]
+    return np.sqrt(correlated_dot(weighted, weighted, spectrum.correlation))
 
 
-@inner
+@vectorised
 def slope_with_gain(spectrum: Spectrum, slopes: Array) -> float:
     """Return the slope with the logarithm of the gain of a quantity that has these slopes (channel,)."""
+    saturation = spectrum.saturation
     total = 0.0
     for c in range(slopes.size):
-        if not np.isnan(spectrum.saturation[c]):
-            total += slopes[c] * spectrum.saturation[c]
+        total += 0.0 if np.isnan(saturation[c]) else slopes[c] * saturation[c]
     return total
 
 
@@ -181,6 +187,8 @@ class _Moments(NamedTuple):
 @inner
 def _moments(spectrum: Spectrum, is_noisy: bool) -> _Moments:
     saturation = spectrum.saturation
+    noise = spectrum.noise
+    width = spectrum.width
     rho = spectrum.correlation[0] if spectrum.correlation.size else 0.0
     area = 0.0
     squares = 0.0
@@ -192,8 +200,8 @@ def _moments(spectrum: Spectrum, is_noisy: bool) -> _Moments:
     for c in range(saturation.size):
         y = saturation[c]
         if not np.isnan(y):
-            variance = spectrum.noise[c] ** 2 if is_noisy else 0.0
-            area += y * spectrum.width[c]
+            variance = noise[c] ** 2 if is_noisy else 0.0
+            area += y * width[c]
             squares += y * y - variance
             cubes += y * (y * y - 3 * variance)
             if not np.isnan(previous):
@@ -276,11 +284,14 @@ def correct_unresolved(losses: Losses, spectrum: Spectrum, opacity: float, is_no
     roughness = sums.roughness
     excess = opacity - sums.area
     depth = _depth_index(losses, roughness, sums.height)
-    applied = 0.0
-    if excess > 0 and opacity > 0:
-        applied = applied_share(_look_up(losses, _LOST_SHARE, roughness, depth)[0] * excess / opacity)
-    if not (applied > 0 and sums.power > 0):
+    if not (sums.height > 0 and opacity > 0):
         return Correction(0.0, 0.0, 0.0, 0.0, 0.0, False, False)
+    applied = applied_share(_look_up(losses, _LOST_SHARE, roughness, depth)[0] * excess / opacity)
+    relative_loss = _look_up(losses, _LOST_DEPTH, roughness, depth)[0] / _look_up(losses, _DEPTH, roughness, depth)[0]
+    applied_to_depth = applied_share(relative_loss)
+    if applied == 0 and relative_loss < _SMALL_LOSS:
+        lost_depth = applied_to_depth * relative_loss * optical_depth(spectrum.saturation[sums.highest], 1.0)
+        return Correction(0.0, 0.0, lost_depth, 0.0, lost_depth, False, False)
 
     slopes = spectrum.depth_slopes
     opaque_height, opaque_slope, _ = _look_up(losses, _HEIGHT, roughness, losses.table.shape[2] - 1.0)
@@ -305,14 +316,14 @@ def correct_unresolved(losses: Losses, spectrum: Spectrum, opacity: float, is_no
     lost = applied * share * excess
 
     lost_depth, by_height, by_roughness = _with_slopes(losses, _LOST_DEPTH, roughness, depth)
-    _fill_slopes(spectrum, sums, applied * by_height, applied * by_roughness, slopes)
+    _fill_slopes(spectrum, sums, applied_to_depth * by_height, applied_to_depth * by_roughness, slopes)
     depth_per_gain = slope_with_gain(spectrum, slopes)
     # The noise of the highest channel is in both the optical depth and its correction.
     channel_slope = 1 / (1 - spectrum.saturation[sums.highest])
     slopes[sums.highest] += channel_slope
     depth_variance = noise_of(spectrum, slopes) ** 2 - (channel_slope * spectrum.noise[sums.highest]) ** 2
-    depth_variance += (applied * _look_up(losses, _DEPTH_SCATTER, roughness, depth)[0]) ** 2
+    depth_variance += (applied_to_depth * _look_up(losses, _DEPTH_SCATTER, roughness, depth)[0]) ** 2
 
-    return Correction(
-        lost, _MODEL_ERROR * lost, applied * lost_depth, depth_variance, depth_per_gain, may_be_opaque, is_too_narrow
-    )
+    lost_depth *= applied_to_depth
+    model_error = _MODEL_ERROR * lost
+    return Correction(lost, model_error, lost_depth, depth_variance, depth_per_gain, may_be_opaque, is_too_narrow)

@@ -89,29 +89,28 @@ def scan_channels(slab: Slab, width: Array, sign: float, is_last: bool, scan: Ar
 
 
 def _bends(spectra: Array) -> Array:
-    """Return T[c] - (T[c - 1] + T[c + 1]) / 2 along the first axis, with one more channel at each end."""
-    ends = [(CUSP_REACH, CUSP_REACH)] + [(0, 0)] * (spectra.ndim - 1)
-    padded = np.pad(np.nan_to_num(spectra).astype(float), ends)
-    return padded[1:-1] - (padded[:-2] + padded[2:]) / 2
+    """Return T[c] - (T[c - 1] + T[c + 1]) / 2 along the first axis, for all channels but the two at the ends."""
+    return spectra[1:-1] - (spectra[:-2] + spectra[2:]) / 2
 
 
-def spikes(spectra: Array, neighbours: Array, least_height: Array, least_share: Array) -> Array:
-    """Return the samples (channel, pixel) that are sharper than a line, and that no adjacent pixel has too.
+def cusps(spectra: Array) -> tuple[Array, Array]:
+    """Return the bend of each sample in K, and the share of it by which both its sides bend the other way.
 
-    spectra: (channel, pixel) K. neighbours: (channel, pixel, neighbour) K, NaN where there is none.
-    least_height: (channel, pixel) K. least_share: (pixel,) of its bend, by which both sides must bend the other way.
+    spectra: (channel, pixel) K, with CUSP_REACH more channels at each end than the results.
     """
-    bends = _bends(spectra)
-    sign = np.sign(bends[1:-1])
-    height = np.abs(bends[1:-1])
-    counter_bend = np.minimum(-sign * bends[:-2], -sign * bends[2:])
-    of_neighbours = _bends(neighbours)
-    highest = of_neighbours.max(axis=2)
-    lowest = of_neighbours.min(axis=2)
-    # A narrow line may move by a channel from one pixel to the next.
-    shifts = (slice(None, -2), slice(1, -1), slice(2, None))
-    shared = np.max([np.where(sign > 0, highest[shift], -lowest[shift]) for shift in shifts], axis=0)
-    return (height > least_height) & (counter_bend > least_share * height) & (shared < _LEAST_NEIGHBOUR_SHARE * height)
+    bends = _bends(spectra.astype(float))
+    middle = bends[1:-1]
+    with np.errstate(all="ignore"):
+        return middle, np.minimum(-bends[:-2] / middle, -bends[2:] / middle)
+
+
+def stands_alone(bend: Array, neighbours: Array) -> Array:
+    """Return whether no adjacent pixel has a cusp like this one (cusp,), in its channel or the next.
+
+    neighbours: (channel, cusp, neighbour) K, out to CUSP_REACH channels from the cusp.
+    """
+    shared = _bends(neighbours.astype(float)) / bend[:, None]
+    return shared.max(axis=(0, 2)) < _LEAST_NEIGHBOUR_SHARE
 
 
 def standing_area(spectra: Array, is_counted: Array, least_height: Array, correlation: Array) -> Array:

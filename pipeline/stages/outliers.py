@@ -7,7 +7,8 @@ import numpy as np
 from ...kernels.integrals.opacity import upper_limit
 from ...kernels.jit import Array
 from ...kernels.measure import moments, outliers
-from ...kernels.numerics.statistics import PLAIN_SIGMAS, student_threshold
+from ...kernels.numerics.statistics import LEAST_SEARCH_SIGMAS, PLAIN_SIGMAS, student_threshold, threshold_of_best
+from ..engine.samples import Samples
 from ..engine.tiles import Tile
 from .moments import TileLine
 
@@ -15,6 +16,8 @@ from .moments import TileLine
 SPIKE_MARGIN = 1
 # With fewer observed pixels around it than the corner of a map has, a spectrum may have no true neighbours at all.
 FEWEST_NEIGHBOURS = 3
+# In sigma: a spike passes a search of a million samples, so that noise flags hardly any pixel of a map.
+_SPIKE_SIGMAS = threshold_of_best(LEAST_SEARCH_SIGMAS, 10**6)
 # A spike under this share of the line's peak is harmless. In data without noise, it is a rounding error.
 _LEAST_SPIKE_SHARE = 0.01
 # In sigmas of W: noise takes the channels outside the best run this far below 0 in one spectrum of 10,000.
@@ -37,9 +40,15 @@ def _counted(line: TileLine, pixels: Array) -> Array:
     return observation.window[observation.span, None] if line.chosen is None else line.chosen[:, pixels]
 
 
-def _plain_height(line: TileLine) -> Array:
-    """Return the height (pixel,) in K that noise does not reach in any channel."""
-    return student_threshold(PLAIN_SIGMAS, line.freedom) * line.rms
+def _surroundings(samples: Samples, part: Tile, span: slice) -> Array:
+    """Return the samples (channel, y, x) of a part with margins of pixels and channels; 0 where there are none."""
+    reach = outliers.CUSP_REACH
+    outer = part.grown(SPIKE_MARGIN, samples.shape[1:])
+    inner = part.within(outer)
+    first = max(span.start - reach, 0)
+    block = np.nan_to_num(samples.tile(outer).cut(slice(first, span.stop + reach)).array(), copy=False)
+    block = np.pad(block, [(reach, reach), (SPIKE_MARGIN, SPIKE_MARGIN), (SPIKE_MARGIN, SPIKE_MARGIN)])
+    return block[span.start - first : span.stop - first + 2 * reach, inner.top :, inner.left :]
 
 
 def find_spikes(line: TileLine) -> Array:
@@ -50,23 +59,21 @@ def find_spikes(line: TileLine) -> Array:
     observation = line.observation
     samples = observation.cube.samples
     span = observation.span
-    profile = observation.noise.profile
+    profile = observation.noise.profile[span]
     floor = _LEAST_SPIKE_SHARE * np.abs(line.moments[moments.PEAK])
-    least_height = np.fmax(outliers.BEND_NOISE * _plain_height(line), floor)
-    channels = slice(max(span.start - outliers.CUSP_REACH, 0), span.stop + outliers.CUSP_REACH)
-    in_span = slice(span.start - channels.start, span.stop - channels.start)
-    for pixels, part, places in _rows_with(line.tile, line.scan[outliers.CUSP] > least_height * profile[span].min()):
-        outer = part.grown(SPIKE_MARGIN, samples.shape[1:])
-        inner = part.within(outer)
-        block = np.pad(samples.tile(outer).cut(channels).array(), ((0, 0), (1, 1), (1, 1)), constant_values=np.nan)
-        block = block[:, inner.top :, inner.left :]
-        neighbours = np.stack([block[:, row, places + column] for row, column in _ADJACENT], axis=2)
-        has_sky = np.nan_to_num(neighbours).any(axis=0).sum(axis=1) >= FEWEST_NEIGHBOURS
+    least_height = np.fmax(outliers.BEND_NOISE * student_threshold(_SPIKE_SIGMAS, line.freedom) * line.rms, floor)
+    for pixels, part, places in _rows_with(line.tile, line.scan[outliers.CUSP] > least_height * profile.min()):
+        block = _surroundings(samples, part, span)
+        bends, shares = outliers.cusps(block[:, 1, places + 1])
+        is_high = np.abs(bends) > np.outer(profile, least_height[pixels])
+        channel, suspect = np.nonzero(is_high & (shares > outliers.CUSP_SHARE) & _counted(line, pixels))
+        near = channel + np.arange(2 * outliers.CUSP_REACH + 1)[:, None]
+        neighbours = np.stack([block[near, row, places[suspect] + column] for row, column in _ADJACENT], axis=2)
         # With no neighbours to ask, and no smoothing to rule it out, a sharp feature may be an unresolved line.
-        share = np.where(has_sky | (observation.response.size > 1), outliers.CUSP_SHARE, outliers.SHARPEST_LINE_SHARE)
-        heights = np.outer(profile[channels], least_height[pixels])
-        is_spike = outliers.spikes(block[:, 1, places + 1], neighbours, heights, share)
-        has_spike[pixels] = (is_spike[in_span] & _counted(line, pixels)).any(axis=0)
+        has_sky = neighbours.any(axis=0).sum(axis=1) >= FEWEST_NEIGHBOURS
+        is_too_sharp = (shares[channel, suspect] > outliers.SHARPEST_LINE_SHARE) | (observation.response.size > 1)
+        is_spike = (has_sky | is_too_sharp) & outliers.stands_alone(bends[channel, suspect], neighbours)
+        has_spike[pixels[suspect[is_spike]]] = True
     return has_spike
 
 
@@ -82,7 +89,7 @@ def find_concealed_lines(line: TileLine, is_undetected: Array) -> Array:
     span = observation.span
     area = line.direction * line.moments[moments.MOMENT0]
     error = line.moments[moments.MOMENT0_ERROR]
-    least_height = _plain_height(line) * line.baseline_factor
+    least_height = student_threshold(PLAIN_SIGMAS, line.freedom) * line.rms * line.baseline_factor
     has_deficit = line.scan[outliers.BEST_RUN] - area > _DEFICIT_SIGMAS * error
     has_peak = line.direction * line.moments[moments.PEAK] > least_height
     # The line that shows may be the main hyperfine group alone.
