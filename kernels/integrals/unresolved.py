@@ -29,7 +29,8 @@ _OPAQUE_SIGMAS = 2
 # The model lines: their sigmas in channels, their peak optical depths, and their distances from a channel's middle.
 _SIGMAS = np.geomspace(0.3, 24.0, 24)
 _DEPTHS = np.expm1(np.linspace(0.001, np.log(15), 24))
-_PHASES = np.array([-0.375, -0.125, 0.125, 0.375])
+# With equal weights, these four give the mean and the variance of a quadratic exactly (Chebyshev quadrature).
+_PHASES = np.array([-0.3973, -0.0938, 0.0938, 0.3973])
 # They are sampled at this many points for each sigma, out to this many sigmas.
 _POINTS_PER_SIGMA = 3
 _REACH_SIGMAS = 5

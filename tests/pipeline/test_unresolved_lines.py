@@ -29,7 +29,8 @@ def observed(gas, column, channels, hanning, signal_to_noise, axis=AXIS, seed=0)
 @pytest.mark.parametrize(("channels", "tau"), [(0.75, 0.5), (0.75, 2), (1.25, 1), (1.25, 3), (3, 2)])
 def test_thick_measures_narrow_lines(channels, tau, hanning):
     column = column_with(tau, channels)
-    maps = GAS.map(observed(GAS, column, channels, hanning, 100), AXIS, method="thick", window=(-2.4, 2.4))
+    settings = {"method": "thick", "window": (-2.4, 2.4), "response": [1, 2, 1] if hanning else False}
+    maps = GAS.map(observed(GAS, column, channels, hanning, 100), AXIS, **settings)
     assert_measured(maps, column)
     assert np.median(maps["tau"]) == pytest.approx(tau, rel=0.03)
     assert 0.55 < np.mean(np.abs(maps["tau"] - tau) < maps["tau_error"]) < 0.85
