@@ -144,6 +144,8 @@ def likeliest_filter(variogram: Array, pairs: Array, model_error: float, order: 
     noise = np.array([_variogram_of(candidate.correlation, order)[:count] for candidate in filters]) @ whitening
     slow_correlations = np.exp(-0.5 * (np.arange(1, LAGS.size + order + 1) / _SLOW_WIDTHS[:, None]) ** 2)
     slow = np.array([_variogram_of(correlation, order)[:count] for correlation in slow_correlations]) @ whitening
+    # Spectra are differenced because they have lines, so a slow part is then expected.
+    slow_penalty = 0.0 if order else _LEAST_GAIN
     costs = np.full(len(filters), np.inf)
     for terms in itertools.product([False, True], repeat=len(slow)):
         nuisance = np.broadcast_to(slow[list(terms)], (len(filters), sum(terms), target.size))
@@ -155,7 +157,7 @@ def likeliest_filter(variogram: Array, pairs: Array, model_error: float, order: 
         parts = amplitudes[:, :, None] * design
         chi2 = np.sum((parts.sum(axis=1) - target) ** 2, axis=1)
         is_allowed = (amplitudes >= 0).all(axis=1) & (parts[:, 0, 0] >= _LEAST_NOISE_SHARE * parts[:, :, 0].sum(axis=1))
-        costs = np.minimum(costs, np.where(is_allowed, chi2 + _LEAST_GAIN * any(terms), np.inf))
+        costs = np.minimum(costs, np.where(is_allowed, chi2 + slow_penalty * any(terms), np.inf))
     return filters[int(np.argmin(costs + penalties))]
 
 

@@ -156,7 +156,7 @@ class _CleanedSample:
         quiet = model.free & ~emission_channels(with_lines)
         on_sky = measure_sky_correlation(self.cube.samples, self.raw, quiet)
         measured = measure_channel_noise(
-            with_lines, scores, quiet, self.raw.sharing(on_sky), self.fitted_terms / max(model.free.sum(), 1)
+            with_lines, scores, rms, quiet, self.raw.sharing(on_sky), self.fitted_terms / max(model.free.sum(), 1)
         )
         return replace(
             model,

@@ -97,10 +97,7 @@ def _without_steep_features(spectra: Array) -> Array:
 
 
 def _bounded(spectra: Array, variation: Array) -> Array:
-    """Return the spectra with those scaled down whose `variation` (any, pixel) has an outlying rms.
-
-    Scaling each by its own rms would bias the correlation of a short spectrum.
-    """
+    """Return the spectra with those scaled down whose `variation` (any, pixel) has an outlying rms."""
     spread = np.sqrt(_mean(variation**2, axis=0))
     if not spread.any():
         return np.full_like(spectra, np.nan)
@@ -174,7 +171,7 @@ def _measure_smoothness(quiet_spectra: Array, terms_per_channel: float) -> float
 
 
 def measure_channel_noise(
-    with_lines: Array, scores: Array, quiet: Array, sharing: float, terms_per_channel: float
+    with_lines: Array, scores: Array, rms: Array, quiet: Array, sharing: float, terms_per_channel: float
 ) -> ChannelNoise:
     """Return the correlation between channels, and the spectrometer's filter.
 
@@ -182,6 +179,8 @@ def measure_channel_noise(
     ----------
     with_lines, scores
         From `scores_of`: the sample, and the same with NaN in each pixel's lines.
+    rms
+        Each pixel's noise (y, x), by which those were divided.
     quiet
         The line-free channels (channel,) that are not among the `emission_channels`.
     sharing
@@ -190,7 +189,9 @@ def measure_channel_noise(
         The terms of any baseline that was taken out, per free channel.
     """
     is_spike = dilated(np.abs(scores) > _SPIKE_SIGMAS, 2)
-    noise = np.where(quiet[:, None] & ~is_spike, scores, np.float32(np.nan))
+    # A short spectrum that is divided by its own rms has a biased correlation, so that is undone for typical pixels.
+    levels = np.minimum(rms.ravel() / np.median(rms[rms > 0]), _MOST_RELATIVE_SPREAD) if (rms > 0).any() else 1.0
+    noise = np.where(quiet[:, None] & ~is_spike, scores * levels, np.float32(np.nan))
     stretches = runs(np.asarray(np.isfinite(noise).any(axis=1)))
     if any(stop - start >= FEWEST_QUIET_CHANNELS for start, stop in stretches):
         spectrometer = _measure_filter(noise, sharing, order=0)
@@ -198,7 +199,7 @@ def measure_channel_noise(
         smoothness = _measure_smoothness(noise, terms_per_channel)
     else:
         # Second differences take out nearly all of a resolved line, however bright.
-        spectrometer = _measure_filter(with_lines, sharing, order=2)
+        spectrometer = _measure_filter(with_lines * levels, sharing, order=2)
         most_lags = spectrometer.correlation.size
         smoothness = None
     correlation = _measure_correlation(noise, spectrometer.correlation, most_lags, sharing, terms_per_channel)
