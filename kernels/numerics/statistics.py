@@ -1,6 +1,7 @@
 """Thresholds and tail probabilities."""
 
 import math
+import sys
 from statistics import NormalDist
 from typing import Any
 
@@ -16,6 +17,8 @@ _LARGEST_EXPONENT = 80.0
 _POOR_FIT_SIGMAS = 4.0
 # In sigma: the false-alarm level of a search for signal, unless `detection` is stricter.
 LEAST_SEARCH_SIGMAS = 3.0
+# The standard deviation of Gaussian noise, over its median absolute deviation.
+SIGMA_PER_MAD = 1.4826
 
 
 @formula
@@ -38,6 +41,12 @@ def student_threshold(sigmas: float, freedom: Any) -> Any:
 def tail_probability(sigmas: float) -> float:
     """Return the probability that a standard normal variable exceeds `sigmas`."""
     return math.erfc(sigmas / math.sqrt(2)) / 2
+
+
+def equivalent_sigmas(log_probability: float) -> float:
+    """Return the level that a standard normal variable exceeds with this probability, or 0 if that is over a half."""
+    probability = math.exp(max(log_probability, math.log(sys.float_info.min)))
+    return -NormalDist().inv_cdf(probability) if probability < 0.5 else 0.0
 
 
 def search_sigmas(detection: float) -> float:

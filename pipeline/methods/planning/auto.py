@@ -6,6 +6,7 @@ from typing import NamedTuple
 from ...config.lte import Lte
 from ...config.schema import Config
 from ...config.versions import DEFAULTS
+from ...engine.workspace import Workspace
 from ...species.mixtures import Ingredient
 from ...species.selection import is_several
 from ...stages.identify.groups import needs_group
@@ -89,7 +90,7 @@ def _pick_for_single_lines(config: Config, lines: Sequence[OpenedLine]) -> Choic
     return Choice("thin", "T_ex is given")
 
 
-def pick_method(config: Config, lines: Sequence[OpenedLine], ingredient: Ingredient) -> Choice:
+def pick_method(config: Config, lines: Sequence[OpenedLine], ingredient: Ingredient, workspace: Workspace) -> Choice:
     """Return the method for these lines of the run's species, `ingredient`, and of any others."""
     choice = _pick_for_single_lines(config, lines)
     if not may_fit_whole_bands(config):
@@ -98,6 +99,7 @@ def pick_method(config: Config, lines: Sequence[OpenedLine], ingredient: Ingredi
     if choice.method == "isotopologue" and len(lines) > 2 and not any(line.cube.is_map for line in lines):
         return Choice(WHOLE_BAND_METHOD, "it has several species", other_species)
     is_plain = not other_species and not ingredient.species.metastable_levels
-    if choice.method in ("rotation-diagram", "thin") and is_plain and (reason := crowding(config, lines, ingredient)):
+    may_be_crowded = choice.method in ("rotation-diagram", "thin") and is_plain
+    if may_be_crowded and (reason := crowding(config, lines, ingredient, workspace)):
         return Choice(WHOLE_BAND_METHOD, reason)
     return choice

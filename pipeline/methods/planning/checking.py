@@ -69,7 +69,7 @@ class _Opener:
             if not auto.may_fit_whole_bands(self.config):
                 raise
             return auto.Choice(auto.WHOLE_BAND_METHOD, "its band holds many lines"), []
-        return auto.pick_method(self.config, lines, self.mixture[0]), lines
+        return auto.pick_method(self.config, lines, self.mixture[0], self.workspace), lines
 
     def for_picked_method(self) -> CheckedRun:
         """Open the sources as single lines, and again as whole bands if `auto` then picks such a method."""

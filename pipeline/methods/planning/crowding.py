@@ -1,7 +1,6 @@
 """Whether one species' band needs a fit of whole bands, as a trial fit of its brightest spectra shows."""
 
 import contextlib
-import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,22 +11,19 @@ from ....kernels.jit import Array
 from ....kernels.model.emitters import SIGMA, VELOCITY
 from ....kernels.physics.radiative import radio_velocity
 from ...config.schema import Config, LineSettings, SourceSettings
-from ...engine.samples import Samples
 from ...engine.tiles import Tile
 from ...engine.workspace import Workspace
 from ...errors import InputError
-from ...io.sky import Sky
 from ...notes import SilentNotes
 from ...species.mixtures import Ingredient
+from ...stages.brightest import brightest_spectrum
 from ...stages.identify.lines import OpenedLine
 from ...stages.identify.matching import lines_in_band
-from ...stages.noise.sampling import take_sample
 from ...stages.run_data import prepare_run_data
 from .. import lte
 from ..common.base import TileData
 from ..fitting.lte.problem import BandProblem
 
-_BRIGHTEST_SPECTRA = 8
 _FEWEST_CHANNELS = 32
 _DETECTION_SIGMAS = 3.0
 # Another line crowds the species if it has this share of the species' peak, and is this many times the noise.
@@ -48,15 +44,9 @@ class _TrialFit(NamedTuple):
     sigma: float  # km/s
 
 
-def _mean_of_brightest(line: OpenedLine) -> OpenedLine:
-    """Return the line with a cube of one pixel: the mean of the brightest spectra in a sample."""
-    spectra = take_sample(line.cube.samples).planes.reshape(line.cube.axis.size, -1)
-    without_continuum = np.nan_to_num(spectra - np.median(np.nan_to_num(spectra), axis=0))
-    brightest = np.argsort(np.abs(without_continuum).max(axis=0), kind="stable")[-_BRIGHTEST_SPECTRA:]
-    channels = np.isfinite(spectra[:, brightest]).sum(axis=0)
-    mean = spectra[:, brightest[channels == channels.max()]].mean(axis=1)
-    samples = Samples.in_memory(mean[:, None, None])
-    cube = dataclasses.replace(line.cube, samples=samples, sky=Sky((1, 1), {}), channel_beams=None)
+def _mean_of_brightest(line: OpenedLine, workspace: Workspace) -> OpenedLine:
+    """Return the line with a cube of one pixel, and with default settings."""
+    (cube,) = brightest_spectrum([line.cube], workspace).cubes
     return line._replace(cube=cube, settings=LineSettings(file=line.settings.file), transitions=line.transitions[:1])
 
 
@@ -87,8 +77,8 @@ def _trial_fit(line: OpenedLine, config: Config, ingredient: Ingredient) -> _Tri
 
 
 @np.errstate(all="ignore")
-def _crowding_of_file(line: OpenedLine, config: Config, ingredient: Ingredient) -> str | None:
-    fit = _trial_fit(_mean_of_brightest(line), config, ingredient)
+def _crowding_of_file(line: OpenedLine, config: Config, ingredient: Ingredient, workspace: Workspace) -> str | None:
+    fit = _trial_fit(_mean_of_brightest(line, workspace), config, ingredient)
     if fit is None:
         return None
     brightness = np.abs(fit.model)
@@ -107,7 +97,7 @@ def _crowding_of_file(line: OpenedLine, config: Config, ingredient: Ingredient) 
     return "its lines blend" if is_too_blended else None
 
 
-def crowding(config: Config, lines: Sequence[OpenedLine], ingredient: Ingredient) -> str | None:
+def crowding(config: Config, lines: Sequence[OpenedLine], ingredient: Ingredient, workspace: Workspace) -> str | None:
     """Return the reason for a fit of whole bands, or None. Only files with several lines of the species are tried."""
     for line in lines:
         has_several = len(lines_in_band(line.cube, ingredient.species.transitions)) > 1
@@ -115,6 +105,6 @@ def crowding(config: Config, lines: Sequence[OpenedLine], ingredient: Ingredient
             continue
         # What the trial cannot fit is left to the method that was picked.
         with contextlib.suppress(InputError):
-            if reason := _crowding_of_file(line, config, ingredient):
+            if reason := _crowding_of_file(line, config, ingredient, workspace):
                 return reason
     return None

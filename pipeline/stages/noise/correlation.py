@@ -13,12 +13,9 @@ from ....kernels.jit import Array
 from ....kernels.measure.noise import difference_rms
 from ....kernels.measure.response import DECIMALS, LAGS, Filter, likeliest_filter
 from ....kernels.numerics.correlation import noise_power, variance_inflation
-from ....kernels.numerics.statistics import LEAST_SEARCH_SIGMAS
+from ....kernels.numerics.statistics import LEAST_SEARCH_SIGMAS, SIGMA_PER_MAD
 from ...engine.samples import padded, runs
 from .sampling import has_data
-
-# Of Gaussian noise: its standard deviation over its median absolute deviation.
-SIGMA_PER_MAD = 1.4826
 
 # It takes this many quiet channels in a row to tell a slow part from the filter: twice the lags of a variogram.
 FEWEST_QUIET_CHANNELS = 2 * LAGS.size

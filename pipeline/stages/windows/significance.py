@@ -12,10 +12,9 @@ from ....kernels.jit import Array
 from ....kernels.measure.continuum import is_hump
 from ....kernels.measure.stretches import BoxSearch
 from ....kernels.measure.survey import find_lines
-from ....kernels.numerics.statistics import student_threshold, tail_probability, threshold_of_best
+from ....kernels.numerics.statistics import SIGMA_PER_MAD, student_threshold, tail_probability, threshold_of_best
 from ...engine.samples import runs
 from ...io.derived_sources import polynomial_basis
-from ..noise.correlation import SIGMA_PER_MAD
 from ..noise.line_free import BOXES_IN_BAND, BOXES_PER_CHANNEL
 
 # In channels: fewer do not show a baseline.
