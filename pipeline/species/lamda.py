@@ -210,6 +210,11 @@ def _read_partner(reader: _Reader, level_count: int) -> Partner:
     return Partner(int(code), temperatures, rates)
 
 
+def stated_name(path: Path, text: str) -> str:
+    """Return the first word of a LAMDA file's entry for the molecule's name."""
+    return _Reader(path, text).read_fields("the molecule's name")[0]
+
+
 def parse_lamda(path: Path, text: str) -> Lamda:
     """Return the contents of a LAMDA file, from its text. `path` names it in messages."""
     reader = _Reader(path, text)

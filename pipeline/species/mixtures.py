@@ -96,6 +96,12 @@ def _tie_to_root(mixture: Sequence[Ingredient], leaders: list[int], index: int) 
     return ingredient._replace(family=root, log_ratio=log_ratio)
 
 
+def tied(mixture: Sequence[Ingredient]) -> list[Ingredient]:
+    """Return the ingredients with the ties that their settings ask for, and those between isotopologues."""
+    leaders = _leaders(mixture)
+    return [_tie_to_root(mixture, leaders, index) for index in range(len(mixture))]
+
+
 def _refuse_repeats(names: Sequence[str], keys: Sequence[object]) -> None:
     for index, name in enumerate(names):
         if keys[index] in keys[:index]:
@@ -115,8 +121,7 @@ def mixture_of(config: Config) -> list[Ingredient]:
     _refuse_repeats(names, [_identity(name) for name in names])
     # Some file systems ignore case.
     _refuse_repeats(names, [ingredient.folder.lower() for ingredient in mixture])
-    leaders = _leaders(mixture)
-    return [_tie_to_root(mixture, leaders, index) for index in range(len(mixture))]
+    return tied(mixture)
 
 
 def with_mixture(config: Config, mixture: Sequence[Ingredient]) -> Config:

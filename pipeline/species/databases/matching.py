@@ -33,6 +33,13 @@ def plain_name(listed: str) -> str:
     return _TRAILING_MASS_NUMBER.sub(r"\2\1", _without_state(listed).strip())
 
 
+def is_other_state(listed: str) -> bool:
+    """Return whether an entry's name gives a state other than the ground state, as "HCN, v2=1" does."""
+    state = _STATE_START.search(listed)
+    # In LAMDA, "@" names a version of the collision rates, and no state.
+    return bool(state and "@" not in state[0] and not _GROUND_STATE.match(listed, state.start()))
+
+
 def _is_label(typed: str, label: str) -> bool:
     if label.isdigit():
         # The file of tag 30502 is c030502.cat.
@@ -49,10 +56,7 @@ def closeness(typed: str, listed: str, label: str) -> Closeness:
         return Closeness.EXACT
     if key not in (species_key(plain_name(listed)), species_key(_without_state(listed))):
         return Closeness.NONE
-    # In LAMDA, "@" names a version of the collision rates, and no state.
-    if state and "@" not in state[0] and not _GROUND_STATE.match(listed, state.start()):
-        return Closeness.OTHER_STATE
-    return Closeness.GROUND_STATE
+    return Closeness.OTHER_STATE if is_other_state(listed) else Closeness.GROUND_STATE
 
 
 def best_matches(items: Sequence[Item], score: Callable[[Item], float]) -> list[Item]:
