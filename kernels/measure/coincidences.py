@@ -101,6 +101,25 @@ def species_evidence(factors: Array, feature: Array, visibilities: Array) -> tup
     return highest + np.log(total), seen / total[:, None]
 
 
+def log_odds(log_evidence: Array, visibilities: Array) -> Array:
+    """Return ln of the posterior odds that a species shows a line, from the result of `species_evidence`."""
+    log_absent = np.log1p(-visibilities.max(axis=1).mean())
+    return np.log(np.maximum(-np.expm1(log_absent - log_evidence), np.finfo(float).eps)) + log_evidence - log_absent
+
+
+def log_chance(observed: float, shifted: Array, visibilities: Array) -> float:
+    """Return ln of the probability that a random shift gives a species such high `log_odds`.
+
+    That is the share of the `shifted` (shift,) that do. Where none does, it is Markov's bound: the odds over the prior
+    odds are a likelihood ratio, whose mean over all shifts is 1. It is 1 if the lines have not raised the odds.
+    """
+    prior = visibilities.max(axis=1).mean()
+    log_ratio = observed - np.log(prior / (1 - prior)) if prior else 0.0
+    if log_ratio <= 0:
+        return 0.0
+    return float(np.log(np.mean(shifted >= observed)) if (shifted >= observed).any() else -log_ratio)
+
+
 def predicted_heights(log_strengths: Array, is_measured: Array, heights: Array) -> Array:
     """Return the height (line,) that each thin line would have, at the best temperature; 0 if none is measured.
 
@@ -114,6 +133,21 @@ def predicted_heights(log_strengths: Array, is_measured: Array, heights: Array) 
     misfits = np.abs(residuals - log_scales).sum(axis=1)
     is_best = np.isclose(misfits, misfits.min())
     return np.exp(np.median((log_strengths + log_scales)[is_best], axis=0))
+
+
+def peak_ranges(spectrum: Array, lowest: float) -> list[tuple[int, int]]:
+    """Return (start, stop) of the channels about each peak above `lowest`, down to half power or to a valley."""
+    padded = np.pad(spectrum, 1)
+    ranges = []
+    for peak in np.flatnonzero((spectrum > lowest) & (spectrum > padded[:-2]) & (spectrum >= padded[2:])):
+        half = spectrum[peak] / 2
+        start = stop = peak + 1
+        while half < padded[start - 1] <= padded[start]:
+            start -= 1
+        while half < padded[stop + 1] <= padded[stop]:
+            stop += 1
+        ranges.append((int(start) - 1, int(stop)))
+    return ranges
 
 
 def velocity_density(velocity: Array, centre: float, reach: float) -> Array:

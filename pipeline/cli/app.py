@@ -14,7 +14,21 @@ import typer
 
 from ..errors import InputError, RunError, explain
 from ..notes import log
-from . import analysis, batch, calc, catalogue, compiling, demo, explore, inspect, lines, mapping, plot, simulate
+from . import (
+    analysis,
+    batch,
+    calc,
+    catalogue,
+    compiling,
+    demo,
+    explore,
+    identify,
+    inspect,
+    lines,
+    mapping,
+    plot,
+    simulate,
+)
 from .stopping import Stopped, stop_on_signals
 
 app = typer.Typer(
@@ -30,6 +44,7 @@ app.command("map")(mapping.map_files)
 app.command("run")(mapping.run)
 app.command("batch")(batch.batch)
 app.command("inspect")(inspect.inspect)
+app.command("identify")(identify.identify)
 app.command("plot")(plot.plot)
 app.command("explore")(explore.explore)
 app.command("ratio")(analysis.ratio)

@@ -4,6 +4,7 @@ import math
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..io.beams import Beam
 from ..io.sky import Sky
@@ -23,6 +24,24 @@ _BEAM_GAP = 0.02
 def is_equatorial(sky: Sky) -> bool:
     """Return whether a grid, which must have sky coordinates, is in right ascension and declination."""
     return bool(sky.cards["CTYPE1"].startswith("RA"))
+
+
+def format_coordinates(sky: Sky, x: ArrayLike, y: ArrayLike) -> tuple[list[str], list[str]]:
+    """Return the longitudes and the latitudes of pixels as text, with enough digits to tell neighbours apart."""
+    from astropy.coordinates import Angle
+
+    longitudes, latitudes = np.nan_to_num(sky.wcs.all_pix2world(x, y, 0))
+    longitudes = longitudes % 360
+    pixel_arcsec = np.abs(sky.scale_matrix).max()
+    arcsec_decimals = max(math.ceil(-math.log10(pixel_arcsec)), 0)
+    if not is_equatorial(sky):
+        # A degree has 3600 arcsec.
+        form = f".{arcsec_decimals + 4}f"
+        return [format(value, form) for value in longitudes], [format(value, form) for value in latitudes]
+    # A second of time has 15 arcsec.
+    hours = Angle(longitudes, "deg").to_string("hourangle", sep=":", precision=arcsec_decimals + 1, pad=True)
+    degrees = Angle(latitudes, "deg").to_string(sep=":", precision=arcsec_decimals, alwayssign=True)
+    return hours.tolist(), degrees.tolist()
 
 
 def axis_names(sky: Sky) -> tuple[str, str]:

@@ -25,7 +25,7 @@ _SCATTER_PER_CHANNEL = 0.3
 # A known line is likelier to be a bright feature, in proportion to its height, down to this share of the highest.
 _FAINTEST_WEIGHT = 1 / 30
 # A line counts as seen if that has this probability, 3 to 1, so that few are named by chance.
-_LIKELY = 0.75
+LIKELY = 0.75
 # The prior probability that none of the lines to be mapped lies in any band.
 _ALL_OUTSIDE = 0.01
 
@@ -70,6 +70,7 @@ class LineMatcher:
 
     bands: Sequence[SurveyedBand]
     tables: Sequence[LineTable]
+    likely: float = LIKELY  # the probability from which a line counts as seen
 
     @functools.cached_property
     def features(self) -> list[Feature]:
@@ -97,13 +98,21 @@ class LineMatcher:
     def _placed(self, table: LineTable, velocities: Array) -> tuple[Array, Array]:
         """Return each line's position (velocity, line), and the number of the feature there."""
         positions = table.positions([band.cube for band in self.bands], velocities)
+        return positions, self.features_at(table, positions)
+
+    def features_at(self, table: LineTable, positions: Array) -> Array:
+        """Return the number of the feature at each position (velocity, line) of a table's lines, in km/s."""
         numbers = np.empty(positions.shape, int)
         first = 0
         for index, band in enumerate(self.bands):
             in_band = band.feature_at(positions[:, table.band == index])
             numbers[:, table.band == index] = np.where(in_band >= 0, in_band + first, in_band)
             first += len(band.features)
-        return positions, numbers
+        return numbers
+
+    def is_observed(self, table: LineTable, velocity: float) -> Array:
+        """Return which of a table's lines (line,) fall on observed channels, for a source at this velocity."""
+        return self._placed(table, np.array([velocity]))[1][0] != UNOBSERVED
 
     def log_evidence(self, table: LineTable, velocities: Array, taken: Collection[int] = ()) -> tuple[Array, Array]:
         """Return ln of a species' Bayes factor (velocity,), and the probability (velocity, line) that a line is seen.
@@ -152,7 +161,7 @@ class LineMatcher:
                 continue
             (log_evidence,), (seen,) = self.log_evidence(table, velocities, taken)
             total += log_evidence
-            matches += self._matches(table, velocity, seen > _LIKELY, taken)
+            matches += self._matches(table, velocity, seen > self.likely, taken)
             taken |= self.numbers_of(matches)
         return Explanation(velocity, total, tuple(matches))
 

@@ -34,6 +34,7 @@ class LineTable:
     band: Array
     frequency: Array  # Hz
     log_strengths: Array  # (temperature, line), if thin
+    shares: Array  # (line,) its mean share of the intensity of the lines that it is weighed against
     visibilities: Array  # (temperature, line): the prior probability that it is seen
     is_expected: Array  # the run is to map it
 
@@ -41,6 +42,10 @@ class LineTable:
         """Return where the lines fall (velocity, line) on their bands' axes, for a source at each velocity."""
         references = np.array([cube.rest_frequency for cube in cubes])[self.band]
         return radio_velocity(radio_frequency(velocities[:, None], 1.0) * self.frequency, references)
+
+    def log_strengths_near(self, temperature: float) -> Array:
+        """Return the row (line,) of `log_strengths` that is nearest to a temperature in K."""
+        return self.log_strengths[np.argmin(np.abs(np.log(_TEMPERATURES / temperature)))]
 
 
 def _log_strengths(transitions: Sequence[Transition]) -> Array:
@@ -113,6 +118,7 @@ def line_table(
         band=np.array(band_numbers),
         frequency=np.array(frequencies),
         log_strengths=log_strengths,
+        shares=np.exp(log_strengths - np.logaddexp.reduce(best, axis=1, keepdims=True)).mean(axis=0),
         visibilities=presence * visibility(log_strengths - best.max(axis=1, keepdims=True)),
         is_expected=np.array([line in expected for line in transitions]),
     )

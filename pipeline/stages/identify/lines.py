@@ -162,9 +162,7 @@ def open_line(
     return OpenedLine(settings, cube, species, tuple(transitions), is_run_species=species is run_species)
 
 
-def _binned(line: OpenedLine, notes: Notes) -> Cube:
-    cube = line.cube
-    factor = line.settings.bin
+def _binned(cube: Cube, factor: int, notes: Notes) -> Cube:
     if factor == 1:
         return cube
     if cube.axis.size < 2 * factor:
@@ -173,13 +171,20 @@ def _binned(line: OpenedLine, notes: Notes) -> Cube:
     return cube.binned(factor)
 
 
-def brought_together(opened: Sequence[OpenedLine], notes: Notes) -> list[OpenedLine]:
-    """Return the lines binned, in the first one's sky frame, and in the first velocity frame that any cube states."""
-    first = opened[0].cube
-    with_frame = next((line.cube for line in opened if line.cube.frame and not line.cube.is_map), first)
+def cubes_together(cubes: Sequence[Cube], settings: Sequence[LineSettings], notes: Notes) -> list[Cube]:
+    """Return the cubes binned, in the first one's sky frame, and in the first velocity frame that any states."""
+    first = cubes[0]
+    with_frame = next((cube for cube in cubes if cube.frame and not cube.is_map), first)
     return [
-        line._replace(cube=_binned(line, notes).facing(first.sky).in_frame_of(with_frame, notes)) for line in opened
+        _binned(cube, own.bin, notes).facing(first.sky).in_frame_of(with_frame, notes)
+        for cube, own in zip(cubes, settings, strict=True)
     ]
+
+
+def brought_together(opened: Sequence[OpenedLine], notes: Notes) -> list[OpenedLine]:
+    """Return the lines with their `cubes_together`."""
+    cubes = cubes_together([line.cube for line in opened], [line.settings for line in opened], notes)
+    return [line._replace(cube=cube) for line, cube in zip(opened, cubes, strict=True)]
 
 
 def open_lines(

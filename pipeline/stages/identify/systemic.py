@@ -16,7 +16,7 @@ from ....kernels.measure.coincidences import log_exclusion_factor
 from ....kernels.physics.radiative import radio_frequency, radio_velocity
 from ...species.library import built_in_name, built_in_names, get_species
 from ...species.model import Species, Transition
-from .explaining import Explanation, LineMatcher
+from .explaining import LIKELY, Explanation, LineMatcher
 from .features import Feature, SurveyedBand
 from .line_table import LineTable, line_table
 from .velocity_prior import VelocityPrior
@@ -85,6 +85,8 @@ class VelocitySearch:
     placed: Mapping[Transition, Sequence[Proposal]] = field(default_factory=dict)
     # km/s: no velocity outside this range is considered.
     limits: tuple[float, float] = (-np.inf, np.inf)
+    # The probability from which a line counts as seen.
+    likely: float = LIKELY
 
     def _range(self) -> tuple[float, float]:
         """Return the range that covers the likely velocities, and those that put a band's reference line in it."""
@@ -183,13 +185,13 @@ class VelocitySearch:
         """
         if not any(band.features for band in self.bands):
             return None
-        own = LineMatcher(self.bands, self.tables(list(self.wanted)))
+        own = LineMatcher(self.bands, self.tables(list(self.wanted)), self.likely)
         matcher = own
         ranked = self._ranked(own, set())
         # Loading every species takes longer than mapping a small cube.
         if not (ranked and self._is_conclusive(own, ranked[0][1])):
             others = self._other_built_in_species() if known is None else known
-            matcher = LineMatcher(self.bands, [*own.tables, *self.tables(others)])
+            matcher = LineMatcher(self.bands, [*own.tables, *self.tables(others)], self.likely)
             ranked = self._ranked(matcher, set())
         if not ranked:
             return None

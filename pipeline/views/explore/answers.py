@@ -17,7 +17,7 @@ from ...results.registry import FLAG_MAP, FLAGS, REMEDIES
 from ...results.result import StoredResult
 from ..pixel_values import describe_values
 from ..pixels import PixelView, PixelViewer
-from ..sky_axes import is_equatorial
+from ..sky_axes import format_coordinates
 from ..summary_figure import COLOUR_PERCENTILES
 from ..viewer import first_pixel, open_viewer, view_of
 
@@ -147,25 +147,8 @@ class Answers:
             return self.provenance.regions["name"][x]
         if not self.wcs:
             return ""
-        longitudes, latitudes = self._format_coordinates(np.array([x]), np.array([y]))
+        longitudes, latitudes = format_coordinates(self.sky, np.array([x]), np.array([y]))
         return f"{longitudes[0]} {latitudes[0]}"
-
-    def _format_coordinates(self, x: Array, y: Array) -> tuple[list[str], list[str]]:
-        """Return the longitudes and the latitudes of pixels as text, with enough digits to tell neighbours apart."""
-        from astropy.coordinates import Angle
-
-        longitudes, latitudes = np.nan_to_num(self.wcs.all_pix2world(x, y, 0))
-        longitudes = longitudes % 360
-        pixel_arcsec = np.abs(self.sky.scale_matrix).max()
-        arcsec_decimals = max(math.ceil(-math.log10(pixel_arcsec)), 0)
-        if not is_equatorial(self.sky):
-            # A degree has 3600 arcsec.
-            form = f".{arcsec_decimals + 4}f"
-            return [format(value, form) for value in longitudes], [format(value, form) for value in latitudes]
-        # A second of time has 15 arcsec.
-        hours = Angle(longitudes, "deg").to_string("hourangle", sep=":", precision=arcsec_decimals + 1, pad=True)
-        degrees = Angle(latitudes, "deg").to_string(sep=":", precision=arcsec_decimals, alwayssign=True)
-        return hours.tolist(), degrees.tolist()
 
     def _axes(self, tile: Tile) -> list[Answer]:
         """Return the title and the ticks of the x and the y axis, labelled along the lower and the left edge."""
@@ -173,8 +156,8 @@ class Answers:
         y = _tick_pixels(tile.top, tile.bottom)
         if self.wcs:
             x_title, y_title = (self.sky.cards[card][:4].strip("-") for card in ("CTYPE1", "CTYPE2"))
-            x_labels, _ = self._format_coordinates(x, np.full(x.size, tile.top))
-            _, y_labels = self._format_coordinates(np.full(y.size, tile.left), y)
+            x_labels, _ = format_coordinates(self.sky, x, np.full(x.size, tile.top))
+            _, y_labels = format_coordinates(self.sky, np.full(y.size, tile.left), y)
         else:
             x_title = "x (pixel)"
             y_title = "y (pixel)"

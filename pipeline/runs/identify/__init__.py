@@ -1,0 +1,1 @@
+"""`coldens identify`: from files and line lists to the source's velocity and the species that are present."""
