@@ -11,7 +11,7 @@ from ...kernels.integrals.opacity import LIMIT_SIGMAS, PEAK_BIAS, THICK_TAU, Mea
 from ...kernels.jit import Array
 from ...kernels.measure import moments, outliers
 from ...kernels.measure.baseline import baseline_variance, subtract_baselines
-from ...kernels.numerics.statistics import student_threshold
+from ...kernels.numerics.statistics import LEAST_SEARCH_SIGMAS, student_threshold
 from ...kernels.physics import flags
 from ..engine.samples import Samples
 from ..engine.tiles import Tile
@@ -179,7 +179,9 @@ class TileLine:
             spread[:] = level * artefacts.error(counted * widths[:, None], span)
         dips = observation.pixel_windows.dips(self.tile) if observation.pixel_windows else 0
         error = integrals.moments[moments.MOMENT0_ERROR]
-        against_detection = np.hypot(error, np.float32(_ARTEFACT_SHARE) * spread)
+        # A detection's threshold allows for the uncertainty of the pixel's own rms, which the artefacts do not have.
+        student_factor = student_threshold(LEAST_SEARCH_SIGMAS, self.freedom) / LEAST_SEARCH_SIGMAS
+        against_detection = np.hypot(error, np.float32(_ARTEFACT_SHARE / student_factor) * spread)
         np.maximum(spread, dips, out=integrals.artefact_error)
         np.hypot(error, integrals.artefact_error, out=error)
         np.divide(against_detection, error, out=integrals.detection_share, where=error > 0)
