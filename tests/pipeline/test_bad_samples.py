@@ -103,3 +103,13 @@ def test_an_unresolved_line_is_no_spike(sigma, size):
     signal = through_channels(lambda axis: 3 * bump(axis, velocity, sigma), AXIS)
     flags = GAS.map(noisy(signal, RMS), AXIS, method="thin", window=WINDOW)["flags"]
     assert not (flags & 128).any()
+
+
+def test_spikes_and_thick_sources_are_judged_across_the_edges_of_tiles():
+    data = cloud(0.05, 6)
+    # Two pixels share an unresolved, thick line across a corner of the chunks. A third has a spike of that height.
+    data[MIDDLE, [2, 3, 0], [2, 3, 5]] += 8
+    cube = as_array(data, AXIS, GAS.frequency).chunk(y=3, x=3)
+    maps = map_cubes(cube, species="C18O", tex=15, window=WINDOW).compute()
+    assert maps.attrs["method"] == "thick"
+    assert np.argwhere(maps["flags"].values & 128).tolist() == [[0, 5]]

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from support.bands import Emitter, band, write_band
+from coldens.pipeline import open_cube
+from support.bands import C, Emitter, band, write_band
 from support.data import real
 from support.skies import Gas, bump, noisy
 from support.sky import as_array, axis_of, mapped
@@ -123,3 +124,17 @@ def test_lte_keeps_its_limit_where_an_unknown_line_lies_on_one_line_of_many(tmp_
     maps = mapped(path, species=["HNCO", "CH3CN"], tex=150, **{"source.velocity": 4})
     assert np.all(maps["CH3CN/flags"] == 2)
     assert np.all(maps["CH3CN/ntot_limit"] < 3e14)
+
+
+@pytest.mark.slow
+def test_lte_measures_every_bright_pixel_of_a_real_hot_core():
+    path = real("cubes/afgl2591_218ghz.fits")
+    settings = {"species": ["HC3N", "OCS", "CH3OH"], "tex": 150, "source.velocity": -5.5}
+    maps = mapped(path, **settings)
+    cube = open_cube(path)
+    frequency = cube.attrs["rest_frequency"] * (1 - cube["velocity"].values / C)
+    for prefix, rest_frequency in (("", 218324.72e6), ("OCS/", 218903.356e6), ("CH3OH/", 218440.063e6)):
+        at_source = np.abs(C * (1 - frequency / rest_frequency) + 5.5) < 3
+        is_bright = cube.values[at_source].max(axis=0) > 10 * maps["noise"]
+        assert is_bright.sum() > 400
+        assert np.isfinite(maps[f"{prefix}ntot"][is_bright]).all()
