@@ -22,6 +22,7 @@ from .outliers import is_masked
 from .state import (
     CENTRE,
     COLUMN,
+    IS_LOOSE,
     MISFIT,
     PARAMETERS,
     PRECISION,
@@ -304,7 +305,7 @@ def _describe_component(state: FitState, member: int, at: Conditions, misfit: fl
     rank = _rank(state, member)
     values = out[EACH + 2 * PARAMETERS * rank :]
     noise = values[PARAMETERS:]
-    bits = 0
+    bits = flags.POOR_FIT if state.members[member, IS_LOOSE] else 0
     for i in range(PARAMETERS):
         values[i] = state.members[member, i]
         noise[i] = 0.0

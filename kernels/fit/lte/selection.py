@@ -18,6 +18,7 @@ from .state import (
     CENTRE,
     CLOUD,
     COLUMN,
+    IS_LOOSE,
     PARAMETERS,
     SIZE,
     SPECIES,
@@ -111,6 +112,7 @@ def _join(
     member[SPECIES] = species
     member[CLOUD] = cloud
     member[THRESHOLD] = threshold
+    member[IS_LOOSE] = 0.0
     state.count[0] += 1
 
 
@@ -433,6 +435,8 @@ def _keep_standing(state: FitState, expected: Array, fallback: Start, rules: Rul
                 _join_family(state, species, start, prior, rules, rules.known)
     if state.count[0] == present:
         return
+    for member in range(present, state.count[0]):
+        state.members[member, IS_LOOSE] = 1.0
     fit_loosely(state, present)
     if _prune(state) and state.count[0]:
         refresh(state)

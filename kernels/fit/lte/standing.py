@@ -15,8 +15,6 @@ from .state import SIZE, FitState, Probes, evaluate_members, middle_of_range, pi
 
 # The steps in which the velocity and the width are moved towards those of a line.
 _REFINEMENTS = 3
-# In its sigmas: a line that is further than this from the source's velocity is not at that velocity.
-_FARTHEST_SIGMAS = 1.5
 # A line is missing if it is under this share of what the best one predicts, which LTE is surely good for.
 _MISSING_SHARE = 1 / 3
 
@@ -78,14 +76,16 @@ def _probes_agree(probes: Probes) -> bool:
 def standing_shape(state: FitState, species: int, velocity: float, sigma: float, kelvin: float) -> tuple[float, float]:
     """Return the velocity and sigma, in km/s, of a species' lines if they stand in the misfit at a velocity; else NaN.
 
-    sigma: a first guess. kelvin: the temperature that sets the lines' relative strengths.
+    sigma: a first guess, within which the lines must lie. kelvin: the temperature that sets their strengths.
     """
     log_size = middle_of_range(state, species, SIZE)
     centre = velocity
+    # The reach must not grow with the refined width, or in a forest the search would always end on some line.
+    reach = max(sigma, state.finest)
     for _ in range(_REFINEMENTS):
         centre, sigma = measure_probes(state, species, centre, sigma, log_size)
         sigma = max(sigma, state.finest)
-    if abs(centre - velocity) < _FARTHEST_SIGMAS * sigma:
+    if abs(centre - velocity) < reach:
         measure_probes(state, species, centre, sigma, log_size)
         predict_probes(state, species, sigma, nearest_node(kelvin), kelvin)
         if _probes_agree(state.probes):

@@ -38,6 +38,7 @@ WIDTH = 2 * PARAMETERS  # the first of the widths of those
 SPECIES = 3 * PARAMETERS
 CLOUD = SPECIES + 1  # members with one number are tied to each other
 THRESHOLD = SPECIES + 2  # the signal-to-noise ratio that the member needs, given how it was found
+IS_LOOSE = SPECIES + 3  # 1 if its lines are too far off the model for any but the loosest masks
 
 # Rows of `FitState.channels`. Spectra are in units of the noise, and without the robust weight.
 OBSERVED = 0
@@ -164,9 +165,9 @@ def new_fit_state(line_list: LineList, bands: Bands, components: int, fits_size:
         assumed=np.zeros(TOLERANCE + 1),
         limits=np.zeros((species, 2, PARAMETERS)),
         count=np.zeros(1, np.int64),
-        members=np.zeros((members, THRESHOLD + 1)),
-        before_restart=np.zeros((members, THRESHOLD + 1)),
-        before_component=np.zeros((members, THRESHOLD + 1)),
+        members=np.zeros((members, IS_LOOSE + 1)),
+        before_restart=np.zeros((members, IS_LOOSE + 1)),
+        before_component=np.zeros((members, IS_LOOSE + 1)),
         is_detected=np.zeros(members, bool),
         power=np.zeros(members),
         leader=np.zeros(parameters, np.int64),
