@@ -255,11 +255,11 @@ def _separate_lines(
     if has_baseline and rms > _RMS_OF_LINES * rough_noise:
         clip_baseline(band, pixel, sigma, np.inf)
     rms, count, hidden = _search(band, band.search, pixel, sigma, floor, marks)
-    # A baseline that is off makes broad lines of its own. Clipping may have settled on the top of a broad line.
+    # A baseline that is off makes broad lines of its own, and wide margins leave little. So further tries are tight.
+    # The first suits one broad line, on whose top clipping may have settled, and the second suits a forest.
     if has_baseline and hidden and start_from_ends(band, pixel):
-        rms, count, hidden = _search(band, band.search, pixel, sigma, floor, marks)
+        rms, count, hidden = _search(band, band.tight_search, pixel, sigma, floor, marks)
     if has_baseline and hidden:
-        # A forest leaves little, and so the last try is tight.
         start_flat(band, pixel, sigma)
         clip_baseline(band, pixel, sigma, 0.0)
         rms, count, hidden = _search(band, band.tight_search, pixel, sigma, floor, marks)

@@ -246,6 +246,24 @@ class LineFree:
         significance = examine(band, batch.spectra, marks, levels, scores)
         return _Examined(levels, scores, marks, significance)
 
+    def _examine_levelled(self, batch: _Batch) -> _Examined:
+        """Examine a batch with its baselines.
+
+        Known lines have generous margins. Where those hide a plain continuum, the pixel's own lines take their place.
+        But if they fill the band, the neighbours have shown that the level is a line.
+        """
+        examined = self._examine(batch, with_baseline=True)
+        is_hidden = ~examined.scores[:, :PARTS].any(axis=1) & batch.known_lines.any(axis=1)
+        is_hidden &= np.count_nonzero(self.candidates & ~batch.known_lines, axis=1) >= FEWEST_CHANNELS
+        if self.continuum_channels and is_hidden.any():
+            again = batch.subset(is_hidden)
+            own = self._examine(again._replace(known_lines=np.zeros_like(again.known_lines)), with_baseline=True)
+            is_plain = np.linalg.norm(own.scores[:, :PARTS], axis=1) > PLAIN_SIGMAS
+            is_plain &= np.isfinite(own.levels[:, COEFFICIENTS])
+            for result, replacement in zip(examined, own, strict=True):
+                result[np.flatnonzero(is_hidden)[is_plain]] = replacement[is_plain]
+        return examined
+
     def _screen(self, samples: Samples, levels: _TileLevels) -> tuple[Array, Array]:
         """Fill in the noise from sums over blocks. Return the scores, and which pixels show more than noise."""
         band = self._band
@@ -275,11 +293,12 @@ class LineFree:
         if not self.terms or self.levels_every_suspect:
             return
         # A continuum would have passed for lines in much of the band, or left what is free off zero.
-        is_crowded = np.count_nonzero(examined.marks, axis=1) > _CROWDED_SHARE * self.candidates.sum()
+        searched = np.count_nonzero(self.candidates & ~batch.known_lines, axis=1)
+        is_crowded = np.count_nonzero(examined.marks, axis=1) > _CROWDED_SHARE * searched
         is_offset = np.abs(examined.scores[:, :PARTS]).max(axis=1) > _OFFSET_SIGMAS
         if (is_crowded | is_offset).any():
             again = batch.subset(is_crowded | is_offset)
-            scores[:, again.pixels] = self._examine(again, with_baseline=True).scores.T
+            scores[:, again.pixels] = self._examine_levelled(again).scores.T
 
     def _judge(self, scores: Array) -> tuple[Array, Array]:
         """Return which pixels' scores show a level or slope that is significant, and which show a bend."""
@@ -320,21 +339,14 @@ class LineFree:
 
     def _fit_baselines(self, batch: _Batch, levels: _TileLevels) -> None:
         """Fit a batch's baselines, and measure its noise about them. A continuum that cannot be fitted is left in."""
-        examined = self._examine(batch, with_baseline=True)
+        examined = self._examine_levelled(batch)
         if self.order is not None:
             levels.accept(batch, examined, np.ones(batch.pixels.size, bool))
             levels.noise[HIDDEN, batch.pixels] = 0
             return
         coefficients = examined.levels[:, COEFFICIENTS : COEFFICIENTS + self.terms]
         levels.accept(batch, examined, np.abs(coefficients).sum(axis=1) > 0)
-        is_hidden = np.isnan(coefficients[:, 0])
-        levels.noise[HIDDEN, batch.pixels] = is_hidden
-        # A pixel's window has generous margins. Where those cover an end of the band, a plain continuum stays.
-        again = batch.subset(is_hidden & batch.known_lines.any(axis=1))
-        if again.pixels.size:
-            examined = self._examine(again._replace(known_lines=np.zeros_like(again.known_lines)), with_baseline=True)
-            is_plain = np.linalg.norm(examined.scores[:, :PARTS], axis=1) > PLAIN_SIGMAS
-            levels.accept(again, examined, is_plain & np.isfinite(examined.levels[:, COEFFICIENTS]))
+        levels.noise[HIDDEN, batch.pixels] = np.isnan(coefficients[:, 0])
 
     def measure(self, samples: Samples, pooled: Pooling | None = None, windows: Array | None = None) -> PixelLevels:
         """Return each pixel's noise, baseline and lines. `windows` (channel, pixel) are known to contain the line."""
