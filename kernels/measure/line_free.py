@@ -326,7 +326,9 @@ def _examine_pixel(
     if band.fewest_for_parts:
         _score_parts(band, pixel, max(levels[RMS], floor), scores)
         parts = scores[:PARTS]
-        if terms and is_hump(scores[BEND], sum_of(parts), weighted_sum(parts, parts)):
+        # A line that was too faint to be marked bends the spectrum by less than its own threshold.
+        is_certain = terms > 0 and abs(scores[BEND]) > band.search.levels[0]
+        if is_certain and is_hump(scores[BEND], sum_of(parts), weighted_sum(parts, parts)):
             levels[COEFFICIENTS] = np.nan
         if hidden:
             _withhold_scores(pixel, levels, scores)

@@ -78,6 +78,17 @@ class WindowChannels:
             return False
         return bool(free.sum() >= needed)
 
+    def _beside_signal(self, order: int | None) -> Array:
+        """Return the channels among which each pixel finds its own line-free ones, since the window leaves few.
+
+        If the window's margins make up enough, a line that is too faint to mask cannot pass for a curved continuum.
+        """
+        if self.survey and self.survey.lines.any():
+            clear = ~padded(self.survey.lines | self.survey.occupied, share=0)
+            if clear[[0, -1]].all() and self._are_enough(clear, order):
+                return clear
+        return np.ones_like(self.in_window)
+
     def _nearest(self, free: Array, remove_continuum: bool) -> Array:
         """Return as many of the free channels as are of use, nearest to the window first."""
         count = max(_MOST_NOISE_CHANNELS, self.in_window.sum())
@@ -96,8 +107,7 @@ class WindowChannels:
         """
         free = self._free_in_map()
         if settings.pixel_windows and not self._are_enough(free, settings.baseline):
-            # The map as a whole leaves few channels free, but each pixel has its own.
-            free = np.ones_like(free)
+            free = self._beside_signal(settings.baseline)
         elif nearest_only:
             free = self._nearest(free, bool(settings.remove_continuum))
         return self.cube.ranges_of(free)
