@@ -121,7 +121,7 @@ def _survey_mean(cube: Cube, mean: MeanSpectrum, settings: LineSettings, sign: f
 
 def _with_compact_lines(extended: Survey, heights: dict[float, Array], is_trusted: bool, sign: float) -> Survey:
     """Return the mean spectrum's survey with the lines of pixels and blocks, whose heights are given for each sign."""
-    surveys = [Survey(own, own > 0, extended.occupied, side, own, True) for side, own in heights.items()]
+    surveys = [Survey(own, own > 0, extended.occupied, side, compact=own) for side, own in heights.items()]
     compact = _preferred(surveys, sign)
     if compact.lines.any() and not (extended.lines.any() and (is_trusted or compact.sign == extended.sign)):
         return compact
