@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from ....kernels.jit import Array
 from ...notes import Notes
 from ...species.model import Species, Transition
@@ -67,29 +65,38 @@ def _place_at_given(searches: Sequence[Search], aim: Velocities) -> None:
             search.location = search.location.joined(_about(aim, search, None))
 
 
-def _is_elsewhere(alternative: Explanation, searches: Sequence[Search]) -> bool:
-    """Return whether an alternative puts the mapped lines on features, and only on ones that the windows leave out."""
+def _features_taken(alternative: Explanation, searches: Sequence[Search]) -> list[bool]:
+    """Return, for each feature on which an alternative puts a mapped line, whether the windows have all of it."""
     is_taken = []
     for match in alternative.matches:
         search = searches[match.band]
         if match.is_expected and match.feature and search.location:
-            is_taken.append(search.explained(search.location)[match.feature.channels].all())
-    return bool(is_taken) and not np.any(is_taken)
+            is_taken.append(bool(search.explained(search.location)[match.feature.channels].all()))
+    return is_taken
 
 
 def _weigh_alternatives(source: SystemicVelocity, searches: Sequence[Search], notes: Notes) -> Placement:
     """Return what the other velocities that fit mean for the pixels.
 
-    Where the line would be another feature, only the pixels that show that one are ambiguous. Otherwise all are.
+    Where the line would be another feature, only the pixels that show that one are ambiguous. All are if it would be
+    none, or if a mapped feature would be another transition.
     """
     first = searches[0].location
     assert first
-    outside = [other for other in source.alternatives if not first.low <= other.velocity <= first.high]
-    rivals = [other for other in outside if _is_elsewhere(other, searches)]
-    others = tuple(rounded(other.velocity) for other in outside if other not in rivals)
-    found = FoundVelocity(rounded(source.velocity([search.band for search in searches])), others)
+    has_ladder = any(search.full_pattern.members.any() for search in searches)
+    rivals = []
+    others = []
+    for alternative in source.alternatives:
+        if first.low <= alternative.velocity <= first.high:
+            continue
+        is_taken = _features_taken(alternative, searches)
+        if not is_taken or (has_ladder and any(is_taken)):
+            others.append(rounded(alternative.velocity))
+        elif not all(is_taken):
+            rivals.append(alternative)
+    found = FoundVelocity(rounded(source.velocity([search.band for search in searches])), tuple(others))
     note_velocity(found.velocity, source.best, notes)
-    warn_of_ambiguity(found.velocity, [other.velocity for other in outside], notes)
+    warn_of_ambiguity(found.velocity, [*others, *(rival.velocity for rival in rivals)], notes)
     return Placement(is_given=False, found=found, rivals=rivals)
 
 

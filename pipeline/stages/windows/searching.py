@@ -196,18 +196,22 @@ class Search:
     def join_components(self, is_fitted: bool) -> None:
         """Add the features that are too near to the line to be unrelated, until no more are."""
         placed = functools.cache(lambda feature: self._place(feature, self.pattern.anchors))
-        # What has joined still shows how crowded the band is.
         first = self._own_features
-        while self.components:
+        while self.location:
             own = self._own_features
+            explained = self.explained(self.location)
+            # Each component that has joined still shows how crowded the band is, but its hyperfine groups do not.
+            joined = [component.feature for component in self.components]
+            related = first + [feature for feature in own if feature not in joined]
             for feature in self._candidates:
-                if feature in own or not self._may_join(feature, is_fitted):
+                # A feature with one component's hyperfine group in it may have another's too.
+                is_covered = feature in own and explained[feature.channels].all()
+                if is_covered or feature in joined or not self._may_join(feature, is_fitted):
                     continue
                 component = placed(feature)
                 separation = min(map(component.separation_from, self.components))
-                # Its own hyperfine groups do not make the band crowded.
                 groups = [other for other in self._features_of(component) if other is not feature]
-                if separation <= self._reach(feature, first + groups, is_fitted):
+                if separation <= self._reach(feature, related + groups, is_fitted):
                     self._add(component)
                     break
             else:
