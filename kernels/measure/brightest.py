@@ -87,17 +87,19 @@ def brightest_patch(flux: Array) -> tuple[Array, Array]:
 def mean_spectrum(planes: Array, sigmas: float) -> Array:
     """Return the mean (channel,) of some spectra (channel, pixel), with less weight for the noisier ones.
 
-    A sample is left out if it departs from its neighbouring channels by `sigmas` times the noise, and by far more than
-    that of any other pixel does.
+    A sample is left out if it departs from the median spectrum by `sigmas` times the noise, by more than the median's
+    own signal, and by far more than any other pixel does.
     """
     if planes.shape[1] == 1:
         return planes[:, 0]
-    noise = np.nan_to_num(_level_and_noise(planes)[1]).astype(float)
+    level, noise = np.nan_to_num(_level_and_noise(planes)).astype(float)
     typical = np.median(noise)
     weights = (typical / np.maximum(noise, typical)) ** 2 if typical else np.ones(noise.size)
-    values = np.nan_to_num(planes, posinf=0, neginf=0).astype(float)
-    departures = np.abs(values - _median_of_three(np.pad(values, ((1, 1), (0, 0)), "reflect")))
+    is_finite = np.isfinite(planes)
+    signal = np.where(is_finite, planes - level, np.nan)
+    median = np.nan_to_num(_median(signal.T))[:, None]
+    departures = np.nan_to_num(np.abs(signal - median))
     second_highest = np.partition(departures, -2, axis=1)[:, -2:-1]
-    weights = weights * (np.isfinite(planes) & (departures <= sigmas * noise + _ALIKE * second_highest))
+    weights = weights * (is_finite & (departures <= sigmas * noise + np.abs(median) + _ALIKE * second_highest))
     with np.errstate(invalid="ignore"):
-        return (weights * values).sum(axis=1) / weights.sum(axis=1)
+        return (weights * np.where(is_finite, planes, 0)).sum(axis=1) / weights.sum(axis=1)

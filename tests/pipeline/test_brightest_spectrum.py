@@ -50,7 +50,10 @@ def noisy_edge(signal):
     signal[:, :, -4:] = 10 * np.random.default_rng(2).standard_normal((120, 30, 4))
 
 
-@pytest.mark.parametrize("damage", [bad_sample, bad_sample_elsewhere, bad_pixel, bad_pixel_in_the_source, noisy_edge])
+@pytest.mark.parametrize(
+    "damage",
+    [bad_sample, bad_sample_elsewhere, bad_pixel, bad_pixel_in_the_source, noisy_edge],
+)
 def test_a_compact_source_is_found_whatever_else_is_brighter(damage, tmp_path):
     signal = 5 * LINE * source(30, x=7, y=20)
     damage(signal)
@@ -58,6 +61,13 @@ def test_a_compact_source_is_found_whatever_else_is_brighter(damage, tmp_path):
     assert found.peak == (20, 7)
     # The neighbours have 0.61 and 0.78 of the peak.
     assert 3 < spectrum[40] < 5
+    assert np.abs(spectrum[60:]).max() < 3 * NOISE
+
+
+def test_a_line_that_only_one_of_the_pixels_has_is_left_out(tmp_path):
+    signal = 5 * LINE * source(30, x=7, y=20)
+    signal[88:92, 21, 7] = 5
+    _, spectrum = brightest(tmp_path / "a.fits", signal)
     assert np.abs(spectrum[60:]).max() < 3 * NOISE
 
 

@@ -28,7 +28,7 @@ class Trial(NamedTuple):
     """A species that has been fitted."""
 
     fit: SpeciesFit
-    log_odds: float  # -inf if lines that it should have are missed
+    log_odds: float  # -inf if its lines are missed, or are all those of other species
     significance: float  # in sigma
     features: set[int]  # those that its model accounts for
     # A header names its line, or its band shows no sign of unknown lines. A band of few line widths cannot give more.
@@ -115,7 +115,10 @@ class Selection:
             # LTE cannot give some lines, such as absorption against the CMB. Only missed ones speak against them.
             ignored = set()
             matched, missed = self.test.strong_lines(table, fit.tex)
-        log_odds = self.test.log_odds(table, ignored) - self._log_rivalry(others, own) if matched > missed else -np.inf
+        log_odds = -np.inf
+        # In a rich band the prior odds alone may be even, but they are no evidence.
+        if matched > missed and (own.difference(self.test.taken) or not fit.is_found):
+            log_odds = self.test.log_odds(table, ignored) - self._log_rivalry(others, own)
         return Trial(fit, log_odds, self.test.significance(table, ignored), own, self._is_named(table, own))
 
     def _try(self, table: LineTable, others: Mapping[LineTable, float]) -> None:
