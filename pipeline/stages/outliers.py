@@ -66,10 +66,8 @@ def find_spikes(line: TileLine) -> Array:
         block = _surroundings(samples, part, span)
         bends, shares = outliers.cusps(block[:, 1, places + 1])
         is_high = np.abs(bends) > np.outer(profile, least_height[pixels])
-        if len(observation.line.groups) > 1:
-            # The gap between two opaque hyperfine components is a cusp too, but one that does not cross zero.
-            values = block[outliers.CUSP_REACH : -outliers.CUSP_REACH, 1, places + 1]
-            is_high &= values * np.sign(bends) > least_height[pixels] / outliers.BEND_NOISE
+        # A narrow line's own curvature makes small cusps, as between its hyperfine components.
+        is_high &= np.abs(bends) > outliers.CUSP_SHARE * np.abs(bends).max(axis=0)
         channel, suspect = np.nonzero(is_high & (shares > outliers.CUSP_SHARE) & _counted(line, pixels))
         near = channel + np.arange(2 * outliers.CUSP_REACH + 1)[:, None]
         neighbours = np.stack([block[near, row, places[suspect] + column] for row, column in _ADJACENT], axis=2)
