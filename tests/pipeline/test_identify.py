@@ -60,7 +60,7 @@ def test_the_species_of_a_hot_core_are_found_among_unknown_lines(cli):
     others = unknown_lines(BAND, np.random.default_rng(1), 8, 4.0, 1.8)
     found = identified(cli, written("core.fits", CORE[:2], extra=others))
     assert {"CH3CN", "HNCO"} <= found["detected"]
-    # One chance coincidence in a hundred bands passes the odds of 20 to 1; none comes with a second line.
+    # In a few bands of a hundred, an unknown line lies just at some species' only line.
     assert all(found["rows"][name]["matched"] == 1 for name in found["detected"] - {"CH3CN", "HNCO"})
     assert found["velocity"] == pytest.approx(VELOCITY, abs=0.3)
     assert found["rows"]["CH3CN"]["significance"] > 4
@@ -153,6 +153,17 @@ def test_the_velocity_of_a_rotating_disc_is_not_that_of_its_brightest_pixel(cli)
     assert found["detected"] == {"CO"}
     assert found["spectrum"]["velocity"] > 1270
     assert found["velocity"] == pytest.approx(np.average(velocity, weights=ntot), abs=10)
+
+
+def test_ammonia_gets_a_warning_and_its_own_method(cli):
+    files = []
+    for name, centre in (("11.fits", 23694.4955e6), ("22.fits", 23722.6333e6)):
+        gas = Emitter("NH3", 1e15, 20.0, 3.0, 0.4)
+        files.append(written(name, [gas], centre + np.arange(-250, 250) * 1e4, RESTFRQ=centre))
+    found = identified(cli, *files)
+    assert "--method ammonia" in found["command"]
+    assert "T_rot" in found["warnings"][0]
+    assert cli(*shlex.split(found["command"])[1:], "--dry-run").status == 0
 
 
 def test_noise_gives_limits_and_no_velocity(cli):

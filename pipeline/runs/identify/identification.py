@@ -13,7 +13,7 @@ from ...engine.workspace import Workspace
 from ...io.cube import Cube
 from ...notes import Notes
 from ...species.collection import load_all
-from ...species.library import Loaded
+from ...species.library import Loaded, built_in_name
 from ...stages.identify.features import SurveyedBand
 from ...stages.identify.systemic import DECISIVE
 from ...stages.windows.searching import surveyed_band
@@ -96,6 +96,11 @@ def _with_lists(rows: Sequence[Row], loaded: Sequence[Loaded], has_catalogue: bo
         species, path, _ = by_name[row.name]
         if row.ntot and species.warning:
             notes.warn(species.warning)
+        if row.ntot and built_in_name(row.name) == "NH3":
+            notes.warn(
+                f"this N of {row.name} is for one temperature, but its inversion lines have a T_ex and a T_rot, so it "
+                "may be far off. Method ammonia fits both."
+            )
         if path or row.detected or row.tentative or not has_catalogue:
             kept.append(row._replace(catalogue=path))
     return kept
