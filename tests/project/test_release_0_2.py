@@ -194,8 +194,14 @@ def test_a_result_is_repeated_from_its_config(name, old, cli, tmp_path):
     assert directories
     for directory in directories:
         assert_repeated(tmp_path / "again" / directory, old / name / directory)
-        errors = [fits.getdata(top / directory / "ntot_error.fits") for top in (tmp_path / "again", old / name)]
-        np.testing.assert_allclose(*errors, rtol=0.05)
+        new_maps, old_maps = (read_all(top / directory) for top in (tmp_path / "again", old / name))
+        # Corrections have changed some pixels' windows and line-free channels, and so their errors.
+        is_same = np.isclose(new_maps["moment0_error"], old_maps["moment0_error"], rtol=0.05)
+        # A fit's error also depends on its neighbours' noise, and steeply so where N is least as a function of T.
+        if "tex_error" in old_maps:
+            is_same &= np.isclose(new_maps["tex"], old_maps["tex"], rtol=0.05)
+        assert is_same.mean() > 0.5
+        np.testing.assert_allclose(new_maps["ntot_error"][is_same], old_maps["ntot_error"][is_same], rtol=0.05)
 
 
 def test_a_result_that_moved_with_its_cube_is_repeated_in_place(old, cli, tmp_path):
@@ -238,7 +244,7 @@ def test_the_status_of_a_killed_batch(old, cli):
 
 
 @pytest.mark.parametrize("arguments", [(), ("template.toml", "--glob", "?.fits")], ids=["manifest", "template"])
-def test_a_killed_batch_is_finished(arguments, old, cli):
+def test_a_killed_batch_is_finished(arguments, old, cli, tmp_path):
     batch = old / "batch"
     finished = snapshot(batch / "a")
     # The working folder is the link's target, so relative paths would not be those of the manifest.
@@ -247,8 +253,12 @@ def test_a_killed_batch_is_finished(arguments, old, cli):
     assert [row["status"] for row in rows] == ["skipped", "done", "done"]
     assert snapshot(batch / "a") == finished
     assert "version = 2" in (batch / "b/run.toml").read_text()
-    # The cubes a and c are the same.
-    assert_repeated(batch / "c", batch / "a")
+    # The cubes a and c are the same. The windows of c are found anew, so single pixels sum other noise.
+    new, stored = read_all(batch / "c"), read_all(batch / "a")
+    assert set(stored) <= set(new)
+    assert abs(np.mean(new["moment0"] - stored["moment0"])) < 0.1 * np.mean(stored["moment0_error"])
+    assert cli("run", batch / "c/run.toml", "-o", "c").status == 0
+    assert_same_files(batch / "c", tmp_path / "c")
 
     assert cli("run", batch / "b/run.toml", "-o", "b").status == 0
     assert_same_files(batch / "b", old / "b")

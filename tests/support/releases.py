@@ -29,13 +29,23 @@ def unpacked(folder, target):
             place.unlink()
 
 
+def _allowance(new, old):
+    """Return four times the noise in N of the channels that a pixel's window has gained or lost."""
+    if "noise" not in old:
+        return 0.0
+    # The error of W over the noise depends on the number of channels alone.
+    new_sum, old_sum = (np.square(maps["moment0_error"] / maps["noise"], dtype=float) for maps in (new, old))
+    return 4 * np.sqrt(np.abs(new_sum - old_sum)) * old["noise"] * np.abs(old["ntot"] / old["moment0"])
+
+
 def assert_repeated(new_directory, old_directory):
     """Assert that a new result has all maps of an old one, and the same N within half an error.
 
     That leaves room for corrections since the old release, such as those of the noise and of the channels' response.
+    A pixel whose window now has other channels is allowed the noise of those too.
     """
     new = read_all(new_directory)
     old = read_all(old_directory)
     assert set(old) <= set(new)
     assert np.mean(new["flags"] == old["flags"]) > 0.9
-    assert np.nanmax(np.abs(new["ntot"] - old["ntot"]) / old["ntot_error"]) < 0.5
+    assert np.nanmax((np.abs(new["ntot"] - old["ntot"]) - _allowance(new, old)) / old["ntot_error"]) < 0.5
