@@ -24,6 +24,11 @@ class Pattern(NamedTuple):
     anchors: Array  # (group,) the offset of its strongest component; the likeliest to be seen alone comes first
     members: Array  # the index of the transition to which each belongs
 
+    @property
+    def anchor_strengths(self) -> Array:
+        """The strength (group,) of each group's strongest component."""
+        return np.array([self.strengths[self.offsets == anchor].max() for anchor in self.anchors])
+
     def offsets_at(self, velocity: float) -> Array:
         """Return the offsets for a source at this velocity, km/s. On a radio velocity axis they are compressed."""
         return self.offsets * (1 - velocity / LIGHT_SPEED_KMS)

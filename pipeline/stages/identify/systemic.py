@@ -45,6 +45,8 @@ class SystemicVelocity(NamedTuple):
 
     def is_component(self, bands: Sequence[SurveyedBand], alternative: Explanation) -> bool:
         """Return whether an alternative is near enough to the best to be another velocity component of one source."""
+        if alternative.features & self.best.features:
+            return False
         match = next(match for match in alternative.matches if match.feature)
         assert match.feature
         fwhm = min(feature.fwhm for feature in self.best.features)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ....kernels.jit import Array
+from ....kernels.measure.coincidences import MISSED
 from ...engine.samples import runs
 from ...io.cube import Cube
 from ...species.model import Transition
@@ -24,6 +25,8 @@ Velocities = tuple[float, float]
 _BLENDED_SHARE = 0.1
 # Where other molecules are seen, a feature beside the line is this many times as likely to be one more of theirs.
 _HIDDEN_LINES = 5.0
+# A hyperfine group with this share of the strongest one's height is seen if that is.
+_PLAIN_GROUP_SHARE = 0.25
 # A hyperfine pattern is tried on this many features, the highest first.
 _MOST_PLACEMENTS = 40
 # A fit tells velocity components apart, and rejects what is none, so it takes them from this many times as far.
@@ -137,9 +140,8 @@ class Search:
 
     def _anchors_in_band(self, pattern: Pattern, aim: Velocities) -> list[float]:
         """Return the offsets of the hyperfine groups that lie in the band at these velocities, the strongest first."""
-        strengths = [pattern.strengths[pattern.offsets == anchor].max() for anchor in pattern.anchors]
         anchors = pattern._replace(offsets=pattern.anchors).offsets_at(sum(aim) / 2)
-        anchors = anchors[np.argsort(np.negative(strengths), kind="stable")]
+        anchors = anchors[np.argsort(-pattern.anchor_strengths, kind="stable")]
         return anchors[(aim[1] + anchors > self.band.edges[0]) & (aim[0] + anchors < self.band.edges[-1])].tolist()
 
     def locate_at(self, aim: Velocities) -> None:
@@ -193,6 +195,14 @@ class Search:
         reach = self._reach(feature, self.band.features, is_fitted)
         return any(feature.separation(*each) <= reach for each in self.location.around(self.pattern.anchors))
 
+    def _shows_pattern(self, component: Component) -> bool:
+        """Return whether a component has several hyperfine groups and all are seen, so that it is no other line."""
+        strengths = self.pattern.anchor_strengths
+        anchors = self.pattern.anchors[strengths >= _PLAIN_GROUP_SHARE * strengths.max()]
+        numbers = self.band.feature_at(component.velocity + anchors)
+        is_seen = MISSED not in numbers and np.unique(numbers[numbers >= 0]).size > 1
+        return is_seen and not self._has_other_molecules
+
     def join_components(self, is_fitted: bool) -> None:
         """Add the features that are too near to the line to be unrelated, until no more are."""
         placed = functools.cache(lambda feature: self._place(feature, self.pattern.anchors))
@@ -211,7 +221,8 @@ class Search:
                 component = placed(feature)
                 separation = min(map(component.separation_from, self.components))
                 groups = [other for other in self._features_of(component) if other is not feature]
-                if separation <= self._reach(feature, related + groups, is_fitted):
+                known = self.band.features if self._shows_pattern(component) else related + groups
+                if separation <= self._reach(feature, known, is_fitted):
                     self._add(component)
                     break
             else:
