@@ -150,7 +150,7 @@ def peak_ranges(spectrum: Array, lowest: float) -> list[tuple[int, int]]:
     return ranges
 
 
-def velocity_density(velocity: Array, centre: float, reach: float) -> Array:
+def velocity_density(velocity: Array, centre: float, reach: Array | float) -> Array:
     """Return a prior density, per km/s, that is flat within `reach` km/s of `centre` and has power-law tails."""
     area = 2 * reach / np.sinc(1 / _TAIL_POWER)
     return 1 / (1 + ((velocity - centre) / reach) ** _TAIL_POWER) / area

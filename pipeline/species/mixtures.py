@@ -32,6 +32,17 @@ class Ingredient(NamedTuple):
         return re.sub(r"[^A-Za-z0-9+=,-]", "_", self.name)[:_LONGEST_FOLDER_NAME]
 
 
+def _formula(species: Species) -> str:
+    return _MASS_NUMBERS.sub("", species.name.upper())
+
+
+def is_commoner_isotopologue(species: Species, other: Species) -> bool:
+    """Return whether a species is the same molecule as another, with more abundant isotopes."""
+    if species.rarity is None or other.rarity is None:
+        return False
+    return species.rarity < other.rarity and _formula(species) == _formula(other)
+
+
 def _identity(name: str) -> SpeciesKey:
     """Return a key that is the same for all spellings and aliases of a species."""
     usual_name = built_in_name(name) or name
@@ -61,7 +72,7 @@ def _load(config: Config, index: int, settings: LteSpecies) -> Loaded:
 def _leaders(mixture: Sequence[Ingredient]) -> list[int]:
     """Return the index of the species that each one is `like`. One that is like no other has its own index."""
     names = [ingredient.name for ingredient in mixture]
-    formulas = [_MASS_NUMBERS.sub("", ingredient.species.name.upper()) for ingredient in mixture]
+    formulas = [_formula(ingredient.species) for ingredient in mixture]
     leaders = []
     for index, ingredient in enumerate(mixture):
         like = ingredient.settings.like

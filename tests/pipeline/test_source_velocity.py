@@ -10,7 +10,7 @@ from astropy.io import fits
 from coldens.pipeline import map_cubes, run
 from support.bands import Emitter, band, unknown_lines, write_band
 from support.data import real
-from support.skies import Gas, assert_measured, blob, bump, noisy
+from support.skies import C, Gas, assert_measured, blob, bump, noisy
 from support.sky import as_array, assert_same_files, axis_of, mapped, read_all, write
 
 AMBIGUOUS = 8192
@@ -40,7 +40,8 @@ def test_a_faint_line_is_found_among_brighter_molecules(species, velocity, tmp_p
     assert config_of(maps)["source"]["velocity"] == pytest.approx(velocity, abs=0.5)
     assert np.median(maps["ntot"]) == pytest.approx(COLUMNS[species], rel=0.05)
     assert not maps["flags"].values.any()
-    assert "H2CO 3_21-2_20" in notes.text
+    assert "its band also contains" in notes.text
+    assert "H2CO 3_" in notes.text
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -129,7 +130,7 @@ def test_a_blend_with_another_molecule_is_named_and_flagged(sigma, tmp_path, not
 
 
 @pytest.mark.parametrize("scale", [1, 4, 30])
-@pytest.mark.parametrize(("separation", "is_joined"), [(7, True), (50, False)])
+@pytest.mark.parametrize(("separation", "is_joined"), [(7, True), (20, False)])
 def test_components_join_by_their_distance_in_line_widths(scale, separation, is_joined):
     axis = scale * axis_of(-20, 40, 0.2)
     sigma = 0.5 * scale
@@ -174,6 +175,28 @@ def test_a_compact_core_in_a_large_field_gives_the_velocity(tmp_path):
     signal = band(emitters, BAND) * blob(48, 1.2, 9, 37)
     path = write_band(tmp_path / "a.fits", signal, BAND, 0.15, np.random.default_rng(0))
     assert mapped(path, species="CH3OH", tex=100)["moment1"][9, 37] == pytest.approx(33, abs=0.5)
+
+
+@pytest.mark.parametrize(
+    ("species", "transition", "other", "frequency"),
+    [("DCN", "3-2", "SiO", 217.10498e9), ("N2D+", "3-2", "13CS", 231.22069e9)],
+)
+def test_a_lone_line_of_another_molecule_is_not_claimed_for_an_absent_one(species, transition, other, frequency):
+    gas = Gas(species, transition)
+    axis = axis_of(-80, 260, 0.4)
+    # The header names the absent line, and the other is that of a nearby cloud at 7 km/s.
+    data = noisy(2 * bump(axis, C * (1 - frequency * (1 - 7 / C) / gas.frequency), 1.0), 0.1, 6)
+    maps = gas.map(data, axis)
+    assert not np.any(np.isfinite(maps["ntot"]) & (maps["flags"] == 0) & (maps["moment0"] > 2)), other
+
+
+def test_a_galaxy_whose_spectrum_has_several_peaks_is_whole():
+    y, x = np.indices((20, 20)) - 9.5
+    radius = np.hypot(x, y)
+    axis = axis_of(1000, 2000, 5.0)
+    signal = 0.5 * bump(axis, 1500 + 200 * np.tanh(radius / 1.5) * x / radius, 12) * np.exp(-0.5 * (radius / 6) ** 2)
+    maps = Gas("CO", "2-1", 30.0).map(noisy(signal, 0.03, beam=3), axis, method="thin")
+    assert maps["moment0"].sum() == pytest.approx(signal.sum() * 5, rel=0.08)
 
 
 def test_a_fit_takes_a_second_cloud_that_a_sum_would_leave_out():

@@ -26,7 +26,8 @@ _SCATTER_PER_CHANNEL = 0.3
 _FAINTEST_WEIGHT = 1 / 30
 # A line counts as seen if that has this probability, 3 to 1, so that few are named by chance.
 LIKELY = 0.75
-# The prior probability that none of the lines to be mapped lies in any band.
+# The prior probabilities that all lines to be mapped are too faint to see, and that none lies in any band.
+_ALL_TOO_FAINT = 0.15
 _ALL_OUTSIDE = 0.01
 
 
@@ -125,6 +126,7 @@ class LineMatcher:
         log_evidence, seen = species_evidence(factors, numbers, table.visibilities)
         is_observed = numbers != UNOBSERVED
         if table.is_expected.any():
+            log_evidence = np.logaddexp(np.log1p(-_ALL_TOO_FAINT) + log_evidence, np.log(_ALL_TOO_FAINT))
             log_evidence[~is_observed[:, table.is_expected].any(axis=1)] += np.log(_ALL_OUTSIDE)
         return log_evidence, seen * is_observed
 

@@ -120,11 +120,15 @@ class SurveyedBand:
         return Feature(channels, centre, low, high, (float(edges[0]), float(edges[-1])), height)
 
     @functools.cached_property
+    def _runs(self) -> list[tuple[int, int]]:
+        return list(runs(self.lines))
+
+    @functools.cached_property
     def features(self) -> list[Feature]:
         """The runs of channels with signal, split at the valleys between lines that touch, in order of velocity."""
         valleys = np.array(_valleys(self.heights, self.lines), int)
         features = []
-        for start, stop in runs(self.lines):
+        for start, stop in self._runs:
             ends = [start, *valleys[(valleys > start) & (valleys < stop)].tolist(), stop]
             features += [self._feature(*pair) for pair in itertools.pairwise(ends)]
         return features
@@ -151,8 +155,16 @@ class SurveyedBand:
 
     def _spacing(self, feature: Feature, line_width: float, related: Collection[Feature]) -> float:
         """Return the mean km/s between features about as high as this one, leaving out those `related` to the line."""
-        count = sum(other.height >= _VALLEY_SHARE * feature.height for other in self.features if other not in related)
-        return (self.width + _PRIOR_BANDWIDTH * line_width / count) / count if count else np.inf
+        start, stop = next(run for run in self._runs if run[0] <= feature.channels.start < run[1])
+        # Features that touch show a crowded band only if they cover much of it. Otherwise they are one source's.
+        weight_of_touching = ((stop - start) / self.observed.sum()) ** 2
+        weights = [
+            weight_of_touching if start <= other.channels.start < stop and other is not feature else 1.0
+            for other in self.features
+            if other not in related and other.height >= _VALLEY_SHARE * feature.height
+        ]
+        count = sum(weights)
+        return (self.width + _PRIOR_BANDWIDTH * line_width / max(count, 1)) / count if count else np.inf
 
     def joining_distance(
         self, feature: Feature, line_width: float, related: Collection[Feature], crowding: float = 1.0

@@ -9,6 +9,7 @@ from ....kernels.jit import Array
 from ....kernels.measure.coincidences import visibility
 from ....kernels.physics.radiative import radio_frequency, radio_velocity
 from ...io.cube import Cube
+from ...species.library import built_in_name
 from ...species.model import Species, Transition
 from .features import SurveyedBand
 from .pattern import notable_groups
@@ -19,6 +20,9 @@ _TEMPERATURES = np.array([10.0, 30.0, 100.0, 300.0])
 # value. It is half of that at this many features.
 _HIGHEST_PRESENCE = 0.8
 _FEATURES_FOR_HALF = 15
+# The species that give the brightest lines of nearly any cloud or galaxy, and the least such probability for them.
+_COMMON_SPECIES = {"CO", "13CO", "C18O", "HCN", "HCO+", "HNC", "CS", "CN", "CCH", "N2H+", "H2CO", "CH3OH", "SO", "NH3"}
+_COMMON_PRESENCE = 0.5
 # The strongest lines that are kept at each temperature. Weaker ones add time, and little evidence.
 _MOST_LINES = 40
 # km/s: hyperfine groups lie this far from their line at most, unless it has `parts`.
@@ -89,11 +93,13 @@ def line_table(
     bands: Sequence[SurveyedBand],
     velocities: tuple[float, float],
     expected: Collection[Transition] = (),
+    is_likely: bool = False,
 ) -> LineTable | None:
     """Return the lines that a source between these velocities puts in the bands; None if there are none.
 
     If some lines are `expected`, the strongest of them is taken to be seen. Of any other species, a line is the less
-    likely to be seen, the weaker it is against the species' best at that frequency or below.
+    likely to be seen, the weaker it is against the species' best at that frequency or below. A species that
+    `is_likely` counts as a common one.
     """
     rows = []
     for index, band in enumerate(bands):
@@ -110,6 +116,8 @@ def line_table(
     else:
         features = sum(len(band.features) for band in bands)
         presence = _HIGHEST_PRESENCE * features / (features + _FEATURES_FOR_HALF)
+        if is_likely or built_in_name(species.name) in _COMMON_SPECIES:
+            presence = max(presence, _COMMON_PRESENCE)
         highest = max(line.frequency for line in transitions)
         best = _log_strengths([line for line in species.transitions if line.frequency <= highest])
     return LineTable(

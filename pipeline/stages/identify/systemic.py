@@ -15,6 +15,7 @@ from ....kernels.jit import Array
 from ....kernels.measure.coincidences import log_exclusion_factor
 from ....kernels.physics.radiative import radio_frequency, radio_velocity
 from ...species.library import built_in_name, built_in_names, get_species
+from ...species.mixtures import is_commoner_isotopologue
 from ...species.model import Species, Transition
 from .explaining import LIKELY, Explanation, LineMatcher
 from .features import Feature, SurveyedBand
@@ -27,6 +28,8 @@ DECISIVE = math.log(20)
 _MOST_PAIRINGS = 2000
 _EXAMINED_PROPOSALS = 8
 _MOST_CLOUDS = 4
+# ln of a factor in the prior. Within it of the likeliest velocity, no other molecule can be a rival for a lone line.
+_LIKELY_SHORTFALL = 0.7
 
 
 class Proposal(NamedTuple):
@@ -99,10 +102,17 @@ class VelocitySearch:
         low, high = np.clip([min(ends), max(ends)], *self.limits)
         return float(low), float(high)
 
+    def _is_commoner(self, species: Species) -> bool:
+        """Return whether a species is a more abundant isotopologue of one of the run's, and so is there if that is."""
+        return any(is_commoner_isotopologue(species, wanted) for wanted in self.wanted)
+
     def tables(self, species: Sequence[Species]) -> list[LineTable]:
         """Return the lines of those of the species that have any in the bands."""
         velocities = self._range()
-        tables = (line_table(each, self.bands, velocities, self.wanted.get(each, ())) for each in species)
+        tables = (
+            line_table(each, self.bands, velocities, self.wanted.get(each, ()), self._is_commoner(each))
+            for each in species
+        )
         return [table for table in tables if table]
 
     def _pairings(self, table: LineTable) -> Iterator[Array]:
@@ -140,7 +150,7 @@ class VelocitySearch:
         if not velocities.size:
             return []
         # A proposal stands for all velocities within its feature's width.
-        log_priors = self.prior.log_density(velocities) + np.log(widths)
+        log_priors = self.prior.log_density(velocities, widths) + np.log(widths)
         # Here several species may claim one feature, so this only picks the proposals that are worth examining.
         rough = log_priors + sum(matcher.log_evidence(table, velocities, taken)[0] for table in matcher.tables)
         ranked: list[tuple[float, Explanation]] = []
@@ -164,7 +174,8 @@ class VelocitySearch:
             cloud = ranked[0][1]
             numbers = matcher.numbers_of(cloud.matches)
             # Each feature that is left is one more trial.
-            needed = DECISIVE / 2 + math.log(len(matcher.features) - len(taken)) + self.prior.shortfall(cloud.velocity)
+            needed = DECISIVE / 2 + math.log(len(matcher.features) - len(taken))
+            needed += self.prior.impartial().shortfall(cloud.velocity)
             if len(numbers - taken) < 2 or cloud.log_evidence < needed:
                 break
             clouds.append(cloud)
@@ -178,7 +189,21 @@ class VelocitySearch:
     def _is_conclusive(self, matcher: LineMatcher, explanation: Explanation) -> bool:
         """Return whether the run's own lines explain every feature, at a likely velocity, so that no others can."""
         explains_all = len(explanation.features) == len(matcher.features)
-        return explains_all and self.prior.shortfall(explanation.velocity) < DECISIVE / 2
+        return explains_all and self.prior.shortfall(explanation.velocity) < _LIKELY_SHORTFALL
+
+    def _brightest_cloud(self, plausible: Sequence[tuple[float, Explanation]]) -> Explanation:
+        """Return the first explanation, or a better one that puts the same lines on another cloud's features."""
+        first = plausible[0][1]
+
+        def lines_seen(explanation: Explanation) -> set[Transition]:
+            return {match.transition for match in explanation.matches if match.feature}
+
+        def impartial_posterior(pair: tuple[float, Explanation]) -> float:
+            velocity = np.array([pair[1].velocity])
+            return pair[0] + float((self.prior.impartial().log_density(velocity) - self.prior.log_density(velocity))[0])
+
+        clouds = [pair for pair in plausible if lines_seen(pair[1]) == lines_seen(first)]
+        return max(clouds, key=impartial_posterior)[1]
 
     def run(self, known: Sequence[Species] | None = None) -> SystemicVelocity | None:
         """Return the source's velocity, or None if no known line explains any feature.
@@ -197,8 +222,9 @@ class VelocitySearch:
             ranked = self._ranked(matcher, set())
         if not ranked:
             return None
-        (highest, best), *rest = ranked
-        alternatives = tuple(_refined(other) for log_posterior, other in rest if highest - log_posterior < DECISIVE)
+        plausible = [pair for pair in ranked if ranked[0][0] - pair[0] < DECISIVE]
+        best = self._brightest_cloud(plausible)
+        alternatives = tuple(_refined(other) for _, other in plausible if other is not best)
         return SystemicVelocity(
             _refined(best), alternatives, self._further_clouds(own, matcher.numbers_of(best.matches))
         )

@@ -26,11 +26,12 @@ class Tuning(NamedTuple):
     is_certain: bool = True  # else the header's rest frequency is more likely that of another spectral window
 
 
-# Nearly all gas in the Galaxy is this slow, and a few sources are nearby galaxies.
+# Half of the sources are in nearby clouds, nearly all others are elsewhere in the Galaxy, and a few are other galaxies.
+_NEARBY = Expectation(1.0, 0.0, 15.0)
 _GALAXY = Expectation(1.0, 0.0, 120.0)
 _ELSEWHERE = Expectation(0.02, 0.0, 3000.0)
 # The weight and the reach in km/s of a header's source velocity, which an observer has often rounded or guessed.
-_STATED_WEIGHT = 0.3
+_STATED_WEIGHT = 1.0
 _STATED_REACH = 10.0
 # An observer who tunes to a line puts the source about this near to the band's middle, as a share of the band.
 _CENTRING_WEIGHT = 0.3
@@ -45,9 +46,17 @@ class VelocityPrior(NamedTuple):
 
     parts: tuple[Expectation, ...]
 
-    def log_density(self, velocities: Array) -> Array:
-        """Return ln of the prior density at each velocity, up to a constant."""
-        return np.log(sum(part.weight * velocity_density(velocities, part.centre, part.reach) for part in self.parts))
+    def log_density(self, velocities: Array, fwhm: Array | float = 0.0) -> Array:
+        """Return ln of the prior density at each velocity, up to a constant, smoothed over a line's FWHM in km/s."""
+        densities = [
+            part.weight * velocity_density(velocities, part.centre, np.maximum(part.reach, fwhm / 2))
+            for part in self.parts
+        ]
+        return np.log(sum(densities))
+
+    def impartial(self) -> "VelocityPrior":
+        """Return the prior without its preference for nearby clouds, for a choice between clouds that are all real."""
+        return VelocityPrior(tuple(part for part in self.parts if part is not _NEARBY))
 
     def shortfall(self, velocity: float) -> float:
         """Return ln of the factor by which the prior at a velocity falls short of its highest."""
@@ -63,7 +72,7 @@ class VelocityPrior(NamedTuple):
 
 def prior_from_headers(cubes: Sequence[Cube], tunings: Sequence[Tuning]) -> VelocityPrior:
     """Return the prior for the bands of these files, some of which may have been tuned to a line."""
-    parts = [_GALAXY, _ELSEWHERE]
+    parts = [_NEARBY, _GALAXY, _ELSEWHERE]
     for cube in cubes:
         if not cube.redshift:
             weight = _STATED_WEIGHT / len(cubes)
