@@ -110,10 +110,14 @@ class SurveyedBand:
         """The km/s that the observed channels cover."""
         return self._channel_width * int(self.observed.sum())
 
+    def spectrum_for(self, channels: slice) -> Array:
+        """Return the mean spectrum if it plainly shows a feature in these channels, and else the `heights`."""
+        return self.mean if self.mean[channels].max() > _VALLEY_SIGMAS else self.heights
+
     def _feature(self, start: int, stop: int) -> Feature:
         """Return the feature in these channels. Its centre and width are quantiles, which noise hardly moves."""
         channels = slice(start, stop)
-        area = np.cumsum(np.append(0, np.maximum(self.heights[channels], np.finfo(np.float32).eps)))
+        area = np.cumsum(np.append(0, np.maximum(self.spectrum_for(channels)[channels], np.finfo(np.float32).eps)))
         edges = self.edges[start : stop + 1]
         low, centre, high = np.interp(_HALF_POWER_QUANTILES, area / area[-1], edges).tolist()
         height = max(float(self.mean[channels].max()), 1.0)

@@ -30,6 +30,10 @@ class Tuning(NamedTuple):
 _NEARBY = Expectation(1.0, 0.0, 15.0)
 _GALAXY = Expectation(1.0, 0.0, 120.0)
 _ELSEWHERE = Expectation(0.02, 0.0, 3000.0)
+# km/s: the FWHM at which a line is as likely to be another galaxy's.
+_BROADEST_GALACTIC_LINE = 60.0
+# A given redshift is taken to be good to this many km/s.
+_AT_REDSHIFT = Expectation(1.0, 0.0, 300.0)
 # The weight and the reach in km/s of a header's source velocity, which an observer has often rounded or guessed.
 _STATED_WEIGHT = 1.0
 _STATED_REACH = 10.0
@@ -47,9 +51,12 @@ class VelocityPrior(NamedTuple):
     parts: tuple[Expectation, ...]
 
     def log_density(self, velocities: Array, fwhm: Array | float = 0.0) -> Array:
-        """Return ln of the prior density at each velocity, up to a constant, smoothed over a line's FWHM in km/s."""
+        """Return ln of the prior density at each velocity, up to a constant, for a line of this FWHM in km/s."""
+        # The broader a line is, the likelier it is another galaxy's.
+        is_galactic = 1 / (1 + (fwhm / _BROADEST_GALACTIC_LINE) ** 4)
+        weights = {_NEARBY: is_galactic, _GALAXY: is_galactic, _ELSEWHERE: _ELSEWHERE.weight + 1 - is_galactic}
         densities = [
-            part.weight * velocity_density(velocities, part.centre, np.maximum(part.reach, fwhm / 2))
+            weights.get(part, part.weight) * velocity_density(velocities, part.centre, np.maximum(part.reach, fwhm / 2))
             for part in self.parts
         ]
         return np.log(sum(densities))
@@ -74,7 +81,9 @@ def prior_from_headers(cubes: Sequence[Cube], tunings: Sequence[Tuning]) -> Velo
     """Return the prior for the bands of these files, some of which may have been tuned to a line."""
     parts = [_NEARBY, _GALAXY, _ELSEWHERE]
     for cube in cubes:
-        if not cube.redshift:
+        if cube.redshift:
+            parts.append(_AT_REDSHIFT._replace(weight=1 / len(cubes)))
+        else:
             weight = _STATED_WEIGHT / len(cubes)
             parts += [Expectation(weight, velocity, _STATED_REACH) for velocity in cube.stated_velocities]
     for cube, frequency, is_certain in tunings:

@@ -76,29 +76,30 @@ def tolerance_of(cube: Cube) -> float:
     return max(_TOLERANCE, _TOLERANCE_IN_CHANNELS * float(cube.widths.max()))
 
 
-def _matched_filter(band: SurveyedBand, pattern: Pattern, velocity: float, sigma: float) -> float:
+def _matched_filter(cube: Cube, spectrum: Array, pattern: Pattern, velocity: float, sigma: float) -> float:
     """Return the signal-to-noise ratio of the thin pattern at this velocity, counting only what falls in the band."""
     centres = velocity + pattern.offsets
     reach = _TEMPLATE_REACH * sigma
-    channels = slice(*np.searchsorted(band.cube.axis, [centres.min() - reach, centres.max() + reach]))
-    template = pattern.strengths @ gaussian(band.cube.axis[channels] - centres[:, None], sigma)
-    return float(template @ band.heights[channels] / np.linalg.norm(template))
+    channels = slice(*np.searchsorted(cube.axis, [centres.min() - reach, centres.max() + reach]))
+    template = pattern.strengths @ gaussian(cube.axis[channels] - centres[:, None], sigma)
+    return float(template @ spectrum[channels] / np.linalg.norm(template))
 
 
-def _template_sigma(band: SurveyedBand, peak: int) -> float:
+def _template_sigma(cube: Cube, spectrum: Array, peak: int) -> float:
     """Return the sigma, in km/s, that the width at half maximum of the peak in this channel gives."""
-    above_half = band.heights >= band.heights[peak] / 2
+    above_half = spectrum >= spectrum[peak] / 2
     above_half[peak] = True
     channels = next(stop - start for start, stop in runs(above_half) if start <= peak < stop)
-    channel_width = band.cube.widths[peak]
+    channel_width = cube.widths[peak]
     return min(channels * channel_width / FWHM_PER_SIGMA, _WIDEST_TEMPLATE + channel_width)
 
 
-def _best_group(band: SurveyedBand, pattern: Pattern, peak_velocity: float, sigma: float) -> float:
+def _best_group(cube: Cube, spectrum: Array, pattern: Pattern, peak: int, sigma: float) -> float:
     """Return the offset of the hyperfine group which, put on the peak, makes the pattern match best."""
     if pattern.anchors.size == 1:
         return float(pattern.anchors[0])
-    scores = np.array([_matched_filter(band, pattern, peak_velocity - anchor, sigma) for anchor in pattern.anchors])
+    velocities = cube.axis[peak] - pattern.anchors
+    scores = np.array([_matched_filter(cube, spectrum, pattern, velocity, sigma) for velocity in velocities])
     is_as_good = scores >= scores.max() - _EQUAL_MATCH * abs(scores.max())
     return float(pattern.anchors[np.argmax(is_as_good)])
 
@@ -130,9 +131,10 @@ def place(band: SurveyedBand, feature: Feature, pattern: Pattern, full_pattern: 
 
     `full_pattern` adds the species' other lines nearby.
     """
-    peak = feature.channels.start + int(np.argmax(band.heights[feature.channels]))
-    sigma = _template_sigma(band, peak)
-    offset = _best_group(band, pattern, band.cube.axis[peak], sigma)
+    spectrum = band.spectrum_for(feature.channels)
+    peak = feature.channels.start + int(np.argmax(spectrum[feature.channels]))
+    sigma = _template_sigma(band.cube, spectrum, peak)
+    offset = _best_group(band.cube, spectrum, pattern, peak, sigma)
     velocity = float(band.cube.axis[peak] - offset)
     low, high = _velocity_range(feature.extent, full_pattern, velocity)
     low = min(low, velocity - sigma)

@@ -232,7 +232,10 @@ class Search:
         """Return the features that no known line explains, each with its separation from the line's own."""
         assert self.location
         own = self._own_features
-        ranges = [feature.extent for feature in own] or self.location.around(self.pattern.anchors)
+        # The species' other lines are not mapped, so what lies beside them does not matter.
+        window = self.cube.select(self.location.around(self.pattern.offsets_at(self.location.velocity)))
+        ranges = [feature.extent for feature in own if window[feature.channels].any()]
+        ranges = ranges or list(self.location.around(self.pattern.anchors))
         strays = [feature for feature in self._candidates if feature not in own]
         return {stray: min(stray.separation(*each) for each in ranges) for stray in strays}
 
@@ -255,7 +258,8 @@ class Search:
         near = []
         for feature, separation in self._strays().items():
             if is_given or self._has_other_molecules:
-                reach = self._joining_distance(feature, own)
+                # A gradient broadens the line in the mean spectrum, but not in the pixels that the flag is for.
+                reach = self.band.joining_distance(feature, min(self._fwhm or np.inf, feature.fwhm), own)
             else:
                 reach = self.band.cloud_distance(feature, self._fwhm)
             if separation <= reach:
