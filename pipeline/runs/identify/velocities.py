@@ -179,7 +179,7 @@ class Reader:
         if not search.wanted:
             # No header says what the bands were tuned to.
             log_prior += math.log1p(_TUNING_ODDS * max(shares, default=0.0))
-        is_usual = search.prior.shortfall(location.velocity) < DECISIVE
+        is_usual = search.prior.impartial().shortfall(location.velocity) < DECISIVE
         return Reading(selection, float(log_prior + log_evidence), bool(evident) and is_usual)
 
     def readings(self, search: VelocitySearch) -> list[Reading]:
@@ -200,10 +200,11 @@ class Reader:
 
         It is None if no species has a line in the bands there.
         """
-        centres = np.array([part.centre for part in search.prior.parts])
+        prior = search.prior.impartial()
+        centres = np.array([part.centre for part in prior.parts])
         fwhm = self.source_fwhm or _ASSUMED_FWHM * float(np.median(self.bands[0].cube.widths))
         # Of those that are about as likely, the first is the plainest: 0 km/s, or what the config gives.
-        for velocity in sorted(centres.tolist(), key=lambda centre: search.prior.shortfall(centre) > DECISIVE / 2):
+        for velocity in sorted(centres.tolist(), key=lambda centre: prior.shortfall(centre) > DECISIVE / 2):
             if selection := self._selection(Location(velocity, velocity, velocity), fwhm, search):
                 return selection
         return None
