@@ -75,9 +75,10 @@ def _describe_velocity(found: "Identification") -> str:
             "source's motion with --velocity or --set source.redshift=Z."
         )
     if found.velocity is None:
+        remedy = " They hold at no other velocity. Give the right one as --velocity." if found.features else ""
         return (
             f"not found, since no known line is recognised. The limits are for {found.gas.velocity:z.1f} km/s and a "
-            f"FWHM of {found.gas.fwhm:.3g} km/s."
+            f"FWHM of {found.gas.fwhm:.3g} km/s.{remedy}"
         )
     text = f"{found.velocity:z.2f} km/s"
     if found.alternatives:
@@ -92,7 +93,7 @@ def _describe_velocity(found: "Identification") -> str:
 def _describe_column(row: "Row") -> str:
     if row.ntot is not None:
         return f"{row.ntot:.2e}" + (f" +- {row.ntot_error:.1e}" if row.ntot_error else "")
-    if row.tentative:
+    if row.tentative or row.detected:
         return "no LTE fit"
     return f"< {row.ntot_limit:.1e}" if row.ntot_limit else "no limit"
 

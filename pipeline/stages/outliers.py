@@ -18,8 +18,9 @@ SPIKE_MARGIN = 1
 FEWEST_NEIGHBOURS = 3
 # In sigma: a spike passes a search of a million samples, so that noise flags hardly any pixel of a map.
 _SPIKE_SIGMAS = threshold_of_best(LEAST_SEARCH_SIGMAS, 10**6)
-# A spike under this share of the line's peak is harmless. In data without noise, it is a rounding error.
-_LEAST_SPIKE_SHARE = 0.01
+# A spike is harmless if it is under these shares of both the line's peak and its area.
+_LEAST_SHARE_OF_PEAK = 0.1
+_LEAST_SHARE_OF_AREA = 0.01
 # In sigmas of W: noise takes the channels outside the best run this far below 0 in one spectrum of 10,000.
 _DEFICIT_SIGMAS = 4.0
 _ADJACENT = [(row, column) for row in range(3) for column in range(3) if (row, column) != (1, 1)]
@@ -60,7 +61,8 @@ def find_spikes(line: TileLine) -> Array:
     samples = observation.cube.samples
     span = observation.span
     profile = observation.noise.profile[span]
-    floor = _LEAST_SPIKE_SHARE * np.abs(line.moments[moments.PEAK])
+    channel_sum = np.abs(line.moments[moments.MOMENT0]) / observation.cube.widths[span].mean()
+    floor = np.minimum(_LEAST_SHARE_OF_PEAK * np.abs(line.moments[moments.PEAK]), _LEAST_SHARE_OF_AREA * channel_sum)
     least_height = np.fmax(outliers.BEND_NOISE * student_threshold(_SPIKE_SIGMAS, line.freedom) * line.rms, floor)
     for pixels, part, places in _rows_with(line.tile, line.scan[outliers.CUSP] > least_height * profile.min()):
         block = _surroundings(samples, part, span)

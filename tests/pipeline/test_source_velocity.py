@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from coldens.pipeline import map_cubes, run
+from coldens.pipeline import InputError, map_cubes, run
 from support.bands import Emitter, band, unknown_lines, write_band
 from support.data import real
 from support.skies import C, Gas, assert_measured, blob, bump, noisy
@@ -188,6 +188,19 @@ def test_a_lone_line_of_another_molecule_is_not_claimed_for_an_absent_one(specie
     data = noisy(2 * bump(axis, C * (1 - frequency * (1 - 7 / C) / gas.frequency), 1.0), 0.1, 6)
     maps = gas.map(data, axis)
     assert not np.any(np.isfinite(maps["ntot"]) & (maps["flags"] == 0) & (maps["moment0"] > 2)), other
+
+
+@pytest.mark.parametrize("species", ["HNCO", "H2CO"])
+def test_a_band_that_lacks_the_line_does_not_offer_its_only_feature_unflagged(species, tmp_path):
+    # HNCO lies just above this band and H2CO just below. Its one feature is OCS, at the header's velocity.
+    frequency = np.arange(218.81e9, 218.95e9, 1.1e6)
+    path = hot_core(tmp_path / "a.fits", -5.5, names=["OCS"], frequency=frequency)
+    fits.setval(path, "VELO-LSR", value=-5500.0)
+    try:
+        is_claimed = mapped(path, species=species, tex=100)["flags"] == 0
+    except InputError as error:
+        is_claimed = "lies outside its band" not in str(error)
+    assert not np.any(is_claimed)
 
 
 def test_a_galaxy_whose_spectrum_has_several_peaks_is_whole():

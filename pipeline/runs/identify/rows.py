@@ -87,6 +87,10 @@ def _likely_row(selection: Selection, table: LineTable, fit: SpeciesFit, gas: Ga
     significance = selection.trials[table].significance
     if not fit.is_found:
         return Row(table.species.name, *selection.test.strong_lines(table, gas.tex), significance, tentative=True)
+    if fit.flags & flags.POOR_FIT and table.species.metastable_levels:
+        # Inversion lines have a T_ex and a T_rot, and one temperature for both can make N a thousand times too high.
+        counts = selection.fitter.count_lines(fit, selection.sigmas)
+        return Row(table.species.name, *counts, significance, detected=is_detected, tentative=not is_detected)
     return Row(
         table.species.name,
         *selection.fitter.count_lines(fit, selection.sigmas),

@@ -26,9 +26,11 @@ _SCATTER_PER_CHANNEL = 0.3
 _FAINTEST_WEIGHT = 1 / 30
 # A line counts as seen if that has this probability, 3 to 1, so that few are named by chance.
 LIKELY = 0.75
-# The prior probabilities that all lines to be mapped are too faint to see, and that none lies in any band.
+# The prior probability that all lines to be mapped are too faint to see.
 _ALL_TOO_FAINT = 0.15
-_ALL_OUTSIDE = 0.01
+# That none of them lies in any band: if a header or the config names one, and if they are only near the bands.
+_NAMED_OUTSIDE = 0.01
+_UNNAMED_OUTSIDE = 0.3
 
 
 class Match(NamedTuple):
@@ -72,6 +74,7 @@ class LineMatcher:
     bands: Sequence[SurveyedBand]
     tables: Sequence[LineTable]
     likely: float = LIKELY  # the probability from which a line counts as seen
+    is_tuned: bool = True  # a header or the config names a line that is expected
 
     @functools.cached_property
     def features(self) -> list[Feature]:
@@ -126,8 +129,9 @@ class LineMatcher:
         log_evidence, seen = species_evidence(factors, numbers, table.visibilities)
         is_observed = numbers != UNOBSERVED
         if table.is_expected.any():
+            outside = _NAMED_OUTSIDE if self.is_tuned else _UNNAMED_OUTSIDE
             log_evidence = np.logaddexp(np.log1p(-_ALL_TOO_FAINT) + log_evidence, np.log(_ALL_TOO_FAINT))
-            log_evidence[~is_observed[:, table.is_expected].any(axis=1)] += np.log(_ALL_OUTSIDE)
+            log_evidence[~is_observed[:, table.is_expected].any(axis=1)] += np.log(outside)
         return log_evidence, seen * is_observed
 
     def _matches(self, table: LineTable, velocity: float, is_seen: Array, taken: Collection[int]) -> list[Match]:

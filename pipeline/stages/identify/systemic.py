@@ -45,6 +45,7 @@ class SystemicVelocity(NamedTuple):
     best: Explanation
     alternatives: tuple[Explanation, ...] = ()  # not decisively worse, the likeliest first
     clouds: tuple[Explanation, ...] = ()  # further sources, each with several of the run's lines on features of its own
+    stated: float | None = None  # km/s: the header's velocity, if it disagrees and only one line speaks against it
 
     def is_component(self, bands: Sequence[SurveyedBand], alternative: Explanation) -> bool:
         """Return whether an alternative is near enough to the best to be another velocity component of one source."""
@@ -92,6 +93,8 @@ class VelocitySearch:
     limits: tuple[float, float] = (-np.inf, np.inf)
     # The probability from which a line counts as seen.
     likely: float = LIKELY
+    # Whether a header or the config names a line that is wanted.
+    is_tuned: bool = True
 
     def _range(self) -> tuple[float, float]:
         """Return the range that covers the likely velocities, and those that put a band's reference line in it."""
@@ -193,6 +196,8 @@ class VelocitySearch:
 
     def _brightest_cloud(self, plausible: Sequence[tuple[float, Explanation]]) -> Explanation:
         """Return the first explanation, or a better one that puts the same lines on another cloud's features."""
+        # One that leaves nothing to map is taken only if no other is plausible.
+        plausible = [pair for pair in plausible if any(match.is_expected for match in pair[1].matches)] or plausible
         first = plausible[0][1]
 
         def lines_seen(explanation: Explanation) -> set[Transition]:
@@ -212,13 +217,13 @@ class VelocitySearch:
         """
         if not any(band.features for band in self.bands):
             return None
-        own = LineMatcher(self.bands, self.tables(list(self.wanted)), self.likely)
+        own = LineMatcher(self.bands, self.tables(list(self.wanted)), self.likely, self.is_tuned)
         matcher = own
         ranked = self._ranked(own, set())
         # Loading every species takes longer than mapping a small cube.
         if not (ranked and self._is_conclusive(own, ranked[0][1])):
             others = self._other_built_in_species() if known is None else known
-            matcher = LineMatcher(self.bands, [*own.tables, *self.tables(others)], self.likely)
+            matcher = LineMatcher(self.bands, [*own.tables, *self.tables(others)], self.likely, self.is_tuned)
             ranked = self._ranked(matcher, set())
         if not ranked:
             return None

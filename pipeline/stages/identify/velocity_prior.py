@@ -94,6 +94,13 @@ def prior_from_headers(cubes: Sequence[Cube], tunings: Sequence[Tuning]) -> Velo
     return VelocityPrior(tuple(parts))
 
 
+def disagreeing_header(cubes: Sequence[Cube], velocity: float, fwhm: float) -> float | None:
+    """Return the nearest of the velocities that the headers state, if a line of this FWHM is plainly at none."""
+    stated = [each for cube in cubes if not cube.redshift for each in cube.stated_velocities]
+    nearest = min(stated, key=lambda each: abs(each - velocity), default=velocity)
+    return nearest if abs(nearest - velocity) > _NEGLIGIBLE_REACHES * _STATED_REACH + fwhm else None
+
+
 def prior_about(low: float, high: float) -> VelocityPrior:
     """Return the prior for a source that is said to lie between two velocities, km/s."""
     return VelocityPrior((Expectation(1.0, (low + high) / 2, (high - low) / 2),))

@@ -85,7 +85,7 @@ def _weigh_alternatives(source: SystemicVelocity, searches: Sequence[Search], no
     assert first
     has_ladder = any(search.full_pattern.members.any() for search in searches)
     rivals = []
-    others = []
+    others = [] if source.stated is None else [rounded(source.stated)]
     for alternative in source.alternatives:
         if first.low <= alternative.velocity <= first.high:
             continue

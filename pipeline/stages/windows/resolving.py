@@ -161,8 +161,8 @@ def _window_at(search: Search, location: Location, group: str, notes: Notes) -> 
     selected = cube.select(location.around(offsets))
     if not selected.any():
         raise InputError(
-            f"{cube.name}: the line at {location.velocity:.1f} km/s lies outside its band, "
-            f"{cube.describe_band()}. Set `window`."
+            f"{cube.name}: at the source's velocity of {location.velocity:.1f} km/s, the line lies outside its band, "
+            f"{cube.describe_band()}. Check `species`, or set `source.velocity` or `window`."
         )
     all_offsets = search.pattern.offsets - group_offset(transition, group)
     other_offsets = all_offsets[np.abs(all_offsets - offsets[:, None]).min(axis=0) > _SAME_COMPONENT]

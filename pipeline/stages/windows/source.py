@@ -12,7 +12,7 @@ from ..identify.features import SurveyedBand
 from ..identify.lines import OpenedLine
 from ..identify.matching import named_line
 from ..identify.systemic import Proposal, SystemicVelocity, VelocitySearch
-from ..identify.velocity_prior import Tuning, prior_about, prior_from_headers
+from ..identify.velocity_prior import Tuning, disagreeing_header, prior_about, prior_from_headers
 from .locating import Location
 
 # A note names this many lines or velocities.
@@ -47,8 +47,14 @@ def find_source(
         elif named:
             tunings.append(Tuning(line.cube, named.frequency, is_certain=False))
             wanted[line.species].append(named)
-    prior = prior_from_headers([line.cube for line in lines], tunings)
-    return VelocitySearch(bands, prior, wanted, placed or {}).run()
+    cubes = [line.cube for line in lines]
+    is_tuned = any(tuning.is_certain for tuning in tunings)
+    source = VelocitySearch(bands, prior_from_headers(cubes, tunings), wanted, placed or {}, is_tuned=is_tuned).run()
+    if source and not is_tuned and len(source.best.features) == 1:
+        # The band was not meant for this line, so its one feature may well be an unknown one.
+        (feature,) = source.best.features
+        return source._replace(stated=disagreeing_header(cubes, source.best.velocity, feature.fwhm))
+    return source
 
 
 def emission_extent(explanation: Explanation) -> Location:

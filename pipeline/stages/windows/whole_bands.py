@@ -76,7 +76,7 @@ def with_velocity_range(
     location = emission_extent(source.best)
     for cloud in source.clouds:
         location = location.joined(emission_extent(cloud))
-    others = []
+    others = [] if source.stated is None else [rounded(source.stated)]
     for alternative in source.alternatives:
         if given is not None or source.is_component(bands, alternative):
             location = location.joined(emission_extent(alternative))
