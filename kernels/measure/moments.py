@@ -52,12 +52,12 @@ def _finite_or_nan(value: np.float32) -> np.float32:
 
 
 @formula
-def _larger(so_far: np.float32, value: np.float32) -> np.float32:
+def larger(so_far: np.float32, value: np.float32) -> np.float32:
     return value if value > so_far else so_far
 
 
 @formula
-def _smaller(so_far: np.float32, value: np.float32) -> np.float32:
+def smaller(so_far: np.float32, value: np.float32) -> np.float32:
     return value if value < so_far else so_far
 
 
@@ -128,8 +128,8 @@ def add_moments(slab: Slab, velocity: Array, width: Array, sums: Array, extremes
                     t1 = _finite_or_nan(kelvin(row1[x], gains[1], offsets[1], blank))
                     t2 = _finite_or_nan(kelvin(row2[x], gains[2], offsets[2], blank))
                     t3 = _finite_or_nan(kelvin(row3[x], gains[3], offsets[3], blank))
-                    high[x] = _larger(_larger(_larger(_larger(high[x], t0), t1), t2), t3)
-                    low[x] = _smaller(_smaller(_smaller(_smaller(low[x], t0), t1), t2), t3)
+                    high[x] = larger(larger(larger(larger(high[x], t0), t1), t2), t3)
+                    low[x] = smaller(smaller(smaller(smaller(low[x], t0), t1), t2), t3)
                     finite = _ONE if t0 == t0 else _ZERO
                     finite += weight1 if t1 == t1 else _ZERO
                     finite += weight2 if t2 == t2 else _ZERO

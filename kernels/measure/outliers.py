@@ -5,9 +5,10 @@ A cheap scan of every spectrum picks out the few that may have either, and only 
 
 import numpy as np
 
-from ..jit import Array, formula, kernel
+from ..jit import Array, kernel
 from ..numerics.correlation import box_noise
 from .decoding import Slab, kelvin, slab_row
+from .moments import larger, smaller
 from .noise import STRIP
 
 # The rows of a scan: the height of the highest cusp in K, and the largest sum over consecutive channels in K km/s.
@@ -31,16 +32,6 @@ _LARGEST = np.float32(1e30)
 _ZERO = np.float32(0)
 _HALF = np.float32(0.5)
 _PER_CUSP_SHARE = np.float32(1 / CUSP_SHARE)
-
-
-@formula
-def _larger(first: np.float32, second: np.float32) -> np.float32:
-    return first if first > second else second
-
-
-@formula
-def _smaller(first: np.float32, second: np.float32) -> np.float32:
-    return first if first < second else second
 
 
 @kernel
@@ -75,17 +66,17 @@ def scan_channels(slab: Slab, width: Array, sign: float, is_last: bool, scan: Ar
                 signed_width = np.float32(sign * width[c])
                 for x in range(pixels):
                     value = kelvin(source[x], gain, offset, blank)
-                    value = _smaller(_larger(value, -_LARGEST), _LARGEST) if value == value else _ZERO
+                    value = smaller(larger(value, -_LARGEST), _LARGEST) if value == value else _ZERO
                     bend = last[x] - _HALF * (second_last[x] + value)
-                    upward = _smaller(last_bend[x], -_PER_CUSP_SHARE * _larger(second_last_bend[x], bend))
-                    downward = _smaller(-last_bend[x], _PER_CUSP_SHARE * _smaller(second_last_bend[x], bend))
-                    cusp[x] = _larger(cusp[x], _larger(upward, downward))
+                    upward = smaller(last_bend[x], -_PER_CUSP_SHARE * larger(second_last_bend[x], bend))
+                    downward = smaller(-last_bend[x], _PER_CUSP_SHARE * smaller(second_last_bend[x], bend))
+                    cusp[x] = larger(cusp[x], larger(upward, downward))
                     second_last_bend[x] = last_bend[x]
                     last_bend[x] = bend
                     second_last[x] = last[x]
                     last[x] = value
-                    run[x] = _larger(run[x] + signed_width * value, _ZERO)
-                    best_run[x] = _larger(best_run[x], run[x])
+                    run[x] = larger(run[x] + signed_width * value, _ZERO)
+                    best_run[x] = larger(best_run[x], run[x])
 
 
 def _bends(spectra: Array) -> Array:
