@@ -4,6 +4,7 @@ from ....kernels.jit import Array
 from ...config.values import describe_ranges
 from ...notes import Notes
 from .channels import WindowChannels
+from .locating import Component
 from .searching import Search
 from .source import note_other_lines
 
@@ -24,6 +25,17 @@ def _warn_of_other_signal(search: Search, left_out: Array, is_given: bool, notes
     notes.warn(warning)
 
 
+def _note_components(search: Search, notes: Notes) -> None:
+    """Note the velocity components of a line that has several. Hyperfine groups of one may have joined separately."""
+    separate: list[Component] = []
+    for component in search.components:
+        if all(abs(component.velocity - other.velocity) > max(component.fwhm, other.fwhm) for other in separate):
+            separate.append(component)
+    if len(separate) > 1:
+        velocities = ", ".join(f"{velocity:.1f}" for velocity in sorted(each.velocity for each in separate))
+        notes.choose(f"{search.cube.name}: its window includes velocity components at {velocities} km/s.")
+
+
 def report_found_window(
     search: Search, channels: WindowChannels, left_out: Array, origin: str | None, is_given: bool, notes: Notes
 ) -> None:
@@ -34,9 +46,7 @@ def report_found_window(
     name = channels.cube.name
     wording = "each pixel has its own channels within" if search.line.settings.pixel_windows else "the window is"
     notes.detail(f"{name}: {wording} {describe_ranges(channels.window)}.")
-    if len(search.components) > 1:
-        velocities = ", ".join(f"{velocity:.1f}" for velocity in sorted(each.velocity for each in search.components))
-        notes.choose(f"{name}: N includes the velocity components at {velocities} km/s.")
+    _note_components(search, notes)
     note_other_lines(name, search.foreign, notes)
     if channels.is_cut_off():
         notes.warn(
