@@ -4,7 +4,7 @@ Three spectra are searched in turn with a boxcar filter: the sum of the nearest 
 a wider square. The sums leave out the pixel itself. Each adds only what the earlier ones have not covered.
 
 A channel is left out only if it is consistent with noise of either sign. Sidelobes then cancel in a sum over the map,
-as they do in a plain sum of the cube.
+as they do in a plain sum of the cube. Absorption against a continuum is no sidelobe, and is left out.
 """
 
 from typing import NamedTuple
@@ -270,24 +270,46 @@ def _take(pixel: _Pixel, feature: _Feature) -> tuple[float, float]:
 
 
 @inner
-def _add_features(search: WindowSearch, pixel: _Pixel, count: int, which: int, sign: float) -> tuple[int, float]:
-    """Add all features of this sign in one of the three spectra, or the whole window if they are too many.
+def _add_features(search: WindowSearch, pixel: _Pixel, count: int, which: int) -> int:
+    """Add all features of one of the three spectra, or the whole window if they are too many. Return the new count."""
+    for _ in range(_MOST_FEATURES):
+        feature = _next_feature(search, pixel, which, 1.0, search.levels[which], True)
+        if not feature.snr:
+            return count
+        _cover(pixel, feature.start, feature.stop)
+        low, high = _source_interval(search, feature)
+        count = _add_interval(search, pixel, count, low, high)
+    return _add_interval(search, pixel, count, -np.inf, np.inf)
 
-    Return the new number of intervals, and the sum of the pixel's own spectrum in those features.
+
+@inner
+def _add_dips(search: WindowSearch, pixel: _Pixel, count: int, continuum: float) -> tuple[int, float]:
+    """Add the dips that the nearest pixels share, as they do sidelobes and bowls, which are at least a beam wide.
+
+    A dip that is no deeper than the `continuum`, in sigma, is absorption and stays out. Return the new number of
+    intervals, and the sum of the pixel's own spectrum in the added dips.
     """
     total = 0.0
+    neighbours = pixel.counts[NEAR, pixel.place[0], pixel.place[1]] - 1
     for _ in range(_MOST_FEATURES):
-        feature = _next_feature(search, pixel, which, sign, search.levels[which], True)
+        feature = _next_feature(search, pixel, NEAR, -1.0, search.levels[NEAR], True)
         if not feature.snr:
             return count, total
-        total += _take(pixel, feature)[0]
+        part = slice(feature.start, feature.stop)
+        depth = -weighted_sum(pixel.spectra[NEAR, part], pixel.uncovered[part])
+        own, channels = _take(pixel, feature)
+        if continuum > 0 and depth <= continuum * neighbours * channels:
+            continue
+        total += own
         low, high = _source_interval(search, feature)
         count = _add_interval(search, pixel, count, low, high)
     return _add_interval(search, pixel, count, -np.inf, np.inf), total
 
 
 @inner
-def _find_intervals(search: WindowSearch, pixel: _Pixel, guide: Array, with_dips: bool) -> tuple[int, float]:
+def _find_intervals(
+    search: WindowSearch, pixel: _Pixel, guide: Array, with_dips: bool, continuum: float
+) -> tuple[int, float]:
     """Fill the pixel's intervals, starting from the ends in `guide`.
 
     Return their number, where 0 stands for the whole window, and the depth of the dips in them in sigma times channels.
@@ -298,15 +320,14 @@ def _find_intervals(search: WindowSearch, pixel: _Pixel, guide: Array, with_dips
     for i in range(0, guide.size, 2):
         if guide[i] < guide[i + 1]:
             count = _add_interval(search, pixel, count, np.float64(guide[i]), np.float64(guide[i + 1]))
-    count, _ = _add_features(search, pixel, count, NEAR, 1.0)
-    count, _ = _add_features(search, pixel, count, OWN, 1.0)
+    count = _add_features(search, pixel, count, NEAR)
+    count = _add_features(search, pixel, count, OWN)
     is_faint = count == 0
     if is_faint:
-        count, _ = _add_features(search, pixel, count, WIDE, 1.0)
+        count = _add_features(search, pixel, count, WIDE)
     dips = 0.0
     if count and with_dips:
-        # Sidelobes and bowls are at least a beam wide, so the nearest pixels share them.
-        count, dips = _add_features(search, pixel, count, NEAR, -1.0)
+        count, dips = _add_dips(search, pixel, count, continuum)
     if not is_faint:
         count = _add_wings(search, pixel, count)
     if count and np.isinf(pixel.intervals[0, LOW]):
@@ -361,6 +382,7 @@ def find_windows(
     corner: tuple[int, int],
     guides: Array,
     velocities: Array,
+    continua: Array,
     windows: Array,
 ) -> None:
     """Find the window of each pixel in a block, and flag those that leave out signal.
@@ -370,6 +392,7 @@ def find_windows(
     corner: (y, x) of the block's first pixel in those three arrays. The others cover the block alone.
     guides: (y, x, end) km/s, intervals to start from.
     velocities: (y, x) km/s where to look, or NaN.
+    continua: (y, x) in sigma, the continuum that was taken out.
     windows: (y, x, ROWS), NaN on entry; filled with the intervals in km/s, the flag, and the dips in sigma channels.
     """
     channels = scores.shape[2]
@@ -387,7 +410,7 @@ def find_windows(
         place=np.zeros(2, np.int64),
         column_sums=np.zeros((2, *scores.shape[1:]), np.float32),
     )
-    _find_windows(search, pixel, corner, guides, velocities, windows)
+    _find_windows(search, pixel, corner, guides, velocities, continua, windows)
 
 
 @inner
@@ -413,7 +436,13 @@ def _load_spectra(search: WindowSearch, pixel: _Pixel, y: int, x: int) -> None:
 
 @kernel
 def _find_windows(
-    search: WindowSearch, pixel: _Pixel, corner: tuple[int, int], guides: Array, velocities: Array, windows: Array
+    search: WindowSearch,
+    pixel: _Pixel,
+    corner: tuple[int, int],
+    guides: Array,
+    velocities: Array,
+    continua: Array,
+    windows: Array,
 ) -> None:
     height, width, channels = pixel.scores.shape
     rows = pixel.despiked.reshape(height, width * channels)
@@ -429,7 +458,7 @@ def _find_windows(
                 continue
             _load_spectra(search, pixel, y, x)
             velocity = velocities[j, i]
-            count, dips = _find_intervals(search, pixel, guides[j, i], np.isnan(velocity))
+            count, dips = _find_intervals(search, pixel, guides[j, i], np.isnan(velocity), continua[j, i])
             dropped = False
             if not np.isnan(velocity):
                 count, dropped = keep_near(pixel.intervals, count, velocity, search.tolerance)

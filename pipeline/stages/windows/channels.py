@@ -10,7 +10,7 @@ from ...config.schema import LineSettings
 from ...config.values import Ranges
 from ...engine.samples import padded, runs
 from ...io.cube import Cube
-from ..noise.line_free import SHORTEST_CONTINUUM
+from ..noise.line_free import SHORTEST_CONTINUUM, channels_for_continuum
 from .survey import Survey
 
 # km/s of baseline that a profile fit takes on each side of a found window.
@@ -53,6 +53,12 @@ class WindowChannels:
                 strays[start:stop] = not self.in_line[start:stop].any()
         return strays
 
+    @property
+    def _clear(self) -> Array:
+        """The channels in which the survey has no line."""
+        assert self.survey
+        return ~padded(self.survey.lines | self.survey.occupied, share=0)
+
     def _free_in_map(self) -> Array:
         """Return the channels that are line-free in the map as a whole."""
         free = ~(self.in_line | padded(self.strays))
@@ -84,10 +90,18 @@ class WindowChannels:
         If the window's margins make up enough, a line that is too faint to mask cannot pass for a curved continuum.
         """
         if self.survey and self.survey.lines.any():
-            clear = ~padded(self.survey.lines | self.survey.occupied, share=0)
+            clear = self._clear
             if clear[[0, -1]].all() and self._are_enough(clear, order):
                 return clear
+            if self.survey.is_broad and order is None and channels_for_continuum(self.cube, clear):
+                return clear
         return np.ones_like(self.in_window)
+
+    def leaves_no_continuum(self) -> bool:
+        """Return whether broad lines rise from zero and fill the band, so that any level in a pixel is theirs."""
+        if not (self.survey and self.survey.is_broad) or self.survey.has_continuum:
+            return False
+        return not channels_for_continuum(self.cube, self._clear)
 
     def _nearest(self, free: Array, remove_continuum: bool) -> Array:
         """Return as many of the free channels as are of use, nearest to the window first."""

@@ -178,6 +178,15 @@ class _WindowFinder:
         scale_spectra(scores, rms * np.float32(self.noise.noisy), weight, despiked, units.ravel())
         return scores.reshape(*tile.shape, -1), despiked.reshape(*tile.shape, -1), units
 
+    def _continua(self, tile: Tile, units: Array) -> Array:
+        """Return the continuum (y, x) that was taken out of the window, in sigma, which `units` (y, x) has in K."""
+        levels = self.noise.levels
+        if not (levels and levels.terms):
+            return np.zeros_like(units)
+        mean_basis = levels.basis[self.span][self.search.window > 0].mean(axis=0)
+        continuum = (mean_basis[:, None] * levels.coefficients(tile)).sum(axis=0).reshape(tile.shape)
+        return np.divide(continuum, units, out=np.zeros_like(units), where=units > 0)
+
     def __call__(self, tile: Tile) -> Array:
         neighbourhood = self.noise.neighbourhood
         outer = tile.grown(neighbourhood.radii[WIDE], self.cube.sky.shape)
@@ -189,8 +198,11 @@ class _WindowFinder:
         guides = np.ascontiguousarray(guides.T).reshape(*tile.shape, len(guides))
         velocity = np.full(tile.size, values_in(self.velocity, tile)).reshape(tile.shape)
         windows = np.full((*tile.shape, ROWS), np.nan, np.float32)
-        find_windows(self.search, scores, despiked, counts, (inner.top, inner.left), guides, velocity, windows)
-        windows[..., DIPS] *= units[inner.rows, inner.columns] * np.float32(self.cube.widths[self.span].mean())
+        units = units[inner.rows, inner.columns].copy()
+        corner = (inner.top, inner.left)
+        continua = self._continua(tile, units)
+        find_windows(self.search, scores, despiked, counts, corner, guides, velocity, continua, windows)
+        windows[..., DIPS] *= units * np.float32(self.cube.widths[self.span].mean())
         return np.ascontiguousarray(np.moveaxis(windows, -1, 0))
 
 

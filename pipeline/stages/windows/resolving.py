@@ -232,16 +232,21 @@ def _with_channels(
     channels = _window_channels(search, line, group, covered, unmapped)
     warn_of_intruders(line, unmapped, covered, channels.in_window, notes)
     if given.noise_window is None and channels.in_window.any():
+        if given.remove_continuum and given.baseline is None and channels.leaves_no_continuum():
+            notes.assume(f"{line.cube.name}: its line fills the band, so no continuum is taken out.")
+            line = _with_settings(line, remove_continuum=False)
         nearest_only = costly or search.survey is not None
         line = _with_settings(line, noise_window=channels.noise_window(given, nearest_only))
     if given.window:
         return line
+    is_guess = search.location is None
     search.location = location
     left_out = search.near_signal(placement.is_given) | (placement.rival_channels(search) & ~channels.in_line)
     report_found_window(search, channels, left_out, placement.origin, placement.is_given, notes)
     if search.blends and given.blends is None:
         line = _with_settings(line, blends=tuple(dict.fromkeys(match.label for match in search.blends)))
-    return _with_flag_and_fit_windows(line, channels, padded(left_out), needs.fitted)
+    # A window that was only put in the middle of the band has no claim on a line that a pixel shows elsewhere.
+    return _with_flag_and_fit_windows(line, channels, padded(left_out) | is_guess, needs.fitted)
 
 
 def _resolved(

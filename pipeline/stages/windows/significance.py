@@ -16,6 +16,7 @@ from ....kernels.numerics.statistics import SIGMA_PER_MAD, student_threshold, ta
 from ...engine.samples import runs
 from ...io.derived_sources import polynomial_basis
 from ..noise.line_free import BOXES_IN_BAND, BOXES_PER_CHANNEL
+from .band_level import absorbed_level, has_dip, resting_level, short_range_noise, smoothing_inflation
 
 # In channels: fewer do not show a baseline.
 SHORTEST_BASELINE = 24
@@ -24,6 +25,10 @@ FAINTEST_WING = 0.01
 
 _CLIP_SIGMAS = 3
 _CLIPPING_ROUNDS = 12
+# In sigma: nearer than this, a channel lies on a continuum.
+_CLOSE_SIGMAS = 1.5
+# A level is preferred to a slope that fits badly if it has this share as many such channels. Zero needs none.
+_SHARE_OF_POOR_SLOPE = 0.7
 # Clipping lowers the standard deviation of Gaussian noise by about this factor.
 _CLIPPING_LOSS = 1.05
 # Smoothed noise is up to four times what its roughness shows; more than this is the line.
@@ -44,7 +49,7 @@ _GAIN_FROM_SLOPE = 1.3
 _SHORT_PLATEAU_SHARE = 0.25
 _FLAT_LINE_SIGMAS = 6
 
-# Channels per independent one. A summed spectrum is taken to have at least this many, since it may be smoothed.
+# Channels per independent one. A spectrum may be smoothed, so it is taken to have this many unless it shows fewer.
 ASSUMED_INFLATION = 2.0
 # A line ends where the next channels are under this many sigma.
 _WING_SIGMAS = 0.5
@@ -61,6 +66,15 @@ class _Plateau(NamedTuple):
     @property
     def sigmas(self) -> Array:
         return (self.values - self.level) / self.noise
+
+    @property
+    def short_range_noise(self) -> float:
+        """The noise without any broad lines that the plateau has taken in."""
+        return float(np.clip(short_range_noise(self.values), _roughness(self.values), self.noise))
+
+    def has_peak_on(self, side: float) -> bool:
+        """Return whether a line of this sign stands out."""
+        return bool(np.max(side * self.sigmas) > _FLAT_LINE_SIGMAS)
 
 
 def _roughness(values: Array) -> float:
@@ -141,53 +155,92 @@ def _overflows_band(plateau: _Plateau, parabola: Array) -> bool:
     orthonormal, triangle = np.linalg.qr(parabola[plateau.quiet])
     scores = np.sign(np.diag(triangle)) * (plateau.values[plateau.quiet] @ orthonormal) / _roughness(plateau.values)
     scores /= np.sqrt(ASSUMED_INFLATION)
-    has_peak = np.max(np.sign(plateau.level) * plateau.sigmas) > _FLAT_LINE_SIGMAS
-    return not has_peak and is_hump(scores[2], scores[0], scores @ scores)
+    side = np.sign(plateau.level)
+    if plateau.has_peak_on(side) or not is_hump(scores[2], scores[0], scores @ scores):
+        return False
+    # A line that is narrower than the band rises above the parabola, and may stand on a continuum.
+    residual = _less_polynomial(plateau.values, parabola, np.ones_like(plateau.quiet))
+    return not has_dip(-side * residual, 0.0, plateau.short_range_noise)
 
 
-def _in_sigmas(values: Array, basis: Array, order: int | None, channels_for_slope: float) -> Array:
+def _about_rest(plateau: _Plateau, sloping: _Plateau | None) -> Array | None:
+    """Return the spectrum in sigma about its true level, if the plateau, or that about a slope, has taken in lines."""
+    side = np.sign(plateau.level)
+    noise = plateau.short_range_noise
+    likeliest = sloping or plateau
+    has_peak = likeliest.has_peak_on(side) and bool(likeliest.quiet.mean() > 0.5)
+    level = resting_level(side * plateau.values, abs(plateau.level), noise, has_peak)
+    if level is None:
+        return None
+    signal = (plateau.values - side * level) / noise
+    if sloping is None:
+        return signal
+    # A slope that has tilted into the lines leaves structure, but may have as many channels near it as the true level.
+    residual = side * (sloping.values - sloping.level)
+    fits_badly = has_dip(residual, 0.0, noise) or (not has_peak and has_dip(-residual, 0.0, noise))
+    on_level, on_slope = (np.count_nonzero(np.abs(each) < _CLOSE_SIGMAS) for each in (signal, residual / noise))
+    needed = (_SHARE_OF_POOR_SLOPE if level else 0) * on_slope if fits_badly else on_slope
+    return signal if on_level >= needed else None
+
+
+def _in_sigmas(values: Array, basis: Array, order: int | None, channels_for_slope: float, absorbs: bool) -> Array:
     """Do the work of `in_sigmas` for the observed channels, given polynomials (channel, term) at those."""
     plateau = _find_plateau(values)
     is_off_zero = order is None and abs(plateau.level) > plateau.noise
+    if absorbs and is_off_zero and plateau.level > 0 and not plateau.has_peak_on(1):
+        noise = plateau.short_range_noise
+        if (continuum := absorbed_level(values, plateau.level, noise)) is not None:
+            return (values - continuum) / noise
     if is_off_zero and _overflows_band(plateau, basis[:, :3]):
         return values / _roughness(values)
-    if sloping := _without_slope(plateau, basis[:, :2], channels_for_slope):
-        return sloping.sigmas
-    if order:
-        return _without_baseline(values, basis[:, : order + 1]).sigmas
-    if is_off_zero and (plateau.quiet.mean() < _SHORT_PLATEAU_SHARE or plateau.quiet.sum() < SHORTEST_BASELINE):
+    sloping = _without_slope(plateau, basis[:, :2], channels_for_slope)
+    is_short = plateau.quiet.mean() < _SHORT_PLATEAU_SHARE or plateau.quiet.sum() < SHORTEST_BASELINE
+    if is_off_zero and is_short and not sloping:
         # A short plateau away from zero is the line's wings or its flat top, not a baseline.
         return values / min(plateau.noise, abs(plateau.level) / _FLAT_LINE_SIGMAS)
-    return plateau.sigmas
+    if order is None and (about_rest := _about_rest(plateau, sloping)) is not None:
+        return about_rest
+    if order and not sloping:
+        return _without_baseline(values, basis[:, : order + 1]).sigmas
+    return (sloping or plateau).sigmas
 
 
-def in_sigmas(values: Array, order: int | None, channels_for_slope: float) -> Array:
+def in_sigmas(values: Array, order: int | None, channels_for_slope: float, absorbs: bool = False) -> Array:
     """Return a spectrum (channel,) less its level or baseline, in units of its noise.
 
     `order` is that of the config's baseline. A slope is taken out in any case if `channels_for_slope` lie on it.
+    `absorbs` says that the method expects absorption, which settles whether the top of broad structure is a continuum.
     A few blank channels, which are NaN, are filled from their neighbours. A gap between spectral windows becomes 0.
     """
     observed = np.flatnonzero(np.isfinite(values))
     basis = polynomial_basis(values.size, max(order or 0, 2))[observed]
-    signal = np.interp(np.arange(values.size), observed, _in_sigmas(values[observed], basis, order, channels_for_slope))
+    sigmas = _in_sigmas(values[observed], basis, order, channels_for_slope, absorbs)
+    signal = np.interp(np.arange(values.size), observed, sigmas)
     for start, stop in runs(np.isnan(values)):
         if stop - start >= SHORTEST_BASELINE:
             signal[start:stop] = 0
     return signal
 
 
+def about_zero(values: Array) -> Array:
+    """Return a spectrum (channel,) in units of its noise, with no level taken out. Blank channels become 0."""
+    observed = values[np.isfinite(values)]
+    return np.asarray(np.nan_to_num(values) / max(short_range_noise(observed), _roughness(observed)))
+
+
 def _measured_box_noise(signal: Array, widest: int) -> Array:
     """Return the noise (channel + 1,) of a sum of 0, 1, ... channels of a spectrum in sigma.
 
-    It is measured on the negative sums, which positive lines leave alone and ripples do not. It is no less than that of
-    smoothed noise, and no more than that of channels which all agree.
+    It is measured on the negative sums, which positive lines leave alone and ripples do not. It is no less than what
+    the channels' smoothing gives, and no more than that of channels which all agree.
     """
     running = np.append(0, np.cumsum(signal))
     tried = 2 ** np.arange(widest.bit_length())
     one_sigma_low = np.array([np.quantile(running[n:] - running[:-n], tail_probability(1)) for n in tried])
     widths = np.arange(running.size)
     inflation = np.interp(widths, tried, np.minimum(one_sigma_low, 0) ** 2 / tried)
-    return np.minimum(np.sqrt(widths * np.maximum(inflation, ASSUMED_INFLATION)), widths)
+    least = min(smoothing_inflation(signal), ASSUMED_INFLATION)
+    return np.minimum(np.sqrt(widths * np.maximum(inflation, least)), widths)
 
 
 def line_channels(signal: Array, false_alarm: float) -> Array:

@@ -20,15 +20,19 @@ from ...engine.workspace import Workspace
 from ...io.cube import Cube
 from ...io.derived_sources import Baselined
 from ..noise.blocks import sum_blocks
-from ..noise.line_free import SHORTEST_CONTINUUM
+from ..noise.line_free import BOXES_IN_BAND, SHORTEST_CONTINUUM
+from ..noise.sampling import take_sample
+from .band_level import short_range_noise
 from .compact import MeanSpectrum, compact_lines
-from .significance import ASSUMED_INFLATION, SHORTEST_BASELINE, in_sigmas, line_channels
+from .significance import ASSUMED_INFLATION, SHORTEST_BASELINE, about_zero, in_sigmas, line_channels
 
 # So many channels, in this many stretches along the band, give a pixel its weight.
 _WEIGHING_CHANNELS = 256
 _WEIGHING_STRETCHES = 16
 _BYTES_PER_PIXEL = 200
 _FEWEST_OBSERVED_CHANNELS = 3
+# A level under this share of the lines' mean height may be their wings.
+_LEAST_CONTINUUM_SHARE = 0.25
 
 
 class Survey(NamedTuple):
@@ -40,6 +44,8 @@ class Survey(NamedTuple):
     sign: float = 1.0
     compact: Array | None = None  # the signal-to-noise ratio of the lines in pixels and blocks, in a thorough survey
     observed: Array | None = None  # the channels that are not blank in every pixel; None for all
+    is_broad: bool = False  # the mean spectrum's lines are so broad that a pixel may take them for its continuum
+    has_continuum: bool = False  # they stand on one
 
 
 class _Sums(NamedTuple):
@@ -107,16 +113,42 @@ def _preferred(surveys: list[Survey], sign: float) -> Survey:
     return max(surveys, key=lambda survey: (survey.lines.any(), survey.sign == sign, survey.signal[survey.lines].sum()))
 
 
-def _survey_mean(cube: Cube, mean: MeanSpectrum, settings: LineSettings, sign: float, false_alarm: float) -> Survey:
-    """Return the lines of the mean spectrum."""
-    channels_for_slope = np.inf
-    if settings.remove_continuum:
-        channels_for_slope = max(SHORTEST_CONTINUUM / cube.widths.mean(), SHORTEST_BASELINE)
-    summed = np.where(mean.counts > 0, mean.scores * np.sqrt(mean.counts), np.nan)
-    signal = in_sigmas(summed, settings.baseline, channels_for_slope)
+def _channels_for_continuum(cube: Cube, settings: LineSettings) -> float:
+    """Return how many channels must lie on a continuum for it to be taken out."""
+    return max(SHORTEST_CONTINUUM / cube.widths.mean(), SHORTEST_BASELINE) if settings.remove_continuum else np.inf
+
+
+def _lines_of(signal: Array, sign: float, false_alarm: float) -> Survey:
+    """Return the lines of the mean spectrum, which is given in sigma."""
     lines = {side: line_channels(side * signal, false_alarm) for side in (1.0, -1.0)}
     occupied = lines[1.0] | lines[-1.0]
     return _preferred([Survey(side * signal, lines[side], occupied, side) for side in lines], sign)
+
+
+def _pixels_share_shape(cube: Cube, signal: Array) -> bool:
+    """Return whether the mean spectrum's shape explains most of the structure in a sample of the pixels' spectra.
+
+    It does not if the mean is broad only because narrow lines lie at many velocities.
+    """
+    spectra = np.nan_to_num(take_sample(cube.samples).planes[:, 0]).astype(float)
+    spectra -= spectra.mean(axis=0)
+    shape = signal - signal.mean()
+    shared = np.outer(shape, (shape[:, None] * spectra).sum(axis=0) / np.sum(shape**2))
+    residual = (spectra - shared).T.ravel()
+    return bool(np.mean(shared**2) > np.mean(residual**2) - short_range_noise(residual) ** 2)
+
+
+def _with_breadth(cube: Cube, survey: Survey, summed: Array) -> Survey:
+    """Return the mean spectrum's survey, which is broad if its equivalent width exceeds a pixel's widest box."""
+    heights = survey.signal[survey.lines]
+    is_narrow = not heights.size or heights.sum() * BOXES_IN_BAND < heights.max() * summed.size
+    if is_narrow or not np.ptp(survey.signal) or not _pixels_share_shape(cube, survey.signal):
+        return survey
+    observed = np.isfinite(summed)
+    # The signal is the spectrum less its level, in units of its noise.
+    noise, level = np.polyfit(survey.signal[observed], summed[observed], 1)
+    has_continuum = abs(level) > _LEAST_CONTINUUM_SHARE * abs(noise) * heights.mean()
+    return survey._replace(is_broad=True, has_continuum=bool(has_continuum))
 
 
 def _with_compact_lines(extended: Survey, heights: dict[float, Array], is_trusted: bool, sign: float) -> Survey:
@@ -141,7 +173,10 @@ def survey_cube(
     if mean is None:
         nowhere = np.zeros(cube.axis.size, bool)
         return Survey(np.zeros(nowhere.size), nowhere, nowhere, compact=np.zeros(nowhere.size) if thorough else None)
-    extended = _survey_mean(cube, mean, settings, sign, false_alarm)
+    summed = np.where(mean.counts > 0, mean.scores * np.sqrt(mean.counts), np.nan)
+    channels_for_continuum = _channels_for_continuum(cube, settings)
+    extended = _lines_of(in_sigmas(summed, settings.baseline, channels_for_continuum, sign < 0), sign, false_alarm)
+    extended = _with_breadth(cube, extended, summed)
     # A dip in the mean spectrum may only be a gap in emission that fills the band.
     is_trusted = extended.sign > 0 or sign < 0
     known = extended.lines & is_trusted
@@ -151,7 +186,11 @@ def survey_cube(
     heights = compact_lines(cube, mean, known, settings, false_alarm, workspace)
     if not thorough:
         heights = {side: own * (own >= false_alarm) for side, own in heights.items()}
-    survey = _with_compact_lines(extended, heights, is_trusted, sign)._replace(observed=mean.counts > 0)
+    survey = _with_compact_lines(extended, heights, is_trusted, sign)
+    if not survey.lines.any() and settings.baseline is None and channels_for_continuum > summed.size:
+        # An offset stays in these maps as signal, and so it is the line if there is no other.
+        survey = _lines_of(about_zero(summed), sign, false_alarm)._replace(compact=survey.compact)
+    survey = survey._replace(observed=mean.counts > 0)
     if thorough:
         return survey
     return survey._replace(occupied=survey.occupied | survey.lines, compact=None)
