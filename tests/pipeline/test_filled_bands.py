@@ -47,6 +47,13 @@ def test_emission_is_summed_whatever_share_of_the_band_it_covers(share, size, no
         assert maps["moment0"].mean() == pytest.approx(signal[:, 0, 0].sum() * STEP, rel=0.05, abs=3 * error)
 
 
+@pytest.mark.parametrize("baseline", [0, 1])
+def test_broad_lines_are_found_on_a_baseline(baseline):
+    lines = bump(AXIS, -11, 4) + 0.6 * bump(AXIS, 7, 4)
+    maps = mapped(noisy(lines + 0.5, RMS, 8), baseline=baseline)
+    assert maps["moment0"].mean() == pytest.approx(lines.sum() * STEP, rel=0.1)
+
+
 def test_a_continuum_that_is_padded_with_zeros_is_no_line():
     line = 2 * bump(AXIS, 5, 1)
     data = noisy(line + 1, RMS, 8)

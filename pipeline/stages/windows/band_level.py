@@ -81,7 +81,7 @@ def _running_mean(values: Array, width: int) -> Array:
 
 def _running_means(values: Array, noise: float) -> list[tuple[Array, float]]:
     """Return the running means of a spectrum at widths that double, each with its error."""
-    widths = 2 ** np.arange(max(int(_WIDEST_SHARE * values.size), 1).bit_length())
+    widths = [2**power for power in range(max(int(_WIDEST_SHARE * values.size), 1).bit_length())]
     noise *= np.sqrt(smoothing_inflation(values))
     return [(_running_mean(values, width), noise / np.sqrt(width)) for width in widths]
 

@@ -93,7 +93,7 @@ class WindowChannels:
             clear = self._clear
             if clear[[0, -1]].all() and self._are_enough(clear, order):
                 return clear
-            if self.survey.is_broad and order is None and channels_for_continuum(self.cube, clear):
+            if self.survey.is_broad and not order and channels_for_continuum(self.cube, clear):
                 return clear
         return np.ones_like(self.in_window)
 

@@ -39,6 +39,8 @@ _TINY = 1e-30
 
 # How often a polynomial is refitted to the channels that lie nearest to it.
 _FITTING_ROUNDS = 8
+# And how often to those that do not lie above it.
+_ENVELOPE_ROUNDS = 30
 # A baseline is started from all channels, and from all but each two neighbours among this many parts of the band.
 _PARTS_FOR_STARTS = 6
 # A slope is a continuum if this share of the channels lie on it, also in each outer fifth of the band, and if it gives
@@ -183,7 +185,28 @@ def _about_rest(plateau: _Plateau, sloping: _Plateau | None) -> Array | None:
     return signal if on_level >= needed else None
 
 
-def _in_sigmas(values: Array, basis: Array, order: int | None, channels_for_slope: float, absorbs: bool) -> Array:
+def _about_envelope(plateau: _Plateau, basis: Array, side: float, faintest: float) -> Array | None:
+    """Return the spectrum in sigma about a baseline under its broad lines, if the plateau has taken those in.
+
+    Zero means nothing here, so the lines are told from ripples by the wanted `side`, and by an rms over `faintest`.
+    """
+    noise = plateau.short_range_noise
+    values = side * (plateau.values - plateau.level)
+    if plateau.noise < max(faintest, _CLOSE_SIGMAS * noise) or not has_dip(-values, 0.0, noise):
+        return None
+    # Asymmetric clipping lowers the polynomial until only noise lies below it.
+    low = np.ones(values.size, bool)
+    for _ in range(_ENVELOPE_ROUNDS):
+        values = _less_polynomial(values, basis, low)
+        low = values < _CLOSE_SIGMAS * noise
+        if low.sum() <= 2 * basis.shape[1]:
+            return None
+    return side * values / noise
+
+
+def _in_sigmas(
+    values: Array, basis: Array, order: int | None, channels_for_slope: float, absorbs: bool, faintest: float
+) -> Array:
     """Do the work of `in_sigmas` for the observed channels, given polynomials (channel, term) at those."""
     plateau = _find_plateau(values)
     is_off_zero = order is None and abs(plateau.level) > plateau.noise
@@ -198,23 +221,29 @@ def _in_sigmas(values: Array, basis: Array, order: int | None, channels_for_slop
     if is_off_zero and is_short and not sloping:
         # A short plateau away from zero is the line's wings or its flat top, not a baseline.
         return values / min(plateau.noise, abs(plateau.level) / _FLAT_LINE_SIGMAS)
-    if order is None and (about_rest := _about_rest(plateau, sloping)) is not None:
-        return about_rest
-    if order and not sloping:
-        return _without_baseline(values, basis[:, : order + 1]).sigmas
-    return (sloping or plateau).sigmas
+    if order is None:
+        signal = _about_rest(plateau, sloping)
+    else:
+        if order and not sloping:
+            plateau = _without_baseline(values, basis[:, : order + 1])
+        terms = max(order + 1, 2 if sloping else 1)
+        signal = _about_envelope(sloping or plateau, basis[:, :terms], -1.0 if absorbs else 1.0, faintest)
+    return (sloping or plateau).sigmas if signal is None else signal
 
 
-def in_sigmas(values: Array, order: int | None, channels_for_slope: float, absorbs: bool = False) -> Array:
+def in_sigmas(
+    values: Array, order: int | None, channels_for_slope: float, absorbs: bool = False, faintest: float = 0.0
+) -> Array:
     """Return a spectrum (channel,) less its level or baseline, in units of its noise.
 
     `order` is that of the config's baseline. A slope is taken out in any case if `channels_for_slope` lie on it.
     `absorbs` says that the method expects absorption, which settles whether the top of broad structure is a continuum.
+    Under a baseline, broad structure with an rms below `faintest` counts as ripples.
     A few blank channels, which are NaN, are filled from their neighbours. A gap between spectral windows becomes 0.
     """
     observed = np.flatnonzero(np.isfinite(values))
     basis = polynomial_basis(values.size, max(order or 0, 2))[observed]
-    sigmas = _in_sigmas(values[observed], basis, order, channels_for_slope, absorbs)
+    sigmas = _in_sigmas(values[observed], basis, order, channels_for_slope, absorbs, faintest)
     signal = np.interp(np.arange(values.size), observed, sigmas)
     for start, stop in runs(np.isnan(values)):
         if stop - start >= SHORTEST_BASELINE:

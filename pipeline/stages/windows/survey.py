@@ -31,6 +31,8 @@ _WEIGHING_CHANNELS = 256
 _WEIGHING_STRETCHES = 16
 _BYTES_PER_PIXEL = 200
 _FEWEST_OBSERVED_CHANNELS = 3
+# In units of a pixel's rms: what a baseline leaves in the mean spectrum is lines if it is stronger than this.
+_STRONGEST_RIPPLE = 0.3
 # A level under this share of the lines' mean height may be their wings.
 _LEAST_CONTINUUM_SHARE = 0.25
 
@@ -175,7 +177,9 @@ def survey_cube(
         return Survey(np.zeros(nowhere.size), nowhere, nowhere, compact=np.zeros(nowhere.size) if thorough else None)
     summed = np.where(mean.counts > 0, mean.scores * np.sqrt(mean.counts), np.nan)
     channels_for_continuum = _channels_for_continuum(cube, settings)
-    extended = _lines_of(in_sigmas(summed, settings.baseline, channels_for_continuum, sign < 0), sign, false_alarm)
+    faintest = _STRONGEST_RIPPLE * np.sqrt(mean.pixels)
+    signal = in_sigmas(summed, settings.baseline, channels_for_continuum, sign < 0, faintest)
+    extended = _lines_of(signal, sign, false_alarm)
     extended = _with_breadth(cube, extended, summed)
     # A dip in the mean spectrum may only be a gap in emission that fills the band.
     is_trusted = extended.sign > 0 or sign < 0
