@@ -54,6 +54,7 @@ class WindowSearch(Record):
     edges: Array  # (channel + 1,) km/s
     window: Array  # (channel,) float32: 1 where the line may be
     watched: Array  # (channel,) float32: 1 where signal earns a flag
+    absorbing: Array  # (channel,) float32: 1 where a dip is no sidelobe
     groups: GroupPattern
     box_noise: Array  # (width,) of a sum of channels, in units of one channel's
     radii: tuple[int, int]  # of the near and the wide square, in pixels
@@ -286,8 +287,8 @@ def _add_features(search: WindowSearch, pixel: _Pixel, count: int, which: int) -
 def _add_dips(search: WindowSearch, pixel: _Pixel, count: int, continuum: float) -> tuple[int, float]:
     """Add the dips that the nearest pixels share, as they do sidelobes and bowls, which are at least a beam wide.
 
-    A dip that is no deeper than the `continuum`, in sigma, is absorption and stays out. Return the new number of
-    intervals, and the sum of the pixel's own spectrum in the added dips.
+    A dip that is no deeper than the `continuum`, in sigma, or that is in the `absorbing` channels, stays out. Return
+    the new number of intervals, and the sum of the pixel's own spectrum in the added dips.
     """
     total = 0.0
     neighbours = pixel.counts[NEAR, pixel.place[0], pixel.place[1]] - 1
@@ -297,8 +298,9 @@ def _add_dips(search: WindowSearch, pixel: _Pixel, count: int, continuum: float)
             return count, total
         part = slice(feature.start, feature.stop)
         depth = -weighted_sum(pixel.spectra[NEAR, part], pixel.uncovered[part])
+        absorbing = weighted_sum(search.absorbing[part], pixel.uncovered[part])
         own, channels = _take(pixel, feature)
-        if continuum > 0 and depth <= continuum * neighbours * channels:
+        if 2 * absorbing > channels or (continuum > 0 and depth <= continuum * neighbours * channels):
             continue
         total += own
         low, high = _source_interval(search, feature)

@@ -170,6 +170,7 @@ class LinePreparer:
             self.alignment.grid.workspace,
             window=window,
             watched=channels.watched,
+            absorbing=sampled.absorbing_channels(sign),
             sign=sign,
             guide=guide,
             velocity=self.velocity,

@@ -161,3 +161,15 @@ def test_a_compact_source_keeps_its_faint_wings():
     bright = sources > 0.3
     # A loss of 5% is what earns a flag elsewhere.
     assert (signal * maps["mask"])[:, bright].sum() > 0.95 * signal[:, bright].sum()
+
+
+@pytest.mark.parametrize("kind", ["off position", "ghosts"])
+def test_a_dip_beside_the_line_in_all_pixels_is_not_subtracted(kind):
+    axis = axis_of(-30, 30, 0.25)
+    source = blob(24, 5)
+    line = 3 * bump(axis, 3, 0.8) * source
+    ghosts = 1.5 * (bump(axis, -2, 0.8) + bump(axis, 8, 0.8)) * source
+    dips = ghosts if kind == "ghosts" else 0.8 * bump(axis, -2, 0.6)
+    maps = Gas("13CO").map(noisy(line - dips, 0.1, beam=3), axis, method="thin")
+    is_bright = source > 0.2
+    assert maps["moment0"][is_bright].sum() == pytest.approx(line.sum(axis=0)[is_bright].sum() * 0.25, rel=0.03)

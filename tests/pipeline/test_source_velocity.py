@@ -118,6 +118,14 @@ def test_the_headers_velocity_decides_between_like_features(card, value, tmp_pat
     assert np.median(mapped(path, species="C18O", tex=25)["moment1"]) == pytest.approx(55, abs=0.2)
 
 
+def test_without_any_line_the_limit_is_at_the_headers_velocity(tmp_path):
+    axis = axis_of(-50, 150, 0.5)
+    path = write(tmp_path / "a.fits", noisy(0 * bump(axis, 0, 1), 0.05, 6), axis, C18O.frequency)
+    fits.setval(path, "VELO-LSR", value=7e3)
+    (window,) = config_of(map_cubes(path, species="C18O", tex=25))["lines"][0]["window"]
+    assert np.mean(window) == pytest.approx(7, abs=0.5)
+
+
 @pytest.mark.parametrize("sigma", [5.0, 8.0])
 def test_a_blend_with_another_molecule_is_named_and_flagged(sigma, tmp_path, notes):
     # HNCO 10_1_9-9_1_8 lies 13 km/s from CH3CN 12_6-11_6.

@@ -126,7 +126,13 @@ def _thresholds(noise: NoiseModel, channels: int, false_alarm: float) -> tuple[f
 
 
 def _window_search(
-    cube: Cube, lines: WeightedLines, noise: NoiseModel, window: Array, watched: Array, needs: WindowNeeds
+    cube: Cube,
+    lines: WeightedLines,
+    noise: NoiseModel,
+    window: Array,
+    watched: Array,
+    absorbing: Array,
+    needs: WindowNeeds,
 ) -> WindowSearch:
     """Return the kernel's settings, for the span of the window and the watched channels."""
     span = hull(window | watched)
@@ -139,6 +145,7 @@ def _window_search(
         edges=np.append(part.axis - widths / 2, part.axis[-1] + widths[-1] / 2),
         window=window[span].astype(np.float32),
         watched=(watched & ~window)[span].astype(np.float32),
+        absorbing=absorbing[span].astype(np.float32),
         groups=_group_pattern(lines, part, noise.correlation),
         box_noise=box_noise(noise.correlation, part.axis.size),
         radii=noise.neighbourhood.radii,
@@ -214,6 +221,7 @@ def find_pixel_windows(
     *,
     window: Array,
     watched: Array,
+    absorbing: Array,
     sign: float,
     guide: PixelWindows | None,
     velocity: Field,
@@ -221,10 +229,10 @@ def find_pixel_windows(
 ) -> PixelWindows:
     """Return the intervals in which each pixel, or its neighbourhood, has signal of this sign within the window.
 
-    Signal in the `watched` channels (channel,) earns a flag. `guide` has the windows of another line of the same gas.
-    `velocity` says where to look in km/s, or is NaN.
+    Signal in the `watched` channels (channel,) earns a flag, and dips in the `absorbing` ones are left out. `guide` has
+    the windows of another line of the same gas. `velocity` says where to look in km/s, or is NaN.
     """
-    search = _window_search(cube, lines, noise, window, watched, needs)
+    search = _window_search(cube, lines, noise, window, watched, absorbing, needs)
     loaded_bytes = 0 if cube.samples.source.streams else 12 * cube.axis.size
     step = Pass(
         label=f"Following the line in {cube.name}",

@@ -130,10 +130,12 @@ def _default_location(search: Search, notes: Notes) -> Location:
         middle -= search.pattern.anchors[0]
     half_width = max(_DEFAULT_SHARE_OF_BAND * room, _FEWEST_DEFAULT_CHANNELS * cube.widths.max()) / 2
     if not window:
-        notes.warn(
-            f"{cube.name}: no line stands out, so the window is put in the middle of the band. "
-            "Limits depend on it; set `window`."
-        )
+        place = "in the middle of the band"
+        stated = [each for each in cube.stated_velocities if low < each + search.pattern.anchors[0] < high]
+        if len(stated) == 1 and not cube.redshift:
+            (middle,) = stated
+            place = f"at the header's velocity of {middle:.1f} km/s"
+        notes.warn(f"{cube.name}: no line stands out, so the window is put {place}. Limits depend on it; set `window`.")
     return Location(float(middle), float(middle - half_width), float(middle + half_width))
 
 

@@ -22,6 +22,8 @@ from .pixel_windows import PixelWindows, channels_in
 _SIGN_SIGMAS = 6
 # The sign is taken as known if the sum over such pixels is this share of the sum of their absolute values.
 _SIGN_AGREEMENT = 0.8
+# A channel is one-sided if it has this many times the power of noise on one side, and less than that on the other.
+_ONE_SIDED_POWER = 1.5
 # Wings do not matter below this share of the error of a pixel's W, or of W itself.
 _NEGLIGIBLE_SHARE_OF_ERROR = 0.1
 _NEGLIGIBLE_SHARE_OF_AREA = 0.005
@@ -102,6 +104,20 @@ class SampledLine:
         if abs(total) > _SIGN_AGREEMENT * np.abs(significant).sum():
             return float(np.sign(total))
         return 0.0
+
+    def absorbing_channels(self, sign: float) -> Array:
+        """Return the channels (channel,) in which the map goes only against the line's sign.
+
+        Sidelobes go both ways. This is emission in the off position, a frequency-switching ghost, or absorption.
+        """
+        scores = sign * self._sample_scores.clip(-_SIGN_SIGMAS, _SIGN_SIGMAS)
+        below = np.square(np.minimum(scores, 0)).sum(axis=1)
+        above = np.square(np.maximum(scores, 0)).sum(axis=1)
+        # Noise alone gives each side half of its variance.
+        of_noise = scores.any(axis=0).sum() / 2
+        absorbing = np.zeros(self.window.size, bool)
+        absorbing[hull(self.window)] = (above < of_noise) & (below > _ONE_SIDED_POWER * of_noise)
+        return absorbing
 
     def artefacts(self, model: NoiseModel, widths: Array) -> Artefacts | None:
         """Return the sidelobes or ripples in the window, if there are any. `widths` (channel,) are in km/s."""
