@@ -20,7 +20,8 @@ _PEAK_STARTS = 8
 _PEAK_STEPS = 12
 # In sigmas: the step of the sum over a profile, and how far from a component it goes. The first step is that far out.
 _STEP = 0.4
-_REACH = 6.0
+# The reach lies between two steps, so that rounding cannot decide whether one counts.
+_REACH = 6.2
 _FIRST_INDEX = -15
 # The iteration for the width of a saturated line: its most steps, their damping, and its tolerance in sigmas.
 _WIDTH_STEPS = 30

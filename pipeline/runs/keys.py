@@ -10,7 +10,7 @@ from ..config.writing import stated_keys
 from ..results.fingerprint import identity
 
 # Any release that changes a map's values raises this, so that old chunks are not mixed with new ones.
-RESULTS_REVISION = 3
+RESULTS_REVISION = 4
 
 
 def run_key(config: Config, inputs: Sequence[Any], revision: int = RESULTS_REVISION) -> str:

@@ -92,7 +92,7 @@ def test_editing_a_step_recompiles_only_the_kernels_that_call_it(tmp_path):
 
     before, source = files(), copy / "measure/stretches.py"
     source.write_text("# Lines move.\n" + source.read_text().replace("start + 10) // 8", "start + 11) // 8"))
-    assert {Path(path).name.split("-")[0] for path in files() - before} == {"_examine", "_find_windows"}
+    assert {Path(path).name.split("-")[0] for path in files() - before} == {"_examine", "_find_windows", "find_lines"}
 
 
 @pytest.mark.slow

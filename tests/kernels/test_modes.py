@@ -23,9 +23,7 @@ COMMAND_LINE = "from coldens.pipeline.cli.app import main; main()"
 METHODS = sorted(path.stem.replace("_", "-") for path in (ROOT / "pipeline/methods").glob("[!_]*.py"))
 # Fits work in single precision, and iterate on its rounding errors.
 ROUNDING = 1e-4
-# A rotation diagram's derivatives are differences of `emergent_sums`, where the last bit of the width decides whether
-# the outermost steps count. That moves its errors by up to 3e-3, whichever way it runs.
-ROUNDING_BY_METHOD = {"rotation-diagram": 5e-3}
+
 
 # Each stands for a release of Numba whose internals differ. The first three show on import, the others only when a
 # kernel is compiled, saved or loaded.
@@ -157,7 +155,7 @@ def check_same_maps(cli, words, change="pass", rtol=ROUNDING, **variables):
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_gives_the_compiled_maps_in_the_interpreter(method, cli):
     words = example_run(cli, method)
-    said = check_same_maps(cli, words, rtol=ROUNDING_BY_METHOD.get(method, ROUNDING), **INTERPRETED)
+    said = check_same_maps(cli, words, **INTERPRETED)
     assert "Compiling" not in said
 
 

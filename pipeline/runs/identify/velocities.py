@@ -29,6 +29,8 @@ from .selection import Selection
 
 # The prior probability that the line which a header names is seen.
 _NAMED_PRESENCE = 0.5
+# The weight in the prior of the velocities on a header's own axis, where it names a line.
+_NAMED_GROUP_WEIGHT = 10.0
 # The velocity search proposes the lines that have this probability. It is low, since the fits judge them.
 _WORTH_READING = 0.2
 # In FWHM, and at least in km/s: half of the range of velocities that sources with lines of that width have.
@@ -99,7 +101,10 @@ class Reader:
             cubes = [band.cube for band in self.bands]
             # A header names the hyperfine group that is in the band, so the source lies on the header's own axis.
             axes = [tuning.cube.axis for tuning in tunings]
-            in_band = [Expectation(1 / len(cubes), float(axis.mean()), float(np.ptp(axis)) / 2) for axis in axes]
+            in_band = [
+                Expectation(_NAMED_GROUP_WEIGHT / len(cubes), float(axis.mean()), float(np.ptp(axis)) / 2)
+                for axis in axes
+            ]
             # Wide lines are those of a galaxy, which recedes.
             reach = max(_REACH_IN_WIDTHS * self.source_fwhm, _GALACTIC_REACH)
             receding = Expectation(1.0, reach - _GALACTIC_REACH, reach)

@@ -29,7 +29,9 @@ class Tuning(NamedTuple):
 # Half of the sources are in nearby clouds, nearly all others are elsewhere in the Galaxy, and a few are other galaxies.
 _NEARBY = Expectation(1.0, 0.0, 15.0)
 _GALAXY = Expectation(1.0, 0.0, 120.0)
-_ELSEWHERE = Expectation(0.02, 0.0, 3000.0)
+_NEARBY_GALAXIES = Expectation(0.01, 300.0, 600.0)
+_DISTANT_GALAXIES = Expectation(0.01, 2500.0, 3000.0)
+_EXTRAGALACTIC = (_NEARBY_GALAXIES, _DISTANT_GALAXIES)
 # km/s: the FWHM at which a line is as likely to be another galaxy's.
 _BROADEST_GALACTIC_LINE = 60.0
 # A given redshift is taken to be good to this many km/s.
@@ -54,7 +56,8 @@ class VelocityPrior(NamedTuple):
         """Return ln of the prior density at each velocity, up to a constant, for a line of this FWHM in km/s."""
         # The broader a line is, the likelier it is another galaxy's.
         is_galactic = 1 / (1 + (fwhm / _BROADEST_GALACTIC_LINE) ** 4)
-        weights = {_NEARBY: is_galactic, _GALAXY: is_galactic, _ELSEWHERE: _ELSEWHERE.weight + 1 - is_galactic}
+        weights = {_NEARBY: is_galactic, _GALAXY: is_galactic}
+        weights |= {part: part.weight + (1 - is_galactic) / 2 for part in _EXTRAGALACTIC}
         densities = [
             weights.get(part, part.weight) * velocity_density(velocities, part.centre, np.maximum(part.reach, fwhm / 2))
             for part in self.parts
@@ -73,13 +76,13 @@ class VelocityPrior(NamedTuple):
     @property
     def likely_ranges(self) -> list[tuple[float, float]]:
         """The velocities, km/s, at which a source is sought even if the lines to be mapped are then not observed."""
-        reaches = [(part.centre, _NEGLIGIBLE_REACHES * part.reach) for part in self.parts if part is not _ELSEWHERE]
+        reaches = [(part.centre, _NEGLIGIBLE_REACHES * part.reach) for part in self.parts if part not in _EXTRAGALACTIC]
         return [(centre - reach, centre + reach) for centre, reach in reaches]
 
 
 def prior_from_headers(cubes: Sequence[Cube], tunings: Sequence[Tuning]) -> VelocityPrior:
     """Return the prior for the bands of these files, some of which may have been tuned to a line."""
-    parts = [_NEARBY, _GALAXY, _ELSEWHERE]
+    parts = [_NEARBY, _GALAXY, *_EXTRAGALACTIC]
     for cube in cubes:
         if cube.redshift:
             parts.append(_AT_REDSHIFT._replace(weight=1 / len(cubes)))

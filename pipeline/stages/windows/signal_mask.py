@@ -166,10 +166,11 @@ def _tile_mask(
 
 
 def _least_area(cube: Cube, beams: float) -> float:
-    """Return the pixels in this many beams, or in the whole map if it is smaller. Without a beam, a pixel is one."""
+    """Return the pixels in this many beams, or in half of the map if that is less. Without a beam, a pixel is one."""
     pixel_solid_angle = cube.sky.pixel_solid_angle
     pixels_per_beam = cube.beam.solid_angle / pixel_solid_angle if cube.beam and pixel_solid_angle else 1.0
-    return min(beams * pixels_per_beam, cube.samples.pixels)
+    # In a map smaller than a beam, one faint corner must not make a bright source undetected.
+    return min(beams * pixels_per_beam, (cube.samples.pixels + 1) // 2)
 
 
 def signal_mask(observation: LineData, settings: MaskSettings, sign: float, workspace: Workspace) -> Cube:
